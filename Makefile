@@ -1,0 +1,31 @@
+PYTHON ?= python3
+
+extras_demo = sklearn
+extras_test = test,lint
+extras_bench = bench
+
+.PHONY: demo test lint bench notebooks
+.PRECIOUS: .venv-%/ready
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python examples/demo.py
+
+test: .venv-test/ready
+	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+lint: .venv-test/ready
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+
+# For example: make bench NAME=radial
+bench: .venv-bench/ready
+	.venv-bench/bin/python -m bench.$(or $(NAME),radial) $(ARGS)
+
+notebooks: .venv-test/ready
+	PATH="$(CURDIR)/.venv-test/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[$(extras_$*)]"
+	touch $@

@@ -1,0 +1,53 @@
+import jax
+import numpy as np
+import pytest
+
+import vmfjax as vmf
+from tests import reference
+from tests.helpers import by_dtype, close
+from vmfjax import approx
+
+R = np.array([0.01, 0.3, 0.7, 0.95])
+
+
+def slope(f, dim):
+    return jax.jit(jax.vmap(jax.grad(lambda r: f(r, dim))))(R)
+
+
+@pytest.mark.parametrize("dim", [2, 6, 7, 1000])
+def test_formulas_meet_their_definitions(x64, dim):
+    close(approx.dpsi_banerjee(R, dim), R * (dim - R**2) / (1 - R**2), 1e-14)
+    for f, df in [
+        (approx.psi_banerjee, approx.dpsi_banerjee),
+        (approx.psi_1, approx.dpsi_1),
+        (approx.dpsi_1, approx.d2psi_1),
+    ]:
+        close(slope(f, dim), df(R, dim), 1e-12)
+    for rough, refined in [(approx.dpsi_banerjee, approx.dpsi_1), (approx.dpsi_1, approx.dpsi_2)]:
+        close(refined(R, dim), (dim - 1) * R / (1 - R**2 - 1 / slope(rough, dim)), 1e-12)
+    for f in approx.psi_banerjee, approx.psi_1:
+        close(f(0.0, dim), -reference.log_area(dim), 1e-14)
+
+
+@pytest.mark.parametrize("dim", [2, 100])
+def test_newton_on_perron_converges(dtype, dim):
+    r = np.float32([0, *R, 1 - 2e-7]).astype(dtype)
+    kappa = np.array([float(reference.at_length(float(x), dim).kappa) for x in r])
+    tol = by_dtype(dtype, 3e-6, 1e-12)
+    close(approx.dphi_perron(kappa.astype(dtype), dim, terms=80), r, tol)
+    close(approx.dpsi_newton(r, dim, steps=5, terms=80), kappa, tol)
+    assert abs(approx.dpsi_newton(r, dim, 1, 1)[3] / kappa[3] - 1) > 1e-5
+
+
+def test_each_refinement_is_closer(x64):
+    errors = [
+        np.abs(f(R, 100) / vmf.dpsi(R, 100) - 1).max()
+        for f in (approx.dpsi_banerjee, approx.dpsi_1, approx.dpsi_2)
+    ]
+    assert 0.01 > errors[0] > 10 * errors[1] > 100 * errors[2]
+
+
+@pytest.mark.parametrize("name", sorted(set(approx.__all__) - {"dphi_perron"}))
+def test_domain(name):
+    edge, *outside = getattr(approx, name)(np.float32([1, -0.5, 1.5]), 5)
+    assert edge == np.inf and np.isnan(outside).all()

@@ -1,0 +1,141 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from tests import reference
+from tests.helpers import KEY, all_finite, by_dtype, close, unit
+from vmfjax import VonMisesFisher, _latitude
+
+
+def angle_cdf(kappa, dim):
+    mode = np.arccos(2 * kappa / (dim - 2 + np.hypot(dim - 2, 2 * kappa))) if kappa else np.pi / 2
+    width = 12 / np.sqrt(np.hypot(kappa, dim))
+    t = np.linspace(max(mode - width, 1e-12), min(mode + width, np.pi), 20_001)
+    log_density = -2 * kappa * np.sin(t / 2) ** 2 + (dim - 2) * np.log(np.sin(t))
+    cdf = integrate.cumulative_trapezoid(np.exp(log_density - log_density.max()), t, initial=0)
+    return partial(np.interp, xp=t, fp=cdf / cdf[-1])
+
+
+@pytest.mark.parametrize("dim, n", [(2, 200_000), (3, 200_000), (5, 200_000), (300, 20_000)])
+def test_law(dtype, dim, n):
+    rng = np.random.default_rng(dim)
+    for i, kappa in enumerate([0, 0.5, 7, 400, 1e8]):
+        q = VonMisesFisher(dtype(rng.normal(size=dim)), kappa)
+        x, m = np.float64(q.sample(jax.random.key(i), n)), unit(np.float64(q.mean_direction))
+        close(np.linalg.norm(x, axis=1), 1, by_dtype(dtype, 1e-6, 1e-14))
+        across = x - np.outer(x @ m, m)
+        angle = np.arctan2(np.linalg.norm(across, axis=1), x @ m)
+        assert stats.kstest(angle, angle_cdf(kappa, dim)).pvalue > 1e-4
+        # The rest is uniform on a sphere of one dimension less.
+        probe = rng.normal(size=dim)
+        w = unit(across) @ unit(probe - (probe @ m) * m)
+        if dim == 2:
+            assert stats.binomtest(int((w > 0).sum()), n).pvalue > 1e-4
+        else:
+            assert stats.kstest(w, stats.beta(dim / 2 - 1, dim / 2 - 1, -1, 2).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(
+    "dim, kappa", [(2, 0), (2, 16), (2, 1e8), (3, 2), (5, 300), (64, 50), (768, 1e8), (28571, 1e4)]
+)
+def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
+    exact = reference.at_kappa(kappa, dim)
+    centre = np.arccos(float(exact.r))
+    width = np.sqrt(float(exact.variance)) / np.sin(centre)
+    angles = np.append(centre + width * np.array([-7, -0.5, 0, 0.1, 2, 9]), 3.14)
+    angles = np.clip(angles, centre / 1000, 3.1415)
+    latitude = _latitude.Latitude(*(dtype(2 * f(angles / 2) ** 2) for f in (np.sin, np.cos)))
+    ours = _latitude.rate(latitude, jnp.full(7, kappa, dtype), dim) * latitude.sin2
+    close(ours, [reference.dw_dkappa(a, kappa, dim) for a in angles], by_dtype(dtype, 1e-4, 1e-8))
+
+
+@pytest.mark.parametrize("dim, kappa", [(2, 0), (2, 3), (5, 2), (3, 1e8), (16, 30)])
+def test_concentration_gradient_is_unbiased(dtype, dim, kappa):
+    m = np.eye(dim, dtype=dtype)[1]
+
+    def alignment(k):
+        return VonMisesFisher(m, k).sample(KEY, 500_000)[:, 1].mean()
+
+    expected = reference.at_kappa(kappa, dim).variance
+    if (dim, kappa) == (5, 2):
+        close(expected, 0.147389, atol=1e-6)
+    close(jax.jit(jax.grad(alignment))(dtype(kappa)), expected, 0.005)
+
+
+@pytest.mark.parametrize("kappa", [0, 1e-12, 0.9, 4])
+def test_natural_jacobian_is_the_covariance(kappa):
+    eta = np.float32(kappa * unit(np.array([1.0, -2, 2])))
+    covariance = VonMisesFisher.from_natural(eta).covariance()
+    x, jacobian = _sample_and_jacobian(eta)
+    close(jacobian, covariance, atol=0.004 * covariance.max())
+    close(np.cov(x.T), covariance, atol=0.006 * covariance.max())
+
+
+@jax.jit
+def _sample_and_jacobian(eta):
+    def draw(eta):
+        return VonMisesFisher.from_natural(eta).sample(KEY, 1_000_000)
+
+    return draw(eta), jax.jacfwd(lambda eta: draw(eta).mean(axis=0))(eta)
+
+
+def test_gradient_and_hessian_of_a_nonlinear_function(x64):
+    def f(x):
+        return jnp.exp(x[..., 0] - x[..., 1] ** 2)
+
+    def sampled(eta):
+        return f(VonMisesFisher.from_natural(eta).sample(KEY, 300_000)).mean()
+
+    # A product rule on the sphere: Gauss-Legendre in height, equal steps in longitude.
+    (z, weight), longitude = np.polynomial.legendre.leggauss(40), np.arange(60) * np.pi / 30
+    ring = np.sqrt(1 - z * z)[:, None]
+    points = np.stack(
+        np.broadcast_arrays(ring * np.cos(longitude), ring * np.sin(longitude), z[:, None]), -1
+    )
+
+    def exact(eta):
+        density = weight[:, None] * jnp.exp(points @ eta)
+        return jnp.sum(density * f(points)) / density.sum()
+
+    ours = jax.jit(lambda eta: (jax.grad(sampled)(eta), jax.jacfwd(jax.jacfwd(sampled))(eta)))
+    for eta in np.array([0.4, -0.5, 0.5]), np.array([-1.0, 2, 0.5]):
+        (gradient, hessian), expected = ours(eta), jax.grad(exact)(eta)
+        close(gradient, expected, atol=0.007 * np.abs(expected).max())
+        close(hessian, jax.hessian(exact)(eta), atol=0.003)
+
+
+def test_direction_gradient_matches_differences_at_a_fixed_key(x64):
+    def draw(m):
+        return VonMisesFisher(m, 5.0).sample(KEY, 3)
+
+    m, step = np.array([0.3, -1, 2, 0.5]), np.array([1.0, 2, -1, 0.3])
+    difference = (draw(m + 1e-6 * step) - draw(m - 1e-6 * step)) / 2e-6
+    close(jax.jvp(draw, (m,), (step,))[1], difference, atol=1e-8)
+
+
+def _samples_and_gradients(m, kappa):
+    def loss(m, kappa):
+        x = VonMisesFisher(m, kappa).sample(KEY)
+        return jnp.sin(x + 1).sum(), x
+
+    return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(m, kappa)
+
+
+def test_coordinate_axes_are_not_poles(dtype):
+    m = np.tile(np.concatenate([np.eye(4), -np.eye(4)]).astype(dtype), (500, 1))
+    gradients, x = _samples_and_gradients(m, np.full(len(m), 100, dtype))
+    assert all_finite(gradients) and np.abs(gradients[0]).max() < 5
+    close(np.linalg.norm(x, axis=1), 1, 1e-6)
+    close(np.sum(x * m, axis=1).mean(), reference.at_kappa(100, 4).r, 1e-3)
+
+
+def test_millions_of_draws_on_the_circle(dtype):
+    rng = np.random.default_rng(0)
+    kappa = rng.choice(dtype([0, 1e-3, 1, 10, 1e4, 1e8]), 2_000_000)
+    gradients, x = _samples_and_gradients(dtype(rng.normal(size=(len(kappa), 2))), kappa)
+    assert all_finite(gradients)
+    close(np.linalg.norm(x, axis=1), 1, by_dtype(dtype, 1e-6, 1e-14))

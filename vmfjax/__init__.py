@@ -1,0 +1,61 @@
+"""The von Mises-Fisher distribution in JAX: exact, fast and differentiable in any dimension."""
+
+from vmfjax import approx
+from vmfjax._distribution import VonMisesFisher
+from vmfjax._log_partition import d2phi, dphi, phi
+from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture, select_mixture
+from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans
+from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.sharded import shard
+from vmfjax._mixture.sparse import pack
+from vmfjax._mixture.steps import OnlineState, em_step, online_init, online_step
+from vmfjax._mixture.storage import load, save
+from vmfjax._mixture.streamed import stream
+from vmfjax._negative_entropy import d2psi, dpsi, psi
+from vmfjax._operator import IdentityPlusRankOne
+from vmfjax._vector import (
+    bregman_divergence,
+    hessian,
+    log_partition,
+    mean_to_natural,
+    natural_to_mean,
+    negative_entropy,
+    variance_function,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IdentityPlusRankOne",
+    "KMeansFit",
+    "Mixture",
+    "MixtureFit",
+    "OnlineState",
+    "Selection",
+    "VonMisesFisher",
+    "approx",
+    "bregman_divergence",
+    "d2phi",
+    "d2psi",
+    "dphi",
+    "dpsi",
+    "em_step",
+    "fit_mixture",
+    "hessian",
+    "load",
+    "log_partition",
+    "mean_to_natural",
+    "natural_to_mean",
+    "negative_entropy",
+    "online_init",
+    "online_step",
+    "pack",
+    "phi",
+    "psi",
+    "save",
+    "select_mixture",
+    "shard",
+    "spherical_kmeans",
+    "stream",
+    "variance_function",
+]

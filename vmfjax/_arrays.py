@@ -1,0 +1,152 @@
+"""Argument checks, dtype promotion and norms shared by the whole package."""
+
+import operator
+from collections.abc import Callable, Collection
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
+HIGHEST = lax.Precision.HIGHEST
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    """Return `value` as a Python integer, or say why it is not one of at least `least`."""
+    if isinstance(value, bool | jax.core.Tracer) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a static integer, got {value!r}.")
+    value = operator.index(value)
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    return value
+
+
+def check_dim(dim: Any) -> int:
+    if check_integer("dim", dim, 1) == 1:
+        raise ValueError(
+            "dim must be at least 2, got 1: the sphere in one dimension is just the points "
+            "-1 and +1. For angles, pass their cosine and sine."
+        )
+    return operator.index(dim)
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def vector_dim(name: str, x: Array) -> int:
+    """Return the length D of the last axis of `x`, checked."""
+    if x.ndim == 0 or x.shape[-1] < 2:
+        raise ValueError(
+            f"{name} must have a last axis of length dim >= 2, got shape {x.shape}. "
+            "For angles, pass their cosine and sine."
+        )
+    return x.shape[-1]
+
+
+def check_same_dim(name: str, dim: int, expected: int) -> None:
+    if dim != expected:
+        raise ValueError(f"{name} has dim {dim} (its last axis), but {expected} is needed.")
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def floating(*values: Any) -> list[Array]:
+    """Promote to one real floating dtype. Python scalars take the dtype of the arrays."""
+    arrays = [
+        jnp.asarray(np.asarray(v, float) if type(v) is int and abs(v) >= 2**31 else v)
+        for v in values
+    ]
+    dtype = jnp.result_type(*arrays, float)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise TypeError(f"Input must be real, got dtype {dtype}.")
+    return [lax.convert_element_type(a, dtype) for a in arrays]
+
+
+def widen(x: Array) -> Array:
+    """Half precision is computed in float32."""
+    return x.astype(jnp.promote_types(x.dtype, jnp.float32))
+
+
+def elementwise(formula: Callable[P, Array]) -> Callable[P, Array]:
+    """Give `formula(x, dim, ...)` the shared dtype rules and the check of `dim`."""
+    first = formula.__code__.co_varnames[0]
+
+    @wraps(formula)
+    def checked(*args: Any, **kwargs: Any) -> Array:
+        bound = dict(zip((first, "dim"), args, strict=False))
+        if bound.keys() & kwargs.keys() or not {first, "dim"} <= bound.keys() | kwargs.keys():
+            return formula(*args, **kwargs)  # Python words the error.
+        bound |= kwargs
+        (x,) = floating(bound.pop(first))
+        dim = check_dim(bound.pop("dim"))
+        call: Callable[..., Array] = formula
+        return call(widen(x), dim, *args[2:], **bound).astype(x.dtype)
+
+    return checked
+
+
+def nan_unless(valid: Array, x: Array) -> Array:
+    """`x` where `valid`, else NaN; by a product, so that derivatives are NaN there too."""
+    return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+
+
+@jax.custom_jvp
+def _zero(source: Array, slope: Array) -> Array:
+    return jnp.zeros((), slope.dtype)
+
+
+_zero.defjvps(lambda tangent, _, source, slope: jnp.sum(tangent).astype(slope.dtype) * slope, None)
+
+
+def nan_gradient(x: Array, source: Any, where: Any = True) -> Array:
+    """`x`, whose derivative with respect to the pytree `source` is NaN and not a silent zero."""
+    slope = jnp.where(where, jnp.nan, 0).astype(x.dtype)
+    return x + sum(_zero(leaf, slope) for leaf in jax.tree.leaves(source))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` for pytrees, on one condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=-1)
+
+
+def magnitude(x: Array) -> Array:
+    """A constant to divide by along the last axis so that squares stay in range."""
+    tiny = float(jnp.finfo(x.dtype).tiny)
+    return jnp.clip(jnp.max(jnp.abs(lax.stop_gradient(x)), axis=-1), tiny, 1 / tiny)
+
+
+def rescaled(x: Array) -> tuple[Array, Array]:
+    """Return (x / scale, scale) along the last axis, with entries of order one."""
+    scale = magnitude(x)
+    return x * (1 / scale)[..., None], scale
+
+
+def polar(x: Array) -> tuple[Array, Array]:
+    """Return the direction and length of `x`; for zero, the first axis and 0, both constant."""
+    y, scale = rescaled(x)
+    square = dot(y, y)
+    zero = square == 0
+    length = jnp.sqrt(jnp.where(zero, 1, square))
+    first_axis = (jnp.arange(x.shape[-1]) == 0).astype(x.dtype)
+    direction = jnp.where(zero[..., None], first_axis, y / length[..., None])
+    return direction, jnp.where(zero, 0, scale * length)
+
+
+def normalize(x: Array) -> Array:
+    """Scale the last axis to unit length. A zero vector gives NaN."""
+    y, _ = rescaled(x)
+    return y / jnp.sqrt(dot(y, y))[..., None]

@@ -1,0 +1,126 @@
+"""The log-partition φ(κ) and its derivatives, from the residual and with no Bessel function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vmfjax import _series
+from vmfjax._arrays import elementwise, nan_unless
+from vmfjax._negative_entropy import Pair, log_area, rise
+
+
+class Moments(NamedTuple):
+    """What follows from κ, each with full relative accuracy."""
+
+    c: Array  # 1 − r²
+    across: Array  # r/κ, the variance across the mean direction
+    along: Array  # φ″, the variance along it
+
+
+def moments_from_root(root: Array, dim: int) -> Moments:
+    """Moments from √(a²/4 + κ²), which unlike κ = ‖η‖ is smooth in η; a is `stand_in_scale`."""
+    a = _series.stand_in_scale(dim)
+    z = a / (a / 2 + root)
+    ch = z * _series.evaluate(z, "natural", dim, 0)
+    slope = dim - 1 + ch  # κ/t, with t = r/c
+    # This is c = 2/(1 + √(1 + 4t²)), times z/z so that nothing overflows. 1 − z loses
+    # digits near κ = 0, which is harmless only because a/slope is of order one.
+    c = 2 * z / (z + jnp.sqrt(z * z + 4 * (1 - z) * (a / slope) ** 2))
+    return Moments(c, c / slope, c * ch / slope)
+
+
+def moments(kappa: Array, dim: int) -> Moments:
+    half = _series.stand_in_scale(dim) / 2
+    huge = kappa > 1e9 * half
+    root = jnp.where(huge, kappa, jnp.sqrt(half**2 + jnp.where(huge, 0, kappa) ** 2))
+    return moments_from_root(root, dim)
+
+
+def _with_slope(slope: Callable[[Array, int], Array]) -> Callable[..., Callable[..., Array]]:
+    """Decorate f(κ, dim) so that it is compiled and its derivative is `slope(κ, dim)`."""
+
+    def decorate(formula: Callable[[Array, int], Array]) -> Callable[..., Array]:
+        f = jax.custom_jvp(formula, nondiff_argnums=(1,))
+
+        @f.defjvp
+        def _(dim: int, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+            return f(*primals, dim), slope(*primals, dim) * tangents[0]
+
+        return jax.jit(f, static_argnums=1)
+
+    return decorate
+
+
+@partial(jax.jit, static_argnums=1)
+def variance(kappa: Array, dim: int) -> Array:
+    """φ″(κ)."""
+    return moments(kappa, dim).along
+
+
+@_with_slope(variance)
+def length(kappa: Array, dim: int) -> Array:
+    """r = φ′(κ)."""
+    m = moments(kappa, dim)
+    return jnp.where(m.c < 0.25, jnp.sqrt(1 - jnp.minimum(m.c, 0.25)), kappa * m.across)
+
+
+@_with_slope(lambda kappa, dim: -variance(kappa, dim))
+def shortfall(kappa: Array, dim: int) -> Array:
+    """1 − r, which stays accurate where r rounds to 1."""
+    return moments(kappa, dim).c / (1 + length(kappa, dim))
+
+
+@_with_slope(lambda kappa, dim: kappa * moments(kappa, dim).along)
+def negentropy(kappa: Array, dim: int) -> Array:
+    """ψ(r) − ψ(0), the divergence from the uniform law."""
+    return rise(length(kappa, dim) ** 2, moments(kappa, dim).c, dim, "table")
+
+
+@_with_slope(length)
+def growth(kappa: Array, dim: int) -> Array:
+    """φ(κ) − φ(0)."""
+    m = moments(kappa, dim)
+    r = kappa * m.across
+    return jnp.where(m.c == 0, kappa, kappa * r - rise(r * r, m.c, dim, "table"))
+
+
+@_with_slope(shortfall)
+def peak(kappa: Array, dim: int) -> Array:
+    """κ − φ(κ) + φ(0): the log ratio of the density at the mode to the uniform density."""
+    return kappa * shortfall(kappa, dim) + negentropy(kappa, dim)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _derivative(kappa: Array, order: int, dim: int) -> Array:
+    value = (growth, length, variance)[order](nan_unless(kappa >= 0, kappa), dim)
+    return value + log_area(dim) if order == 0 else value
+
+
+@elementwise
+def phi(kappa: ArrayLike, dim: int) -> Array:
+    """Log-partition φ(κ) = log ∫ exp(κ m·x) dx over the sphere. Its derivative is `dphi`.
+
+    φ(κ) = log I_{D/2−1}(κ) − (D/2 − 1) log κ + D/2 · log 2π.
+
+    Args:
+        kappa: Concentration, in [0, ∞]. Outside, the result is NaN.
+        dim: D, the length of the vectors; a static integer of at least 2.
+    """
+    return _derivative(kappa, 0, dim)
+
+
+@elementwise
+def dphi(kappa: ArrayLike, dim: int) -> Array:
+    """φ′(κ) = I_{D/2}(κ) / I_{D/2−1}(κ): the length r of the mean. It inverts `dpsi`."""
+    return _derivative(kappa, 1, dim)
+
+
+@elementwise
+def d2phi(kappa: ArrayLike, dim: int) -> Array:
+    """φ″(κ) = 1/ψ″(r): the variance along the mean direction."""
+    return _derivative(kappa, 2, dim)

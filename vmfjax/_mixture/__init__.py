@@ -1,0 +1,1 @@
+"""Mixtures: rows, then statistics, then starts, then fits."""

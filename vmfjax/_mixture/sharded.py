@@ -1,0 +1,177 @@
+"""Rows split over a device mesh. Devices exchange only what `total` adds up."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from vmfjax import _input
+from vmfjax._arrays import is_traced
+from vmfjax._mixture import sparse
+from vmfjax._mixture.dense import DenseRows
+from vmfjax._mixture.rows import BlockedRows, RowKernel, Rows, SumKernel, block_size
+
+_AXIS = "rows"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+
+
+def _from_every_process(mesh: Mesh, values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    if not mesh.is_multi_process:
+        return values[None]
+    # As bytes, because JAX would narrow 64-bit numbers.
+    gathered = multihost_utils.process_allgather(np.frombuffer(values.tobytes(), np.uint8))
+    return np.array(gathered).view(values.dtype).reshape(-1, *values.shape)
+
+
+def _pad(values: Any, length: int, fill: int) -> Any:
+    widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
+    pad = jnp.pad if isinstance(values, Array) else np.pad
+    return values if length == len(values) else pad(values, widths, constant_values=fill)
+
+
+def _assemble(mesh: Mesh, parts: list[Any]) -> Array:
+    """One array over the mesh from a part for each local device."""
+    shape = (mesh.size * len(parts[0]), *parts[0].shape[1:])
+    with jax.ensure_compile_time_eval():
+        placed = [jax.device_put(*pair) for pair in zip(parts, mesh.local_devices, strict=True)]
+    return jax.make_array_from_single_device_arrays(shape, NamedSharding(mesh, _SPLIT), placed)
+
+
+def _own_parts(values: Array) -> list[Array]:
+    shards = (s for s in values.addressable_shards if s.replica_id == 0)
+    return [s.data for s in sorted(shards, key=lambda s: s.index[0].start or 0)]
+
+
+def _store(mesh: Mesh, values: Any, size: int, fill: int) -> Array:
+    count = len(mesh.local_devices)
+    padded = _pad(values, count * size, fill)
+    return padded if is_traced(values) else _assemble(mesh, np.split(np.asarray(padded), count))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ShardedRows(Rows):
+    """Each device sees its part of `local`'s arrays as ordinary blocked rows."""
+
+    local: BlockedRows
+    row_numbers: Array
+    mesh: Mesh = field(metadata={"static": True})
+    counts: tuple[int, ...] = field(metadata={"static": True})  # Rows of each process.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(self.counts), self.local.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.local.dtype
+
+    @property
+    def block_height(self) -> int:
+        return self.local.block_height
+
+    def _map(self, f: Any, result: PartitionSpec, shared: Any, *split: Any) -> Any:
+        specs = (_WHOLE,) + (_SPLIT,) * (1 + len(split))
+        mapped = jax.shard_map(f, mesh=self.mesh, in_specs=specs, out_specs=result, check_vma=False)
+        return mapped(shared, self.local, *split)
+
+    def normalized(self) -> Self:
+        if not isinstance(self.local, DenseRows):
+            return self
+        scale = self._map(lambda _, rows: rows.normalized().scale, _SPLIT, None)
+        return replace(self, local=replace(self.local, scale=scale))
+
+    def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any) -> Any:
+        def on_device(shared: Any, rows: Rows, weight: Array, per_row: Any) -> Any:
+            return lax.psum(rows.total(kernel, shared, weight, per_row), _AXIS)
+
+        return self._map(on_device, _WHOLE, shared, weight, per_row)
+
+    def each(self, kernel: RowKernel, shared: Any) -> Array:
+        return self._map(lambda shared, rows: rows.each(kernel, shared), _SPLIT, shared)
+
+    @property
+    def n_own(self) -> int:
+        return self.counts[jax.process_index() if self.mesh.is_multi_process else 0]
+
+    def numbers(self) -> Array:
+        return self.row_numbers
+
+    def store(self, values: Any) -> Array:
+        return _store(self.mesh, values, len(self.row_numbers) // self.mesh.size, 0)
+
+    def unstore(self, values: Array) -> Array:
+        if self.mesh.is_multi_process:
+            values = jnp.asarray(np.concatenate(_own_parts(values)))
+        return values[: self.n_own]
+
+    def from_every_process(self, values: Any) -> np.ndarray:
+        return _from_every_process(self.mesh, values)
+
+
+def _dense(x: Any, mesh: Mesh, size: int) -> DenseRows:
+    if is_traced(x):
+        return DenseRows(_pad(_input.dense_rows(x), mesh.size * size, 1))
+    # An array that is already laid out this way is used where it lies.
+    ready = isinstance(x, Array) and x.sharding.is_equivalent_to(NamedSharding(mesh, _SPLIT), 2)
+    given, parts = _own_parts(x) if ready else np.asarray(x), []
+    for i, device in enumerate(mesh.local_devices):
+        part = given[i] if ready else _pad(given[i * size : (i + 1) * size], size, 1)
+        with jax.default_device(device), _input.rows_counted_from(i * size):
+            parts.append(_input.dense_rows(part))
+    return DenseRows(_assemble(mesh, parts))
+
+
+def _sparse(x: Any, mesh: Mesh, size: int) -> sparse.SparseRows:
+    csr, count = sparse.unit_csr(x), len(mesh.local_devices)
+    extent = size, csr.shape[1]
+    csr.resize((count * size, extent[1]))
+    n_blocks = int(_from_every_process(mesh, sparse.count_blocks(extent, csr.nnz // count)).max())
+    cuts = [sparse.cut_blocks(csr[i * size : (i + 1) * size], n_blocks) for i in range(count)]
+    packed = []
+    for devices in zip(*cuts, strict=True):
+        length = int(_from_every_process(mesh, max(map(sparse.most_pieces, devices))).max())
+        parts = [sparse.stack(blocks, length) for blocks in devices]
+        packed.append(jax.tree.map(lambda *arrays: _assemble(mesh, list(arrays)), *parts))
+    return sparse.SparseRows(packed[0], packed[1], extent)
+
+
+def shard(x: Any, mesh: Mesh | None = None) -> ShardedRows:
+    """Split rows over all devices of a mesh, for any fit or mixture method.
+
+    Args:
+        x: Dense or sparse rows, in any number. With several processes, each passes its own
+            rows; sample weights, labels and per-row results then refer to those rows.
+        mesh: The devices. By default, all of them.
+
+    Returns:
+        An opaque pytree with `shape` and `dtype`, which may be passed into `jax.jit`.
+    """
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    devices = jax.devices() if mesh is None else list(mesh.devices.flat)
+    mesh = Mesh(np.array(sorted(devices, key=lambda d: d.process_index)), (_AXIS,))
+    is_sparse = sparse.is_sparse(x)
+    if is_traced(x) and (is_sparse or mesh.is_multi_process):
+        raise TypeError("Call shard outside jax.jit for sparse rows or several processes.")
+    if isinstance(x, Array) and not is_traced(x) and not x.is_fully_addressable:
+        x = np.concatenate(_own_parts(x))
+    x = x if is_sparse else _input.as_numbers("x", x)
+    _input.check_shape(x.shape)
+    n_own, dim = x.shape
+    own = n_own, block_size(n_own, len(mesh.local_devices)), dim, is_sparse
+    table = _from_every_process(mesh, (*own, _input.working_dtype(x.dtype).itemsize))
+    if (table[:, 2:] != table[0, 2:]).any():
+        raise ValueError("Every process must pass rows of the same length, dtype and sparsity.")
+    counts, size = tuple(table[:, 0].tolist()), int(table[:, 1].max())
+    _input.check_shape((mesh.size * size, dim))
+    first = sum(counts[: jax.process_index()]) if mesh.is_multi_process else 0
+    numbers = _store(mesh, np.arange(first, first + n_own, dtype=np.int32), size, -1)
+    local = _sparse(x, mesh, size) if is_sparse else _dense(x, mesh, size)
+    return ShardedRows(local, numbers, mesh, counts)

@@ -1,0 +1,237 @@
+"""Sparse rows, packed for XLA.
+
+JAX's own sparse products are several times slower than SciPy's on a CPU. Here each row is cut
+into pieces of eight entries: a product is then an unrolled gather-and-add over the eight and a
+sorted segment sum over pieces. A second copy, cut by columns, serves the transposed product.
+"""
+
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO, BCSR
+
+from vmfjax import _input
+from vmfjax._arrays import is_traced, nan_unless
+from vmfjax._mixture.rows import BlockedRows, block_size
+
+_WIDTH = 8
+_BLOCK_ENTRIES = 2**21
+_BLOCK_ROWS = 2**15
+
+
+class Pieces(NamedTuple):
+    index: Any  # (..., pieces, width)
+    value: Any  # (..., pieces, width)
+    owner: Any  # (..., pieces): the row that each piece belongs to
+
+    def times(self, matrix: Array, n_rows: int) -> Array:
+        width = self.index.shape[-1]
+        # Adding zero by a scatter makes XLA store the matrix. It would otherwise fuse whatever
+        # produced it into the gathers and redo that for each entry, even past a barrier.
+        matrix = matrix.at[self.index[0, :1].repeat(2)].add(0, mode="promise_in_bounds")
+        terms = (
+            self.value[:, j, None]
+            * matrix.at[self.index[:, j]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for j in range(width)
+        )
+        # Pieces of one entry come from traced matrices, in whatever order they were given.
+        return jax.ops.segment_sum(
+            reduce(jnp.add, terms), self.owner, n_rows, width > 1, mode="promise_in_bounds"
+        )
+
+
+class SparseBlock(NamedTuple):
+    by_row: Pieces
+    by_column: Pieces
+    shape: tuple[int, int]
+    factors: Any = 1  # A number, or a column with one for each row.
+
+    def project(self, columns: Array) -> Array:
+        return self.by_row.times(columns, self.shape[0]) * self.factors
+
+    def combine(self, coefficients: Array) -> Array:
+        return self.by_column.times(coefficients * self.factors, self.shape[1]).T
+
+    def group(self, labels: Array, count: int) -> Array:
+        return self.combine(jax.nn.one_hot(labels, count, dtype=self.by_row.value.dtype))
+
+    def scaled(self, factors: Array) -> "SparseBlock":
+        return self._replace(factors=self.factors * factors[:, None])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SparseRows(BlockedRows):
+    """Unit rows; the leading axis of every array runs over blocks."""
+
+    by_row: Pieces
+    by_column: Pieces
+    extent: tuple[int, int] = field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.extent
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.by_row.value.dtype
+
+    @property
+    def n_blocks(self) -> int:
+        return self.by_row.owner.shape[0]
+
+    @property
+    def block_height(self) -> int:
+        return max(self.by_row.owner.shape[1], self.by_column.owner.shape[1])
+
+    def block(self, i: Array) -> SparseBlock:
+        by_row, by_column = jax.tree.map(lambda a: a[i], (self.by_row, self.by_column))
+        return SparseBlock(by_row, by_column, (self._size, self.shape[1]))
+
+
+def is_sparse(x: Any) -> bool:
+    return scipy.sparse.issparse(x) or isinstance(x, BCOO | BCSR)
+
+
+def _coordinates(x: BCOO | BCSR) -> BCOO:
+    x = x.to_bcoo() if isinstance(x, BCSR) else x
+    return x.update_layout(n_batch=0, n_dense=0) if x.n_batch or x.n_dense else x
+
+
+def unit_csr(x: Any) -> scipy.sparse.csr_array:
+    """A checked copy of a concrete sparse matrix, with unit rows in the working dtype."""
+    _input.check_shape(x.shape)
+    dtype = _input.working_dtype(x.dtype)
+    n_entries = x.nnz if scipy.sparse.issparse(x) else x.nse
+    if n_entries > _input.MAX_INDEX:
+        raise ValueError(
+            f"x has {n_entries} entries, but 32-bit indices allow at most {_input.MAX_INDEX}. "
+            "Use vmfjax.stream."
+        )
+    if not scipy.sparse.issparse(x):
+        with jax.ensure_compile_time_eval():
+            x = _coordinates(x)
+        index, value = np.asarray(x.indices), np.asarray(x.data, np.float64)
+        real = (index < x.shape).all(axis=1)  # JAX pads with indices out of range.
+        x = scipy.sparse.coo_array((value[real], tuple(index[real].T)), x.shape)
+    elif x.format == "coo":  # Widen first: duplicates of a small integer type may overflow.
+        x = scipy.sparse.coo_array((x.data.astype(np.float64), (x.row, x.col)), x.shape)
+    x = x.tocsr()
+    csr = scipy.sparse.csr_array(
+        (x.data.astype(np.float64), x.indices.copy(), x.indptr.copy()), x.shape
+    )
+    csr.check_format(full_check=True)
+    csr.sum_duplicates()
+    csr.eliminate_zeros()
+    counts, starts = np.diff(csr.indptr), csr.indptr[:-1]
+    largest = np.zeros(len(counts))
+    largest[counts > 0] = np.maximum.reduceat(np.abs(csr.data), starts[counts > 0])
+    _input.check_rows(largest)
+    csr.data /= np.repeat(largest, counts)
+    csr.data /= np.repeat(np.sqrt(np.add.reduceat(csr.data**2, starts)), counts)
+    csr.data = csr.data.astype(dtype)
+    return csr
+
+
+def _cut(matrix: Any) -> Pieces:
+    """Cut the rows of a CSR matrix, or the columns of a CSC one."""
+    counts = np.diff(matrix.indptr)
+    n_pieces = -(-counts // _WIDTH)
+    owner = np.repeat(np.arange(len(counts), dtype=np.int32), n_pieces)
+    shift = (np.cumsum(n_pieces) - n_pieces) * _WIDTH - matrix.indptr[:-1]
+    position = np.arange(matrix.nnz) + np.repeat(shift, counts)
+    index, value = (np.zeros(len(owner) * _WIDTH, dtype) for dtype in (np.int32, matrix.dtype))
+    index[position], value[position] = matrix.indices, matrix.data
+    return Pieces(index.reshape(-1, _WIDTH), value.reshape(-1, _WIDTH), owner)
+
+
+def count_blocks(shape: tuple[int, int], n_entries: int) -> int:
+    """Each block costs O(K × D) on top of its entries, so wide matrices get larger blocks."""
+    n_rows, dim = shape
+    by_entries = -(-n_entries // max(_BLOCK_ENTRIES, 4 * dim))
+    return min(n_rows, max(by_entries, -(-n_rows // max(_BLOCK_ROWS, dim))))
+
+
+def cut_blocks(csr: Any, n_blocks: int) -> tuple[list[Pieces], list[Pieces]]:
+    """Each block's pieces by row and by column."""
+    size = block_size(csr.shape[0], n_blocks)
+    starts = np.minimum(np.arange(n_blocks) * size, csr.shape[0] - size)
+    blocks = [csr] if n_blocks == 1 else [csr[start : start + size] for start in starts]
+    return [_cut(block) for block in blocks], [_cut(block.tocsc()) for block in blocks]
+
+
+def most_pieces(blocks: list[Pieces]) -> int:
+    """The length to pad to: rounded up by at most 1/16, so like matrices share a compilation."""
+    most = max(1, *(len(block.owner) for block in blocks))
+    step = 1 << max(most.bit_length() - 5, 0)
+    return -(-most // step) * step
+
+
+def stack(blocks: list[Pieces], length: int) -> Pieces:
+    """Pad with pieces of zeros that keep the owners sorted, and stack."""
+    out = Pieces(*(np.zeros((len(blocks), length, *a.shape[1:]), a.dtype) for a in blocks[0]))
+    for i, block in enumerate(blocks):
+        out.owner[i] = block.owner.max(initial=0)
+        for target, source in zip(out, block, strict=True):
+            target[i, : len(source)] = source
+    return out
+
+
+def _pack_traced(x: BCOO | BCSR) -> SparseRows:
+    """Shapes cannot depend on values here, so every entry is a piece of its own."""
+    _input.check_shape(x.shape)
+    n_rows, dim = x.shape
+    coo = _coordinates(x)
+    coo = coo.astype(_input.working_dtype(coo.dtype)).sum_duplicates(
+        nse=coo.nse, remove_zeros=False
+    )
+    row, column = coo.indices.astype(jnp.int32).T
+    value = jnp.where((row < n_rows) & (column < dim), coo.data, 0)
+    row, column = jnp.minimum(row, n_rows - 1), jnp.minimum(column, dim - 1)
+    largest = jax.ops.segment_max(jnp.abs(jax.lax.stop_gradient(value)), row, n_rows)
+    value /= largest[row]
+    value /= jnp.sqrt(jax.ops.segment_sum(value**2, row, n_rows))[row]
+    value = nan_unless(jnp.all(largest > 0), value)[None, :, None]
+    return SparseRows(
+        Pieces(column[None, :, None], value, row[None]),
+        Pieces(row[None, :, None], value, column[None]),
+        (n_rows, dim),
+    )
+
+
+def pack(x: Any) -> SparseRows:
+    """Pack sparse rows into a pytree that fits and mixtures accept, also under `jax.jit`.
+
+    Fits pack their input themselves; pack first to pay for that once. Duplicate entries are
+    summed, and rows are scaled to unit length. `x` is not modified.
+
+    Args:
+        x: A SciPy sparse matrix or array of any format, a BCOO or a BCSR. Traced ones work
+            too, and can be differentiated, but are slower and are not split into blocks.
+
+    Returns:
+        An opaque pytree with `shape` and `dtype`.
+
+    Raises:
+        ValueError: For a row that is all zero or not finite.
+    """
+    if isinstance(x, SparseRows):
+        return x
+    if not is_sparse(x):
+        raise TypeError(
+            f"pack takes a SciPy sparse matrix, a BCOO or a BCSR, got {type(x).__name__}. "
+            "Dense arrays need no packing."
+        )
+    if is_traced(x):
+        return _pack_traced(x)
+    csr = unit_csr(x)
+    cuts = cut_blocks(csr, count_blocks(csr.shape, csr.nnz))
+    by_row, by_column = (stack(blocks, most_pieces(blocks)) for blocks in cuts)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(SparseRows(by_row, by_column, csr.shape))

@@ -1,0 +1,151 @@
+"""The negative entropy ψ(r) and its derivatives. Throughout, u = r² and c = 1 − u."""
+
+import math
+from decimal import Context, Decimal, localcontext
+from functools import cache, partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from vmfjax import _residual, _series
+from vmfjax._arrays import check_option, elementwise, nan_unless
+
+Method = Literal["table", "ode"]
+Pair = tuple[Array, Array]
+
+
+@cache
+def log_area(dim: int) -> float:
+    """The log surface area of the unit sphere in `dim` dimensions, which is −ψ(0)."""
+    if dim > 100:
+        return math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+    # That formula cancels near dim = 19, where the area passes 1.
+    with localcontext(Context(prec=30)):
+        tau = Decimal("6.28318530717958647692528676656")
+        area = Decimal(2) if dim % 2 else tau
+        for d in range(2 - dim % 2, dim, 2):
+            area *= tau / d
+        return float(area.ln())
+
+
+@jax.custom_jvp
+def complement(r: Array) -> Array:
+    """1 − r², in one form for the value (exact near 1) and another for the slope (near 0)."""
+    return (1 - r) * (1 + r)
+
+
+complement.defjvps(lambda dr, _, r: -2 * r * dr)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _h(u: Array, c: Array, dim: int, method: Method) -> Array:
+    if method == "ode":
+        return _residual.solve(u, c, float(dim))
+    return _series.evaluate(u, "residual", dim, 0)
+
+
+@_h.defjvp
+def _h_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
+    # The ODE's own right-hand side cancels, so h′ comes from the series for both methods.
+    slope = _series.evaluate(primals[0], "residual", dim, 1)
+    return _h(*primals, dim, method), slope * tangents[0]
+
+
+def gain(u: Array, c: Array, dim: int, method: Method = "table") -> Array:
+    """κ/r = (D−1)/c + h(u), the factor from the mean to the natural parameter."""
+    return (dim - 1) / c + _h(u, c, dim, method)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def rise(u: Array, c: Array, dim: int, method: Method) -> Array:
+    """ψ(r) − ψ(0), the divergence from the uniform law, accurate relative to its own size."""
+    mean = _residual.solve_mean(u, dim) if method == "ode" else _series.evaluate(u, "mean", dim, 0)
+    return ((dim - 1) * jnp.log1p(u / c) + u * mean) / 2
+
+
+@rise.defjvp
+def _rise_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
+    return rise(*primals, dim, method), gain(*primals, dim, method) / 2 * tangents[0]
+
+
+def in_domain(r: Array) -> Array:
+    """`r`, with NaN outside [0, 1]."""
+    return nan_unless((r >= 0) & (r <= 1), r)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _psi(r: Array, dim: int, method: Method) -> Array:
+    return rise(r * r, complement(r), dim, method) - log_area(dim)
+
+
+@_psi.defjvp
+def _psi_jvp(dim: int, method: Method, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    return _psi(*primals, dim, method), _dpsi(*primals, dim, method) * tangents[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _dpsi(r: Array, dim: int, method: Method) -> Array:
+    return r * gain(r * r, complement(r), dim, method)
+
+
+@_dpsi.defjvp
+def _dpsi_jvp(dim: int, method: Method, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    return _dpsi(*primals, dim, method), _d2psi(*primals, dim, method) * tangents[0]
+
+
+def curvature(u: Array, c: Array, dim: int, method: Method = "table") -> Array:
+    """ψ″: the Hessian relation ψ′ / (cψ′ − (D−1)r), with its cancellation done by hand."""
+    return ((dim - 1) / (c * _h(u, c, dim, method)) + 1) / c
+
+
+def _d2psi(r: Array, dim: int, method: Method) -> Array:
+    return curvature(r * r, complement(r), dim, method)
+
+
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def _derivative(r: Array, order: int, dim: int, method: Method) -> Array:
+    return (_psi, _dpsi, _d2psi)[order](in_domain(r), dim, method)
+
+
+def _evaluate(r: ArrayLike, order: int, dim: int, method: Method) -> Array:
+    check_option("method", method, ("table", "ode"))
+    return _derivative(r, order, dim, method)
+
+
+@elementwise
+def psi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
+    """Negative entropy of the vMF distribution whose mean has length `r`.
+
+    ψ(r) = −log area(S^(D−1)) − (D−1)/2 · log(1 − r²) + ½ ∫₀^(r²) h. Its derivative is `dpsi`.
+
+    Args:
+        r: Length of the mean parameter, in [0, 1]. Outside, the result is NaN.
+        dim: D, the length of the vectors; a static integer of at least 2.
+        method: "table" evaluates a cached series of the solution h of the residual ODE;
+            "ode" solves that ODE with Diffrax on each call.
+
+    References:
+        Nonnenmacher and Sahani (2024), arXiv:2404.07358.
+    """
+    return _evaluate(r, 0, dim, method)
+
+
+@elementwise
+def dpsi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
+    """ψ′(r) = r((D−1)/(1 − r²) + h): the concentration κ whose mean has length `r`.
+
+    It inverts `dphi`, and its derivative is `d2psi`. Arguments are as for `psi`.
+    """
+    return _evaluate(r, 1, dim, method)
+
+
+@elementwise
+def d2psi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
+    """ψ″(r) = ψ′ / ((1 − r²)ψ′ − (D−1)r): the reciprocal variance along the mean.
+
+    Arguments are as for `psi`.
+    """
+    return _evaluate(r, 2, dim, method)

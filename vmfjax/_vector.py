@@ -1,0 +1,155 @@
+"""Functions of the mean and natural parameters. The last axis is D; leading axes broadcast.
+
+They are written in squared lengths, never lengths, so all derivatives are right at the origin.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from vmfjax import _series
+from vmfjax._arrays import check_same_dim, dot, floating, magnitude, nan_unless, vector_dim, widen
+from vmfjax._log_partition import moments_from_root
+from vmfjax._negative_entropy import Pair, curvature, gain, log_area, rise
+from vmfjax._operator import IdentityPlusRankOne
+
+
+def _vectors(name: str, value: ArrayLike) -> Array:
+    (x,) = floating(value)
+    vector_dim(name, x)
+    return x
+
+
+def _squares(mean: Array) -> Pair:
+    """u = μ·μ and c = 1 − u; NaN outside the unit ball."""
+    u = dot(mean, mean)
+    u = nan_unless(u <= 1, u)
+    return u, 1 - u
+
+
+@jax.jit
+def _negative_entropy(mean: Array) -> Array:
+    dim = mean.shape[-1]
+    return rise(*_squares(mean), dim, "table") - log_area(dim)
+
+
+def negative_entropy(mean: ArrayLike) -> Array:
+    """Ψ(μ) = ψ(‖μ‖), for μ in the unit ball. Its gradient is `mean_to_natural`."""
+    mean = _vectors("mean", mean)
+    return _negative_entropy(widen(mean)).astype(mean.dtype)
+
+
+@jax.jit
+def _to_natural(mean: Array) -> Array:
+    factor = gain(*_squares(mean), mean.shape[-1])[..., None]
+    return jnp.where((mean == 0) & jnp.isinf(factor), 0, factor) * mean
+
+
+def mean_to_natural(mean: ArrayLike) -> Array:
+    """η = ∇Ψ(μ) = ψ′(‖μ‖) μ/‖μ‖."""
+    mean = _vectors("mean", mean)
+    return _to_natural(widen(mean)).astype(mean.dtype)
+
+
+def _root(natural: Array) -> Array:
+    """√(a²/4 + η·η) without overflow."""
+    half = _series.stand_in_scale(natural.shape[-1]) / 2
+    scale = jnp.maximum(magnitude(natural), half)
+    y = natural / scale[..., None]
+    return scale * jnp.sqrt((half / scale) ** 2 + dot(y, y))
+
+
+@jax.jit
+def _to_mean(natural: Array) -> Array:
+    return moments_from_root(_root(natural), natural.shape[-1]).across[..., None] * natural
+
+
+def natural_to_mean(natural: ArrayLike) -> Array:
+    """μ = ∇Φ(η) = φ′(‖η‖) η/‖η‖."""
+    natural = _vectors("natural", natural)
+    return _to_mean(widen(natural)).astype(natural.dtype)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log_partition(natural: Array) -> Array:
+    dim = natural.shape[-1]
+    mean, c = _to_mean(natural), moments_from_root(_root(natural), dim).c
+    return dot(natural, mean) - rise(dot(mean, mean), c, dim, "table") + log_area(dim)
+
+
+_log_partition.defjvps(lambda tangent, _, natural: dot(_to_mean(natural), tangent))
+
+
+def log_partition(natural: ArrayLike) -> Array:
+    """Φ(η) = φ(‖η‖) = log ∫ exp(η·x) dx. Its gradient is `natural_to_mean`."""
+    natural = _vectors("natural", natural)
+    return _log_partition(widen(natural)).astype(natural.dtype)
+
+
+@partial(jax.jit, static_argnums=4)
+def divergence(a: Pair, b: Pair, gap: Array, distance2: Array, dim: int) -> Array:
+    """KL(p_a ‖ p_b) from (u, c) of each mean, gap = u_a − u_b and distance2 = ‖a − b‖².
+
+    Ψ is convex in u as well as in μ. So the divergence is that of Ψ as a function of u, plus
+    ½ (κ_b/r_b) ‖a − b‖²: two terms that are never negative, and no cancellation between them.
+    """
+    (u_a, c_a), (u_b, c_b) = a, b
+    x = gap / c_b
+    near = jnp.abs(x) < 0.4
+
+    # Nearby, Taylor's remainder as an integral keeps relative accuracy.
+    nodes, weights = np.polynomial.legendre.leggauss(11 if x.dtype == jnp.float64 else 5)
+    t = ((1 + nodes) / 2).reshape((-1,) + (1,) * x.ndim).astype(x.dtype)
+    weights = (1 - t) * (weights / 2).reshape(t.shape).astype(x.dtype)
+    x_near = jnp.where(near, x, 0)[None]
+    slope = _series.evaluate(u_b[None] + t * gap[None], "residual", dim, 1)
+    second = (dim - 1) * (x_near / (1 - t * x_near)) ** 2 + gap[None] ** 2 * slope
+    remainder = jnp.sum(weights * second, axis=0)
+
+    integral_a, integral_b = (u * _series.evaluate(u, "mean", dim, 0) for u in (u_a, u_b))
+    direct = (dim - 1) * (-jnp.log(c_a / c_b) - x)
+    direct += integral_a - integral_b - gap * _series.evaluate(u_b, "residual", dim, 0)
+    return (jnp.where(near, remainder, direct) + gain(u_b, c_b, dim) * distance2) / 2
+
+
+def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
+    """Ψ(a) − Ψ(b) − ∇Ψ(b)·(a − b) = KL(p_a ‖ p_b), for mean parameters inside the unit ball.
+
+    It is never negative, and keeps its relative accuracy as `a` approaches `b`.
+    """
+    a, b = floating(a, b)
+    dim, dtype = vector_dim("a", a), a.dtype
+    check_same_dim("b", vector_dim("b", b), dim)
+    a, b = jnp.broadcast_arrays(widen(a), widen(b))
+    gap, distance2 = dot(a - b, a + b), dot(a - b, a - b)
+    return divergence(_squares(a), _squares(b), gap, distance2, dim).astype(dtype)
+
+
+@partial(jax.jit, static_argnums=1)
+def _hessian(mean: Array, dtype: np.dtype) -> IdentityPlusRankOne:
+    u, c = _squares(mean)
+    dim = mean.shape[-1]
+    along, across = curvature(u, c, dim), gain(u, c, dim)
+    return IdentityPlusRankOne(mean, along, across, rank_one_coefficient(mean), dtype)
+
+
+def rank_one_coefficient(mean: Array) -> Array:
+    """The coefficient of μμᵀ in the Hessian, up to ‖μ‖² = 3/4."""
+    dim, u = mean.shape[-1], jnp.minimum(dot(mean, mean), 0.75)
+    return 2 * ((dim - 1) / (1 - u) ** 2 + _series.evaluate(u, "residual", dim, 1))
+
+
+def hessian(mean: ArrayLike) -> IdentityPlusRankOne:
+    """∇²Ψ(μ), the Fisher information: eigenvalue ψ″ along μ and ψ′/r across it."""
+    mean = _vectors("mean", mean)
+    return _hessian(widen(mean), mean.dtype)
+
+
+def variance_function(mean: ArrayLike) -> IdentityPlusRankOne:
+    """The covariance at mean μ, which is the inverse of `hessian`. Its trace is 1 − ‖μ‖²."""
+    return hessian(mean).inverse()

@@ -1,0 +1,129 @@
+"""The approximations of Nonnenmacher and Sahani (2024), as plain differentiable formulas.
+
+Misprints are corrected (see docs/mathematics.md). Each antiderivative equals `psi` at r = 0.
+All take the length `r` of the mean and a static `dim`, and give NaN outside [0, 1].
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from vmfjax import _arrays, _negative_entropy
+
+__all__ = [
+    "d2psi_1",
+    "dphi_perron",
+    "dpsi_1",
+    "dpsi_2",
+    "dpsi_banerjee",
+    "dpsi_newton",
+    "psi_1",
+    "psi_banerjee",
+]
+
+
+def _ruc(r: ArrayLike) -> tuple[Array, Array, Array]:
+    r = _negative_entropy.in_domain(jnp.asarray(r))
+    return r, r * r, _negative_entropy.complement(r)
+
+
+def _alpha(u: Array, dim: int) -> Array:
+    """(u² + (D−2)u + D − 1)/(D − 1), the reciprocal of ψ̃1's residual."""
+    return 1 + u * (u + (dim - 2)) / (dim - 1)
+
+
+def _residual_slope(u: Array, dim: int) -> Array:
+    """The derivative in r of r/α."""
+    return (1 - u * (3 * u + (dim - 2)) / (dim - 1)) / _alpha(u, dim) ** 2
+
+
+def _rise_1(r: ArrayLike, dim: int) -> Array:
+    """ψ̃1(r) − ψ̃1(0)."""
+    _, u, c = _ruc(r)
+    v = dim / 2 - 1
+    s2 = v * v - dim + 1
+    s = math.sqrt(abs(s2))
+    # ∫₀ᵘ dt/((t + v)² − s²), with the two ends merged into one function call.
+    if s2 < 0:
+        integral = jnp.arctan(s * u / (dim - 1 + v * u)) / s
+    else:
+        integral = jnp.log1p(2 * s * u / (dim - 1 + (dim - 1) / (v + s) * u)) / (2 * s)
+    return (dim - 1) / 2 * (jnp.log1p(u / c) + integral)
+
+
+@_arrays.elementwise
+def psi_banerjee(r: ArrayLike, dim: int) -> Array:
+    """ψ_B = ψ(0) + r²/2 − (D−1)/2 · log(1 − r²), the antiderivative of `dpsi_banerjee`."""
+    _, u, c = _ruc(r)
+    return (u + (dim - 1) * jnp.log1p(u / c)) / 2 - _negative_entropy.log_area(dim)
+
+
+@_arrays.elementwise
+def dpsi_banerjee(r: ArrayLike, dim: int) -> Array:
+    """ψ_B′ = r(D − r²)/(1 − r²), from Banerjee et al. (2005)."""
+    r, u, c = _ruc(r)
+    return r * (dim - u) / c
+
+
+@_arrays.elementwise
+def psi_1(r: ArrayLike, dim: int) -> Array:
+    """ψ̃1, the antiderivative of `dpsi_1`: a logarithm for D ≥ 7, an arctangent below."""
+    return _rise_1(r, dim) - _negative_entropy.log_area(dim)
+
+
+@_arrays.elementwise
+def dpsi_1(r: ArrayLike, dim: int) -> Array:
+    """ψ̃1′ = (D−1)r / (1 − r² − 1/ψ_B″): Banerjee's formula refined by the Hessian relation."""
+    r, u, c = _ruc(r)
+    return r * ((dim - 1) / c + 1 / _alpha(u, dim))
+
+
+@_arrays.elementwise
+def d2psi_1(r: ArrayLike, dim: int) -> Array:
+    """ψ̃1″, the derivative of `dpsi_1`."""
+    _, u, c = _ruc(r)
+    return (dim - 1) * (1 + u) / c**2 + _residual_slope(u, dim)
+
+
+@_arrays.elementwise
+def dpsi_2(r: ArrayLike, dim: int) -> Array:
+    """ψ̃2′ = (D−1)r / (1 − r² − 1/ψ̃1″): a second refinement."""
+    r, u, c = _ruc(r)
+    return r * ((dim - 1) / c + 1 / (1 + u + c * (c * _residual_slope(u, dim) - 1) / (dim - 1)))
+
+
+def _perron(kappa: Array, dim: int, terms: int) -> Array:
+    """The g in I_{D/2}/I_{D/2−1} = κ/(κ + g), summed from the last term back."""
+
+    def term(tail: Array, k: Array) -> tuple[Array, None]:
+        return (dim + 2 * k - 1) * kappa / (dim + k + 2 * kappa - tail), None
+
+    orders = jnp.arange(terms, 0, -1, dtype=kappa.dtype)
+    return dim - lax.scan(term, jnp.zeros_like(kappa), orders, unroll=terms <= 24 or 8)[0]
+
+
+@_arrays.elementwise
+def dphi_perron(kappa: ArrayLike, dim: int, terms: int = 20) -> Array:
+    """φ′(κ) by Perron's continued fraction, cut after `terms` terms."""
+    kappa = jnp.asarray(kappa)
+    kappa = _arrays.nan_unless(kappa >= 0, kappa)
+    g = _perron(kappa, dim, _arrays.check_integer("terms", terms, 1))
+    return jnp.where(jnp.isinf(kappa), 1, kappa / (kappa + g))
+
+
+@_arrays.elementwise
+def dpsi_newton(r: ArrayLike, dim: int, steps: int = 2, terms: int = 20) -> Array:
+    """κ by `steps` Newton steps on `dphi_perron`(κ) = r, from `dpsi_banerjee`."""
+    terms = _arrays.check_integer("terms", terms, 1)
+    r, u, c = _ruc(r)
+    kappa = dpsi_banerjee(r, dim)
+    for _ in range(_arrays.check_integer("steps", steps, 0)):
+        g = _perron(kappa, dim, terms)
+        scale = 1 / (kappa + g)
+        slope = scale * (g * (1 + kappa * scale) - (dim - 1))  # 1 − A² − (D−1)A/κ
+        # That loses a digit for each digit of κ; where few are left, use its limit.
+        slope = jnp.where(kappa * jnp.finfo(r.dtype).eps < 1e-2, slope, c * c / (dim - 1) / (1 + u))
+        kappa -= scale * (kappa * (1 - r) - r * g) / slope
+    return jnp.where(r == 1, jnp.inf, kappa)
