@@ -10,6 +10,7 @@ import json
 import lzma
 import os
 import re
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -135,3 +136,11 @@ def load(name: str, subsample_seed: int = 0) -> Corpus:
     x = vectorizer.fit_transform(texts)
     kept = x.getnnz(axis=1) > 0
     return Corpus(x[kept], labels[kept], vectorizer.get_feature_names_out())
+
+
+def run(main: Callable[[], None]) -> None:
+    """Run a command, ending with a plain message if a corpus is missing."""
+    try:
+        main()
+    except MissingDataError as error:
+        raise SystemExit(str(error)) from None

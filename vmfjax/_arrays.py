@@ -126,7 +126,8 @@ def dot(a: Array, b: Array) -> Array:
 def magnitude(x: Array) -> Array:
     """A constant to divide by along the last axis so that squares stay in range."""
     tiny = float(jnp.finfo(x.dtype).tiny)
-    return jnp.clip(jnp.max(jnp.abs(lax.stop_gradient(x)), axis=-1), tiny, 1 / tiny)
+    largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=-1)
+    return jnp.where(largest < tiny, 1, jnp.minimum(largest, 1 / tiny))
 
 
 def rescaled(x: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ from vmfjax._arrays import (
 from vmfjax._log_partition import length, moments, negentropy, peak, shortfall
 from vmfjax._negative_entropy import dpsi, gain, log_area
 from vmfjax._operator import IdentityPlusRankOne
-from vmfjax._vector import divergence, rank_one_coefficient
+from vmfjax._vector import divergence, precision
 
 
 def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
@@ -266,8 +266,9 @@ class VonMisesFisher:
 
     def _covariance(self) -> IdentityPlusRankOne:
         _, across, along = moments(self.concentration, self.dim)
-        coefficient = -rank_one_coefficient(self._mean) * along * across
-        return IdentityPlusRankOne(self._mean, along, across, coefficient, self.dtype)
+        return precision(
+            self._mean, self.mean_direction, 1 / along, 1 / across, self.dtype
+        ).inverse()
 
     def covariance(self) -> Array:
         """The covariance, of shape (..., D, D). `variance_function` holds it in O(D)."""

@@ -139,6 +139,6 @@ def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
     return (weights / largest).astype(dtype), largest
 
 
-def check_some_weight(n_weighted: int) -> None:
+def check_some_weight(n_weighted: Any) -> None:
     if n_weighted == 0:
         raise ValueError("sample_weight is zero for every row, so there is nothing to fit.")

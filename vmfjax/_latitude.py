@@ -28,6 +28,18 @@ class Latitude(NamedTuple):
         return self.below * self.above
 
 
+def open_uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Uniform draws that are never 0, 1/2 or 1."""
+    half_step = float(jnp.finfo(dtype).eps) / 2
+    if dtype != jnp.float32:
+        return jax.random.uniform(key, shape, dtype) + half_step
+    # Hashing is most of a sample's cost. `uniform` keeps 32 of each hash's 64 bits, and
+    # `split` keeps them all.
+    words = jax.random.key_data(jax.random.split(key, (*shape[:-1], -(-shape[-1] // 2))))
+    bits = jnp.concatenate([words[..., 0], words[..., 1]], axis=-1)[..., : shape[-1]]
+    return ((bits >> 8) | 1).astype(dtype) * half_step
+
+
 def _symmetric_beta(first: Array, second: Array, dim: int) -> tuple[Array, Array]:
     """z ~ Beta((D−1)/2, (D−1)/2) and 1 − z, from two uniform draws and without rejection.
 
@@ -49,8 +61,7 @@ def draw(key: Array, kappa: Array, dim: int) -> Latitude:
 
     def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, pending, z, rest = state
-        uniform = jax.random.uniform(jax.random.fold_in(key, count), (3, *b.shape), b.dtype)
-        first, second, test = uniform + float(info.eps) / 2  # The open interval.
+        first, second, test = open_uniform(jax.random.fold_in(key, count), (3, *b.shape), b.dtype)
         new_z, new_rest = _symmetric_beta(first, second, dim)
         # Wood's log acceptance ratio, rearranged so that no term grows with κ.
         excess = (1 - b) * (new_z - new_rest) / (2 * (new_rest + b * new_z))
@@ -101,11 +112,10 @@ def rate(latitude: Latitude, kappa: Array, dim: int) -> Array:
         end = jnp.where((trial >= pole) | (at(jnp.minimum(trial, pole))[1] < -cutoff), trial, end)
     end = jnp.minimum(end, pole)
 
-    def integrand(node: Array) -> Array:
-        p = end * node
+    def add(total: Array, point: Array) -> tuple[Array, None]:
+        p = end * (1 + point[0]) / 2
         change, log_ratio = at(p)
-        return -side * (gap + change) * jnp.exp(log_ratio) / (1 + p * p)
+        return total + point[1] * (gap + change) * jnp.exp(log_ratio) / (1 + p * p), None
 
-    nodes, weights = (a.astype(kappa.dtype) for a in np.polynomial.legendre.leggauss(count))
-    values = jax.vmap(integrand)(jnp.asarray((1 + nodes) / 2))
-    return 2 * end / sin * jnp.sum(weights.reshape((-1,) + (1,) * end.ndim) * values, axis=0)
+    rule = np.column_stack(np.polynomial.legendre.leggauss(count)).astype(kappa.dtype)
+    return -2 * side * end / sin * lax.scan(add, jnp.zeros_like(end), rule)[0]

@@ -22,23 +22,27 @@ class Moments(NamedTuple):
     along: Array  # φ″, the variance along it
 
 
-def moments_from_root(root: Array, dim: int) -> Moments:
-    """Moments from √(a²/4 + κ²), which unlike κ = ‖η‖ is smooth in η; a is `stand_in_scale`."""
+def moments_from_root(root: Array, share: Array, dim: int) -> Moments:
+    """Moments from root = √(a²/4 + κ²) and share = κ²/root², with a = `stand_in_scale`.
+
+    Unlike κ = ‖η‖, these two are smooth in η.
+    """
     a = _series.stand_in_scale(dim)
     z = a / (a / 2 + root)
     ch = z * _series.evaluate(z, "natural", dim, 0)
     slope = dim - 1 + ch  # κ/t, with t = r/c
-    # This is c = 2/(1 + √(1 + 4t²)), times z/z so that nothing overflows. 1 − z loses
-    # digits near κ = 0, which is harmless only because a/slope is of order one.
-    c = 2 * z / (z + jnp.sqrt(z * z + 4 * (1 - z) * (a / slope) ** 2))
+    rest = jnp.where(z > 0.5, share * (1 - z / 2) ** 2, 1 - z)  # 1 − z = (κz/a)²
+    # This is c = 2/(1 + √(1 + 4t²)), times z/z so that nothing overflows.
+    c = 2 * z / (z + jnp.sqrt(z * z + 4 * rest * (a / slope) ** 2))
     return Moments(c, c / slope, c * ch / slope)
 
 
 def moments(kappa: Array, dim: int) -> Moments:
     half = _series.stand_in_scale(dim) / 2
     huge = kappa > 1e9 * half
-    root = jnp.where(huge, kappa, jnp.sqrt(half**2 + jnp.where(huge, 0, kappa) ** 2))
-    return moments_from_root(root, dim)
+    square = jnp.where(huge, 0, kappa) ** 2
+    root = jnp.where(huge, kappa, jnp.sqrt(half**2 + square))
+    return moments_from_root(root, square / (half**2 + square), dim)
 
 
 def _with_slope(slope: Callable[[Array, int], Array]) -> Callable[..., Callable[..., Array]]:

@@ -21,28 +21,24 @@ class IdentityPlusRankOne:
     but `to_dense` costs O(D).
     """
 
-    _mean: Array
+    # The matrix is across·(I − far·vvᵀ) + q·vvᵀ. Near the origin v is the mean and q the
+    # coefficient, which keeps it smooth. Far out v is the direction and q = along, which keeps
+    # an eigenvalue far below the other from cancelling.
+    _vector: Array
+    _far: Array  # 0 or 1
     _along: Array
     _across: Array
-    _coefficient: Array  # (along − across)/‖mean‖², needed only where ‖mean‖² < 1/2
+    _coefficient: Array  # (along − across)/‖mean‖²
     dtype: np.dtype = field(metadata={"static": True})
 
     __array_ufunc__ = None  # NumPy defers `array @ self` to this class.
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self._mean.shape, self._mean.shape[-1])
+        return (*self._vector.shape, self._vector.shape[-1])
 
     def _terms(self) -> tuple[Array, Array, Array]:
-        """(v, p, q) in across·(I − p vvᵀ) + q vvᵀ.
-
-        Near the origin v is the mean, which keeps the matrix smooth. Further out v is its
-        direction, which keeps an eigenvalue `along` far below `across` from cancelling.
-        """
-        u = dot(self._mean, self._mean)
-        far = u >= 0.5
-        v = self._mean / jnp.sqrt(jnp.where(far, u, 1))[..., None]
-        return v, far.astype(u.dtype), jnp.where(far, self._along, self._coefficient)
+        return self._vector, self._far, jnp.where(self._far, self._along, self._coefficient)
 
     def matvec(self, vector: ArrayLike) -> Array:
         """The product with vectors of shape (..., D); leading axes broadcast."""
@@ -66,7 +62,7 @@ class IdentityPlusRankOne:
         """The inverse, which has the same form."""
         coefficient = -self._coefficient / self._along / self._across
         return IdentityPlusRankOne(
-            self._mean, 1 / self._along, 1 / self._across, coefficient, self.dtype
+            self._vector, self._far, 1 / self._along, 1 / self._across, coefficient, self.dtype
         )
 
     def diagonal(self) -> Array:

@@ -36,9 +36,8 @@ def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
     dim = direction.shape[-1]
     latitude_key, normal_key = jax.random.split(key)
     latitude = _latitude.draw(latitude_key, kappa, dim)
-    z = jax.random.normal(normal_key, direction.shape, direction.dtype)
-    if dim == 2:
-        z = jnp.where(z < 0, -1, 1).astype(z.dtype)  # A lone normal draw could be zero.
+    # Normal draws, up to scale. None is zero, which matters for D = 2.
+    z = lax.erf_inv(2 * _latitude.open_uniform(normal_key, direction.shape, direction.dtype) - 1)
     z = jnp.where(lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0, 0, z)
     normal, scale = _mirror(direction)
     across = z - (scale * dot(direction, z))[..., None] * normal
@@ -83,7 +82,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     normal, scale = _mirror(m)
     scale = jnp.where(broad, 0, scale)
     moved = dot(x, dm)
-    dx += (pull + turn * w + scale * dot(normal, x))[..., None] * dm
+    along_normal = w + (normal[..., 0] - m[..., 0]) * x[..., 0]
+    dx += (pull + turn * w + scale * along_normal)[..., None] * dm
     dx -= moved[..., None] * (pull[..., None] * x + turn[..., None] * m + scale[..., None] * normal)
     dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved
     return draw, _Draw(dx, dx - dm, _latitude.Latitude(-dw, dw))

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from vmfjax import _series
 from vmfjax._arrays import check_same_dim, dot, floating, magnitude, nan_unless, vector_dim, widen
-from vmfjax._log_partition import moments_from_root
+from vmfjax._log_partition import Moments, moments_from_root
 from vmfjax._negative_entropy import Pair, curvature, gain, log_area, rise
 from vmfjax._operator import IdentityPlusRankOne
 
@@ -55,17 +55,17 @@ def mean_to_natural(mean: ArrayLike) -> Array:
     return _to_natural(widen(mean)).astype(mean.dtype)
 
 
-def _root(natural: Array) -> Array:
-    """√(a²/4 + η·η) without overflow."""
+def _moments(natural: Array) -> Moments:
     half = _series.stand_in_scale(natural.shape[-1]) / 2
     scale = jnp.maximum(magnitude(natural), half)
     y = natural / scale[..., None]
-    return scale * jnp.sqrt((half / scale) ** 2 + dot(y, y))
+    total = (half / scale) ** 2 + dot(y, y)
+    return moments_from_root(scale * jnp.sqrt(total), dot(y, y) / total, natural.shape[-1])
 
 
 @jax.jit
 def _to_mean(natural: Array) -> Array:
-    return moments_from_root(_root(natural), natural.shape[-1]).across[..., None] * natural
+    return _moments(natural).across[..., None] * natural
 
 
 def natural_to_mean(natural: ArrayLike) -> Array:
@@ -78,7 +78,7 @@ def natural_to_mean(natural: ArrayLike) -> Array:
 @jax.jit
 def _log_partition(natural: Array) -> Array:
     dim = natural.shape[-1]
-    mean, c = _to_mean(natural), moments_from_root(_root(natural), dim).c
+    mean, c = _to_mean(natural), _moments(natural).c
     return dot(natural, mean) - rise(dot(mean, mean), c, dim, "table") + log_area(dim)
 
 
@@ -130,18 +130,23 @@ def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
     return divergence(_squares(a), _squares(b), gap, distance2, dim).astype(dtype)
 
 
+def precision(
+    mean: Array, direction: Array, along: Array, across: Array, dtype: np.dtype
+) -> IdentityPlusRankOne:
+    """The Hessian of Ψ at `mean`, from its two eigenvalues."""
+    dim, u = mean.shape[-1], dot(mean, mean)
+    far = u >= 0.5
+    u = jnp.where(far, 0, u)
+    coefficient = 2 * ((dim - 1) / (1 - u) ** 2 + _series.evaluate(u, "residual", dim, 1))
+    vector = jnp.where(far[..., None], direction, mean)
+    return IdentityPlusRankOne(vector, far.astype(u.dtype), along, across, coefficient, dtype)
+
+
 @partial(jax.jit, static_argnums=1)
 def _hessian(mean: Array, dtype: np.dtype) -> IdentityPlusRankOne:
-    u, c = _squares(mean)
-    dim = mean.shape[-1]
-    along, across = curvature(u, c, dim), gain(u, c, dim)
-    return IdentityPlusRankOne(mean, along, across, rank_one_coefficient(mean), dtype)
-
-
-def rank_one_coefficient(mean: Array) -> Array:
-    """The coefficient of μμᵀ in the Hessian, up to ‖μ‖² = 3/4."""
-    dim, u = mean.shape[-1], jnp.minimum(dot(mean, mean), 0.75)
-    return 2 * ((dim - 1) / (1 - u) ** 2 + _series.evaluate(u, "residual", dim, 1))
+    dim, (u, c) = mean.shape[-1], _squares(mean)
+    direction = mean / jnp.sqrt(jnp.maximum(u, 0.25))[..., None]  # Used only far from 0.
+    return precision(mean, direction, curvature(u, c, dim), gain(u, c, dim), dtype)
 
 
 def hessian(mean: ArrayLike) -> IdentityPlusRankOne:

@@ -97,7 +97,7 @@ def _choose(split: Array, merge: Array) -> tuple[Array, Array]:
     count = len(split)
     index = jnp.arange(count, dtype=jnp.int32)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         _, free, source, extra = state
         # A merge takes two clusters, so one of the three best splits is always left.
         gains, leaders = lax.top_k(jnp.where(free, split, -jnp.inf), 3)

@@ -56,7 +56,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[So
     fixed, unravel = ravel_pytree(stats[:2])
 
     def parameters(s: Array, rules: Rules) -> Params:
-        return maximize(Statistics(*unravel(s), stats.objective), params, rules)
+        counts, sums = unravel(s)
+        return maximize(Statistics(counts, sums, stats.objective), params, rules)
 
     def em(s: Array, data: Data, rules: Rules) -> Array:
         return ravel_pytree(expect(data, parameters(s, rules).scorer(), hard=False)[:2])[0]

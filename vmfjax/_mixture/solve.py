@@ -113,7 +113,8 @@ def _solve(key: Array, given: Given, start: Any, rules: Rules, tol: Any, plan: P
         run = _best_run(key, data, start, rules, tol, plan)
     elif rules.hard:
         what = "spherical_kmeans" if rules.kmeans else "A hard fit"
-        run = _best_run(key, *implicit.refuse_gradient((data, start, rules, tol), what), plan)
+        data, start = implicit.refuse_gradient((data, start), what)
+        run = _best_run(key, data, start, implicit.refuse_gradient(rules, what), tol, plan)
     else:
         run = _best_run(key, *lax.stop_gradient((data, start, rules, tol)), plan)
         solution = implicit.attach((run.params, run.objective), data, rules, run.converged)

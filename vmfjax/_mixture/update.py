@@ -36,10 +36,6 @@ def default_cap(dim: int) -> float:
     return max(1e6, 100.0 * dim)
 
 
-def _static(default: Any) -> Any:
-    return field(default=default, metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rules:
@@ -48,10 +44,10 @@ class Rules:
     max_concentration: Any
     concentration: Any = None
     min_weight: Any = 0.0
-    hard: bool = _static(False)
-    tied: bool = _static(False)
-    method: FitMethod = _static("table")
-    kmeans: bool = _static(False)  # Scores are bare cosines.
+    hard: bool = field(default=False, metadata={"static": True})
+    tied: bool = field(default=False, metadata={"static": True})
+    method: FitMethod = field(default="table", metadata={"static": True})
+    kmeans: bool = field(default=False, metadata={"static": True})  # Scores are bare cosines.
 
     @classmethod
     def checked(

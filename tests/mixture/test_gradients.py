@@ -1,0 +1,84 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+
+import vmfjax as vmf
+from tests.helpers import KEY, all_finite, close, planted
+
+X = planted(kappas=(6, 10, 15))[0]
+WEIGHT = 1.0 + np.arange(151) % 3
+fit = partial(vmf.fit_mixture, KEY, n_components=3)
+
+
+def summary(mixture):
+    return (
+        jnp.sin(3 * mixture.means).sum() + mixture.weights[0] + jnp.log(mixture.concentrations[1])
+    )
+
+
+def check_differences(f, arguments, gradients, rtol):
+    rng = np.random.default_rng(0)
+    for i, gradient in enumerate(gradients):
+        step = rng.normal(size=gradient.shape)
+        up, down = (
+            f(*arguments[:i], arguments[i] + h * step, *arguments[i + 1 :]) for h in (1e-4, -1e-4)
+        )
+        close(np.sum(gradient * step), (up - down) / 2e-4, rtol)
+
+
+def test_em_step(x64, start):
+    @jax.jit
+    def f(x, weight, weights, means):
+        return summary(vmf.em_step(vmf.Mixture(weights, means), x, sample_weight=weight))
+
+    arguments = X, WEIGHT, start.weights, start.means
+    check_differences(f, arguments, jax.jit(jax.grad(f, range(4)))(*arguments), 1e-5)
+
+
+@pytest.mark.parametrize("tied, mode", [(False, jax.grad), (True, jax.jacfwd)])
+def test_converged_fit(x64, start, tied, mode):
+    @jax.jit
+    def f(x, weight):
+        result = fit(x, init=start, tied=tied, sample_weight=weight, tol=0, max_iter=500)
+        return summary(result.mixture) + result.log_likelihood
+
+    check_differences(f, (X, WEIGHT), jax.jit(mode(f, (0, 1)))(X, WEIGHT), 1e-5)
+
+
+def test_float32_sparse_and_unrolled_gradients_agree(x, start):
+    matrix = BCOO.fromdense(x)
+
+    def implicit(values):
+        rows = BCOO((values, matrix.indices), shape=x.shape)
+        return summary(fit(rows, init=start, tol=1e-7).mixture)
+
+    def unrolled(x):
+        return summary(jax.lax.scan(lambda m, _: (vmf.em_step(m, x), None), start, length=60)[0])
+
+    expected = jax.jit(jax.grad(unrolled))(x)[x != 0]
+    close(jax.jit(jax.grad(implicit))(matrix.data), expected, atol=0.02 * np.abs(expected).max())
+
+
+def test_what_has_no_gradient_says_so(x, start):
+    with pytest.raises(TypeError, match="A hard fit cannot be differentiated"):
+        jax.grad(lambda x: fit(x, init=start, assignment="hard").log_likelihood)(x)
+    with pytest.raises(TypeError, match="spherical_kmeans cannot be differentiated"):
+        jax.grad(lambda x: vmf.spherical_kmeans(KEY, x, 3, init=start).similarity)(x)
+    with pytest.raises(TypeError, match="with respect to its mixture"):
+        jax.grad(lambda m: summary(vmf.em_step(m, x, assignment="hard")))(start)
+
+    @jax.jit
+    def slopes(tol):
+        def run(x, m):
+            return fit(x, init=m, tol=tol, max_iter=2)
+
+        by_fit = jax.grad(lambda x, m: run(x, m).log_likelihood, (0, 1))(x, start)
+        return by_fit[0], by_fit[1].weights, jax.grad(lambda x: run(x, start).history[0])(x)
+
+    assert all(np.isnan(g).all() for g in slopes(0.0))
+    by_x, by_start, of_history = slopes(1e3)
+    assert all_finite(by_x) and not by_start.any() and np.isnan(of_history).all()

@@ -1,0 +1,73 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.special import logsumexp, softmax
+from scipy.stats import vonmises_fisher
+
+import vmfjax as vmf
+from tests.helpers import KEY, by_dtype, close, planted, unit
+
+
+def scipy_scores(mixture, x):
+    parts = zip(mixture.weights, mixture.mean_directions, mixture.concentrations, strict=True)
+    return np.column_stack(
+        [np.log(w) + vonmises_fisher(unit(np.float64(m)), float(k)).logpdf(x) for w, m, k in parts]
+    )
+
+
+def test_agrees_with_scipy(dtype, start):
+    x = planted()[0]
+    scores, tol = scipy_scores(start, x), by_dtype(dtype, 1e-5, 1e-12)
+    for rows in dtype(3 * x), scipy.sparse.csr_array(dtype(x)):
+        close(start.log_prob(rows), logsumexp(scores, axis=1), atol=tol)
+        close(start.responsibilities(rows), softmax(scores, axis=1), atol=tol)
+        close(start.predict(rows), scores.argmax(axis=1))
+    assert start.log_prob(x[0]).shape == ()
+    assert start.responsibilities(x[:6].reshape(2, 3, 6)).shape == (2, 3, 3)
+
+
+@pytest.mark.parametrize("assignment", ["soft", "hard"])
+@pytest.mark.parametrize("tied", [False, True])
+def test_em_step_against_numpy(x64, start, assignment, tied):
+    x, weight = planted()[0], np.arange(151) % 4 * 2.5
+    scores = scipy_scores(start, x)
+    shares = softmax(scores, axis=1) if assignment == "soft" else np.eye(3)[scores.argmax(axis=1)]
+    counts, sums = weight @ shares, (weight[:, None] * shares).T @ x
+    lengths = np.linalg.norm(sums, axis=1, keepdims=True)
+    r = lengths.sum() / counts.sum() if tied else lengths / counts[:, None]
+    new = vmf.em_step(start, x, assignment=assignment, tied=tied, sample_weight=weight)
+    close(new.weights, counts / counts.sum(), 1e-12)
+    close(new.means, r * sums / lengths, atol=1e-12)
+
+
+def test_samples_have_the_mixture_mean(start):
+    draws = start.sample(KEY, (400, 500))
+    assert draws.shape == (400, 500, 6)
+    close(np.float64(draws).mean(axis=(0, 1)), start.weights @ start.means, atol=0.004)
+
+    def first(weights, means):
+        return vmf.Mixture(weights, means).sample(KEY, 100_000)[:, 0].mean()
+
+    by_weights, by_means = jax.jit(jax.grad(first, (0, 1)))(start.weights, start.means)
+    assert np.isnan(by_weights).all()
+    close(by_means, np.outer(start.weights, np.eye(6)[0]), atol=0.01)
+
+
+def test_gradient_at_a_uniform_component(x):
+    def total(means):
+        return vmf.Mixture([1.0], means).log_prob(x).mean()
+
+    close(jax.grad(total)(jnp.zeros((1, 6)))[0], 6 * x.mean(axis=0), atol=1e-5)
+
+
+def test_bad_arguments(start, x):
+    for weights in [1, -1, 1], [0, 0, 0], [np.nan, 1, 1], [1, 1]:
+        with pytest.raises(ValueError, match="weights must"):
+            vmf.Mixture(weights, start.means)
+    with pytest.raises(ValueError, match="x has dim 5"):
+        start.predict(x[:, 1:])
+    with pytest.raises(ValueError, match="batch of mixtures"):
+        jax.tree.map(lambda a: a[None], start).predict(x)
+    assert jax.jit(start.predict)(np.zeros((2, 6))).tolist() == [-1, -1]

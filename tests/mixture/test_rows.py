@@ -1,0 +1,180 @@
+"""Every way of bringing the same rows gives the same fit, or an error that says why not."""
+
+import copy
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from jax.experimental.sparse import BCOO, BCSR
+
+import vmfjax as vmf
+from tests.helpers import KEY, close, planted, same_mixture
+from vmfjax._mixture import dense, sparse
+
+fit = partial(vmf.fit_mixture, KEY, n_components=3, init="random", max_iter=8, tol=0)
+
+
+def untidy(x):
+    """CSR with 64-bit indices, and duplicate, unsorted and explicit zero entries."""
+    n, dim = x.shape
+    matrix = sp.csr_array(
+        (
+            np.hstack([0.25 * x[:, ::-1], 0.75 * x]).ravel(),
+            np.tile(np.r_[dim - 1 : -1 : -1, :dim], n),
+            np.arange(n + 1) * 2 * dim,
+        )
+    )
+    matrix.indices, matrix.indptr = np.int64(matrix.indices), np.int64(matrix.indptr)
+    return matrix
+
+
+def scales(x, power):
+    return 10.0 ** (power * (np.arange(len(x)) % 3 - 1))[:, None]
+
+
+FORMS = {
+    "float64": np.float64,
+    "list": np.ndarray.tolist,
+    "frame": pd.DataFrame,
+    "nullable frame": lambda x: pd.DataFrame(x).astype("Float64"),
+    "sparse frame": lambda x: pd.DataFrame(x).astype(pd.SparseDtype(float, 0)),
+    "fortran": np.asfortranarray,
+    "big-endian": lambda x: x.astype(">f4"),
+    "jax": jnp.asarray,
+    "1e30": lambda x: np.float32(x * scales(x, 30)),
+    "1e200": lambda x: x * scales(x, 200),
+    "sparse 1e200": lambda x: sp.csr_matrix(x * scales(x, 200)),
+    "untidy": untidy,
+    "bcoo": lambda x: BCOO.fromdense(x, nse=x.size),
+    "batched bcoo": partial(BCOO.fromdense, n_batch=1),
+    "bcsr": BCSR.fromdense,
+} | {name: getattr(sp, f"{name}_array") for name in ("csc", "coo", "lil", "dok", "bsr")}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_of_input(x, form):
+    same_mixture(fit(FORMS[form](x)).mixture, fit(x).mixture, 2e-5)
+
+
+@pytest.mark.parametrize("narrow", [np.int8, np.int64, np.float16, jnp.bfloat16])
+def test_narrow_dtypes(x, narrow):
+    counts = np.round(100 * x)
+    same_mixture(fit(counts.astype(narrow)).mixture, fit(counts).mixture, 1e-6)
+
+
+def test_the_callers_arrays_are_untouched(x):
+    matrix, huge, weight = untidy(x), x * scales(x, 200), np.arange(151.0)
+    arrays = matrix.data, matrix.indices, matrix.indptr, huge, weight
+    before = copy.deepcopy(arrays)
+    fit(matrix), fit(huge, sample_weight=weight)
+    for now, then in zip(
+        (matrix.data, matrix.indices, matrix.indptr, huge, weight), before, strict=True
+    ):
+        close(now, then)
+
+
+def test_sparse_under_jit(x):
+    expected, compiled = fit(x).mixture, jax.jit(fit)
+    for rows in vmf.pack(sp.csr_array(x)), BCOO.from_scipy_sparse(untidy(x)), BCSR.fromdense(x):
+        same_mixture(compiled(rows).mixture, expected, 2e-5)
+    for matrix in sp.csr_array(x), BCOO.fromdense(x):
+        same_mixture(jax.jit(lambda matrix=matrix: fit(matrix))().mixture, expected, 2e-5)
+
+
+@pytest.mark.parametrize("assignment", ["soft", "hard"])
+def test_blocks_do_not_change_the_result(monkeypatch, assignment):
+    x = np.float32(planted(sizes=(400, 300, 301))[0])
+    run = partial(fit, init="kmeans++", assignment=assignment, sample_weight=np.arange(1001) % 5)
+    whole = run(x).mixture
+    scores = whole.log_prob(x)
+    monkeypatch.setattr(dense, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(sparse, "_BLOCK_ROWS", 300)
+    jax.clear_caches()
+    assert dense.DenseRows(x).n_blocks == vmf.pack(sp.csr_array(x)).n_blocks == 4
+    for rows in x, sp.csr_array(x):
+        same_mixture(run(rows).mixture, whole, 2e-5)
+        close(whole.log_prob(rows), scores, atol=2e-5)
+
+
+def test_sparse_rows_are_never_made_dense():
+    n = 200_000  # 160 GB if dense.
+    x = sp.eye_array(n, format="csr") + sp.csr_array(
+        (np.ones(n), (np.arange(n), np.arange(n) % 2)), (n, n)
+    )
+    labels = vmf.spherical_kmeans(KEY, x, 2, init="kmeans++").labels
+    close(labels != labels[0], np.arange(n) % 2)
+
+
+def test_float32_sums_stay_accurate():
+    x = np.resize(np.float32([[0.6, 0.8], [0.28, -0.96], [0.8, 0.6]]), (3_000_000, 2))
+    mixture = vmf.em_step(vmf.Mixture([1.0], [[0.1, 0]]), x, sample_weight=np.full(len(x), 0.1))
+    close(mixture.means[0], x[:3].mean(axis=0), 3e-6)
+
+
+@pytest.mark.parametrize("form", [np.array, jnp.asarray, sp.csr_array, BCOO.fromdense])
+@pytest.mark.parametrize(
+    "value, cause", [(0, "is all zero.*Drop"), (np.nan, "contains NaN"), (np.inf, "contains NaN")]
+)
+def test_bad_rows_are_named(x, form, value, cause):
+    x = x.copy()
+    x[[17, 90]] = 0
+    x[[17, 90], 2] = value
+    with pytest.raises(ValueError, match=f"Row 17 of x {cause}"):
+        fit(form(x))
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"x": np.arange(9.0)}, "cosine and sine"),
+        ({"x": np.ones((9, 1))}, "cosine and sine"),
+        ({"x": np.ones((0, 3))}, "at least one row"),
+        ({"x": np.ones((4, 3, 2))}, r"shape \(rows, dim\)"),
+        ({"x": [[1, 2], [3]]}, "rectangular"),
+        ({"x": [["a", "b"]] * 3}, "real numbers"),
+        ({"x": np.ones((4, 2), complex)}, "real numbers"),
+        ({"x": np.ma.masked_equal(np.eye(3) + 1, 2)}, "Row 0 of x contains NaN"),
+        ({"x": np.broadcast_to(1.0, (2**31, 2))}, "32-bit"),
+        ({"x": sp.coo_array((3, 2**31))}, "32-bit"),
+        ({"n_components": 152}, r"more components \(152\) than rows \(151\)"),
+        ({"n_components": 0}, "n_components must be at least 1"),
+        ({"sample_weight": np.r_[1, -1, np.ones(149)]}, "row 1 has -1"),
+        ({"sample_weight": np.r_[np.ones(150), np.nan]}, "row 150 has nan"),
+        ({"sample_weight": np.zeros(151)}, "zero for every row"),
+        ({"sample_weight": np.arange(151) < 2}, "than rows of positive sample_weight"),
+        ({"sample_weight": np.ones(3)}, "each of the 151 rows"),
+        ({"assignment": "fuzzy"}, "assignment must be one of"),
+        ({"method": "bessel"}, "method must be one of"),
+        ({"init": "best"}, "init must be one of"),
+        ({"init": vmf.Mixture([1.0], [[0.1, 0]])}, "init has"),
+        ({"tol": -1}, "tol"),
+        ({"max_concentration": 0}, "max_concentration"),
+        ({"concentration": [1, 2]}, "concentration must be one number"),
+        ({"min_weight": 1}, "min_weight"),
+    ],
+)
+def test_bad_arguments_are_named(x, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**{"x": x} | options)
+
+
+@pytest.mark.parametrize("options", [{"init": "anneal"}, {"assignment": "hard"}])
+def test_bad_traced_input_shows_in_the_result(x, options):
+    compiled = jax.jit(
+        lambda x, w: vmf.fit_mixture(KEY, x, 2, sample_weight=w, **{"init": "random"} | options)
+    )
+    rows, ones = jnp.asarray(x), jnp.ones(151)
+    assert compiled(rows, ones).converged
+    for bad in [
+        (rows.at[4].set(0), ones),
+        (rows.at[4, 1].set(np.nan), ones),
+        (rows, ones.at[4].set(-1)),
+        (rows, 0 * ones),
+    ]:
+        result = compiled(*bad)
+        assert not result.converged and np.isnan(result.log_likelihood)
+        assert np.isnan(result.mixture.means).all() and np.isnan(result.mixture.weights).all()

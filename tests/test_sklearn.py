@@ -1,0 +1,83 @@
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.metrics import adjusted_rand_score
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from tests.helpers import close, planted
+from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
+
+ZERO_ROW = "The check's data has an all-zero row, which has no direction."
+RANDOM_START = "Repeating and shuffling rows changes the random start, and so the local optimum."
+EXPECTED_FAILURES = {
+    "check_estimators_dtypes": ZERO_ROW,
+    "check_estimator_sparse_tag": ZERO_ROW,
+    "check_estimator_sparse_array": ZERO_ROW,
+    "check_estimator_sparse_matrix": ZERO_ROW,
+    "check_sample_weight_equivalence_on_dense_data": RANDOM_START,
+    "check_sample_weight_equivalence_on_sparse_data": RANDOM_START,
+}
+
+
+@parametrize_with_checks(
+    [VonMisesFisherMixture(2, init="random"), SphericalKMeans(2, init="random")],
+    expected_failed_checks=lambda _: EXPECTED_FAILURES,
+)
+def test_conventions(estimator, check):
+    check(estimator)
+
+
+def documents():
+    rng = np.random.default_rng(0)
+    topics = [["orbit", "moon", "rocket", "star"], ["goal", "puck", "skate", "team"]]
+    return [" ".join(rng.choice([*topics[i % 2], "the"], 12)) for i in range(40)]
+
+
+@pytest.mark.parametrize("estimator", [VonMisesFisherMixture, SphericalKMeans])
+def test_pipeline_pickle_and_empty_documents(estimator):
+    texts = documents()
+    pipeline = make_pipeline(TfidfVectorizer(), estimator(2, random_state=0))
+    assert adjusted_rand_score(pipeline.fit_predict(texts), np.arange(40) % 2) == 1
+    weight = 1 + np.arange(40) % 2
+    pipeline.fit(texts, **{f"{pipeline.steps[1][0]}__sample_weight": weight})
+    restored = pickle.loads(pickle.dumps(pipeline))
+    empty, heavy, light = restored.predict(["", "puck", "moon"])
+    assert empty == heavy != light and np.isfinite(restored.score(["", "puck"]))
+    if estimator is VonMisesFisherMixture:
+        close(restored.predict_proba(["unknown words"])[0, [light, heavy]], [1 / 3, 2 / 3], 1e-6)
+    with pytest.raises(ValueError, match="Row 40 of x is all zero"):
+        pipeline.fit([*texts, ""])
+
+
+def test_grid_search_prefers_the_planted_count():
+    model = VonMisesFisherMixture(init="kmeans++", random_state=0)
+    search = GridSearchCV(model, {"n_components": [1, 3]}, cv=2).fit(planted()[0][:150])
+    assert search.best_params_ == {"n_components": 3}
+
+
+def test_mixture_attributes_and_warm_start():
+    x = planted()[0]
+    model = VonMisesFisherMixture(3, init="random", max_iter=2, warm_start=True, random_state=0)
+    with pytest.warns(ConvergenceWarning):
+        first = model.fit(x).lower_bound_
+    assert not model.converged_ and model.n_iter_ == len(model.lower_bounds_) == 2
+    model.set_params(max_iter=100).fit(x)
+    assert model.converged_ and model.lower_bounds_[0] > first
+    close(model.score(scipy.sparse.csc_array(x)), model.lower_bound_, 1e-12)
+    close(model.bic(x) - model.aic(x), 20 * (np.log(151) - 2), 1e-10)
+    draws, labels = model.sample(20_000)
+    close([draws[labels == k].mean(axis=0) for k in range(3)], model.means_, atol=0.02)
+
+
+def test_kmeans_distances():
+    x = planted()[0]
+    model = SphericalKMeans(3, init="k-means++", random_state=0).fit(2 * x)
+    distances = np.linalg.norm(x[:, None] - model.cluster_centers_, axis=-1)
+    close(model.transform(x), distances, 1e-12)
+    close([model.inertia_, -model.score(x)], np.sum(distances.min(axis=1) ** 2), 1e-12)
