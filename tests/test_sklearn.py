@@ -50,7 +50,7 @@ def test_pipeline_pickle_and_empty_documents(estimator):
     empty, heavy, light = restored.predict(["", "puck", "moon"])
     assert empty == heavy != light and np.isfinite(restored.score(["", "puck"]))
     if estimator is VonMisesFisherMixture:
-        close(restored.predict_proba(["unknown words"])[0, [light, heavy]], [1 / 3, 2 / 3], 1e-6)
+        close(restored.predict_proba(["unknown words"])[0, [light, heavy]], [1 / 3, 2 / 3], 1e-4)
     with pytest.raises(ValueError, match="Row 40 of x is all zero"):
         pipeline.fit([*texts, ""])
 

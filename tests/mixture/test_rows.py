@@ -112,7 +112,7 @@ def test_sparse_rows_are_never_made_dense():
 def test_float32_sums_stay_accurate():
     x = np.resize(np.float32([[0.6, 0.8], [0.28, -0.96], [0.8, 0.6]]), (3_000_000, 2))
     mixture = vmf.em_step(vmf.Mixture([1.0], [[0.1, 0]]), x, sample_weight=np.full(len(x), 0.1))
-    close(mixture.means[0], x[:3].mean(axis=0), 3e-6)
+    close(mixture.means[0], x[:3].mean(axis=0), atol=3e-6)
 
 
 @pytest.mark.parametrize("form", [np.array, jnp.asarray, sp.csr_array, BCOO.fromdense])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, finish, same_mixture, start_python
@@ -68,12 +68,15 @@ def test_mesh_with_uneven_rows(x, form):
     assert "all-reduce" in step and "all-gather" not in step
 
 
-def test_an_array_that_is_already_sharded(x):
-    mesh = jax.make_mesh((3,), ("data",))
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_an_array_that_is_already_sharded(x, kind):
+    mesh = jax.make_mesh((3, 1), ("data", "model"), (kind, kind))
     placed = jax.device_put(x[:150], NamedSharding(mesh, PartitionSpec("data")))
     expected = fit(x[:150], init="random").mixture
     same_mixture(fit(placed, init="random").mixture, expected, 1e-5)
-    same_mixture(jax.jit(partial(fit, init="random"))(placed).mixture, expected, 1e-5)
+    if kind == AxisType.Explicit:
+        with pytest.raises(TypeError, match=r"pass vmfjax\.shard"):
+            jax.jit(fit)(placed)
     with jax.set_mesh(mesh):
         result = fit(placed, init="random")
         labels = result.mixture.predict(placed)

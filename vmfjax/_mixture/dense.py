@@ -54,7 +54,9 @@ class DenseRows(BlockedRows):
     @property
     def n_blocks(self) -> int:
         n_rows, dim = self.shape
-        return -(-n_rows // min(max(_BLOCK_ENTRIES // dim, 256), 8192))
+        # Sums within a block are not compensated, and in few dimensions κ feels their error most.
+        most = max(8 * dim, 1024)
+        return -(-n_rows // min(max(_BLOCK_ENTRIES // dim, 256), most))
 
     @property
     def block_height(self) -> int:

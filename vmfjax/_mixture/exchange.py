@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from vmfjax._arrays import HIGHEST, dot, select
+from vmfjax._log_partition import length
 from vmfjax._mixture import progress
 from vmfjax._mixture.loop import iterate
 from vmfjax._mixture.rows import Block, Data
@@ -82,9 +83,12 @@ def _worth(counts: Array, squares: Array, params: Params, row: Array, rules: Rul
         return lengths
     if rules.tied or rules.concentration is not None:
         return dot(params.weights, params.kappa) * lengths + xlogy(counts, counts)
-    # A few phantom rows keep a spike on one or two real ones from looking worth a component.
-    r = lengths / (counts + 4 * row)
-    kappa, growth = concentrations(r, params.directions.shape[1], rules)
+    # A few phantom rows of average spread keep a spike on one or two real ones from looking
+    # worth a component.
+    dim, phantom = params.directions.shape[1], 4 * row
+    average = dot(params.weights, length(params.kappa, dim))
+    r = (lengths + phantom * average) / (counts + phantom)
+    kappa, growth = concentrations(r, dim, rules)
     return (kappa * r - growth) * counts + xlogy(counts, counts)
 
 

@@ -1,5 +1,6 @@
 """Rows split over a device mesh. Devices exchange only what `total` adds up."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -16,8 +17,22 @@ from vmfjax._mixture import sparse
 from vmfjax._mixture.dense import DenseRows
 from vmfjax._mixture.rows import BlockedRows, RowKernel, Rows, SumKernel, block_size
 
-_AXIS = "rows"
-_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+_WHOLE = PartitionSpec()
+
+
+def _split(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+def _moved(tree: Any, mesh: Mesh) -> Any:
+    """Relabel sharded arrays as lying on `mesh`, which has the same devices and axes."""
+
+    def move(a: Any) -> Any:
+        if not isinstance(getattr(a, "sharding", None), NamedSharding):
+            return a
+        return jax.device_put(a, NamedSharding(mesh, a.sharding.spec))
+
+    return jax.tree.map(move, tree)
 
 
 def _from_every_process(mesh: Mesh, values: Any) -> np.ndarray:
@@ -40,10 +55,13 @@ def _assemble(mesh: Mesh, parts: list[Any]) -> Array:
     shape = (mesh.size * len(parts[0]), *parts[0].shape[1:])
     with jax.ensure_compile_time_eval():
         placed = [jax.device_put(*pair) for pair in zip(parts, mesh.local_devices, strict=True)]
-    return jax.make_array_from_single_device_arrays(shape, NamedSharding(mesh, _SPLIT), placed)
+    return jax.make_array_from_single_device_arrays(shape, _split(mesh), placed)
 
 
 def _own_parts(values: Array) -> list[Array]:
+    """This process's rows of a sharded array, a part for each device."""
+    if any(s.data.shape[1:] != values.shape[1:] for s in values.addressable_shards):
+        raise ValueError("An array that spans processes must be sharded by rows only.")
     shards = (s for s in values.addressable_shards if s.replica_id == 0)
     return [s.data for s in sorted(shards, key=lambda s: s.index[0].start or 0)]
 
@@ -76,25 +94,38 @@ class ShardedRows(Rows):
     def block_height(self) -> int:
         return self.local.block_height
 
-    def _map(self, f: Any, result: PartitionSpec, shared: Any, *split: Any) -> Any:
-        specs = (_WHOLE,) + (_SPLIT,) * (1 + len(split))
+    def _map(self, f: Any, shared: Any, *split: Any, summed: bool = False) -> Any:
+        by_row = _split(self.mesh).spec
+        specs, result = (_WHOLE,) + (by_row,) * (1 + len(split)), _WHOLE if summed else by_row
         mapped = jax.shard_map(f, mesh=self.mesh, in_specs=specs, out_specs=result, check_vma=False)
         return mapped(shared, self.local, *split)
 
     def normalized(self) -> Self:
         if not isinstance(self.local, DenseRows):
             return self
-        scale = self._map(lambda _, rows: rows.normalized().scale, _SPLIT, None)
+        scale = self._map(lambda _, rows: rows.normalized().scale, None)
         return replace(self, local=replace(self.local, scale=scale))
 
     def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any) -> Any:
         def on_device(shared: Any, rows: Rows, weight: Array, per_row: Any) -> Any:
-            return lax.psum(rows.total(kernel, shared, weight, per_row), _AXIS)
+            return lax.psum(rows.total(kernel, shared, weight, per_row), self.mesh.axis_names)
 
-        return self._map(on_device, _WHOLE, shared, weight, per_row)
+        return self._map(on_device, shared, weight, per_row, summed=True)
 
     def each(self, kernel: RowKernel, shared: Any) -> Array:
-        return self._map(lambda shared, rows: rows.each(kernel, shared), _SPLIT, shared)
+        return self._map(lambda shared, rows: rows.each(kernel, shared), shared)
+
+    def run(self, compiled: Any) -> Any:
+        def call(*args: Any) -> Any:
+            if not jax.sharding.get_abstract_mesh().explicit_axes or is_traced(args):
+                return compiled(*args)
+            # Under `jax.set_mesh` with explicit axes, step over to their automatic twin.
+            callers = jax.sharding.get_mesh()
+            with jax.set_mesh(self.mesh):
+                result = compiled(*_moved(args, self.mesh))
+            return _moved(result, callers)
+
+        return call
 
     @property
     def n_own(self) -> int:
@@ -107,19 +138,22 @@ class ShardedRows(Rows):
         return _store(self.mesh, values, len(self.row_numbers) // self.mesh.size, 0)
 
     def unstore(self, values: Array) -> Array:
-        if self.mesh.is_multi_process:
-            values = jnp.asarray(np.concatenate(_own_parts(values)))
-        return values[: self.n_own]
+        if is_traced(values):
+            return values[: self.n_own]
+        return jnp.asarray(np.concatenate(_own_parts(values))[: self.n_own])
 
     def from_every_process(self, values: Any) -> np.ndarray:
         return _from_every_process(self.mesh, values)
 
 
+def _no_mesh() -> Any:
+    """A context for work on one device, which `jax.set_mesh` would forbid."""
+    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
 def _dense(x: Any, mesh: Mesh, size: int) -> DenseRows:
-    if is_traced(x):
-        return DenseRows(_pad(_input.dense_rows(x), mesh.size * size, 1))
     # An array that is already laid out this way is used where it lies.
-    ready = isinstance(x, Array) and x.sharding.is_equivalent_to(NamedSharding(mesh, _SPLIT), 2)
+    ready = isinstance(x, Array) and x.sharding.is_equivalent_to(_split(mesh), 2)
     given, parts = _own_parts(x) if ready else np.asarray(x), []
     for i, device in enumerate(mesh.local_devices):
         part = given[i] if ready else _pad(given[i * size : (i + 1) * size], size, 1)
@@ -155,8 +189,8 @@ def shard(x: Any, mesh: Mesh | None = None) -> ShardedRows:
     """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
-    devices = jax.devices() if mesh is None else list(mesh.devices.flat)
-    mesh = Mesh(np.array(sorted(devices, key=lambda d: d.process_index)), (_AXIS,))
+    # A new Mesh has automatic axes, which leave the layout of small arrays to the compiler.
+    mesh = Mesh(jax.devices(), ("rows",)) if mesh is None else Mesh(mesh.devices, mesh.axis_names)
     is_sparse = sparse.is_sparse(x)
     if is_traced(x) and (is_sparse or mesh.is_multi_process):
         raise TypeError("Call shard outside jax.jit for sparse rows or several processes.")
@@ -173,5 +207,10 @@ def shard(x: Any, mesh: Mesh | None = None) -> ShardedRows:
     _input.check_shape((mesh.size * size, dim))
     first = sum(counts[: jax.process_index()]) if mesh.is_multi_process else 0
     numbers = _store(mesh, np.arange(first, first + n_own, dtype=np.int32), size, -1)
-    local = _sparse(x, mesh, size) if is_sparse else _dense(x, mesh, size)
+    if is_traced(x):
+        return ShardedRows(
+            DenseRows(_pad(_input.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
+        )
+    with _no_mesh():
+        local = _sparse(x, mesh, size) if is_sparse else _dense(x, mesh, size)
     return ShardedRows(local, numbers, mesh, counts)
