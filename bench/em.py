@@ -15,13 +15,13 @@ from bench import corpora
 from bench.timing import race
 
 KEY = jax.random.key(0)
-FEW, MANY = 2, 12
+FEW, MANY = 2, 32
 
 
 def per_step(peer: Callable[[], Any], **fits: Callable[..., Any]) -> dict[str, float]:
     """Seconds for one step of each fit, from a long fit less a short one; and for `peer`."""
     rivals = {f"{name}{n}": partial(f, max_iter=n) for name, f in fits.items() for n in (FEW, MANY)}
-    times, compiles = race(9, peer=peer, **rivals)
+    times, compiles = race(5, peer=peer, **rivals)
     print(f"  (compile {max(compiles.values()):.1f} s)")
     steps = {name: (times[f"{name}{MANY}"] - times[f"{name}{FEW}"]) / (MANY - FEW) for name in fits}
     return steps | {"peer": times["peer"]}
