@@ -1,0 +1,41 @@
+"""The examples in the manual and the notebooks all run."""
+
+import json
+import re
+
+import pytest
+
+import vmfjax as vmf
+from tests.helpers import ROOT, finish, start_python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    """Blocks marked `python`; those marked `py` need a cluster or a large file."""
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+
+
+def test_links_resolve_and_every_public_name_is_documented():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    api = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in vmf.__all__ + vmf.approx.__all__ if f"`{name}" not in api] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_in_quick_mode(path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    monkeypatch.setenv("VMFJAX_QUICK", "1")
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.delenv("VMFJAX_FASHION", raising=False)
+    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    assert any("image/png" in output.get("data", {}) for c in cells for output in c["outputs"])
+    finish(start_python("\n".join("".join(cell["source"]) for cell in cells)))
