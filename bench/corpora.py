@@ -57,7 +57,11 @@ def _read(name: str) -> str | None:
         if path := files.get(name.lower() + suffix):
             with opener(path, "rb") as file:
                 data = file.read()
-            return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+            wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+            try:
+                return data.decode("utf-16" if wide else "utf-8-sig")
+            except UnicodeDecodeError as error:
+                raise ValueError(f"{path} is not UTF-8 text ({error}).") from None
     return None
 
 

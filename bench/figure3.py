@@ -98,8 +98,9 @@ def compare(ours: Table, paper: Table) -> None:
             (a, sd_a), (b, sd_b) = ours[cell], paper[cell]
             allowed = max(0.03, 2 * math.hypot(sd_a, sd_b) / math.sqrt(SEEDS))
             print(
-                f"{cell.dataset:13}{cell.algorithm:17}tied={cell.tied:2} ours {a:.3f}  paper {b:.3f}"
-                f"  {a - b:+.3f}  allowed {allowed:.3f}{'  OUTSIDE' * (abs(a - b) > allowed)}"
+                f"{cell.dataset:13}{cell.algorithm:17}tied={cell.tied:2} ours {a:.3f}  "
+                f"paper {b:.3f}  {a - b:+.3f}  allowed {allowed:.3f}",
+                "OUTSIDE" if abs(a - b) > allowed else "",
             )
     for name in sorted({cell.dataset for cell in shared}):
         gaps = np.array([ours[c][0] - paper[c][0] for c in shared if c.dataset == name])

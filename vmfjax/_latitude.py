@@ -117,5 +117,5 @@ def rate(latitude: Latitude, kappa: Array, dim: int) -> Array:
         change, log_ratio = at(p)
         return total + point[1] * (gap + change) * jnp.exp(log_ratio) / (1 + p * p), None
 
-    rule = np.column_stack(np.polynomial.legendre.leggauss(count)).astype(kappa.dtype)
+    rule = jnp.asarray(np.column_stack(np.polynomial.legendre.leggauss(count)), kappa.dtype)
     return -2 * side * end / sin * lax.scan(add, jnp.zeros_like(end), rule)[0]

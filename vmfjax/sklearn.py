@@ -70,6 +70,8 @@ class _Estimator(base.BaseEstimator):
         """`f` of the rows that have a direction, and `empty()` for those that do not."""
         validation.check_is_fitted(self)
         X = self._read(X, reset=False)
+        if not getattr(X, "has_canonical_format", True):
+            X = X.copy()  # SciPy's comparisons tidy a matrix in place.
         present = np.asarray((X != 0).sum(axis=1)).ravel() > 0
         fill = np.asarray(empty())
         dtype = X.dtype if fill.dtype.kind == "f" else np.int32

@@ -109,7 +109,8 @@ own = [slice(0, 91), slice(91, None)][rank]
 x, weight = np.load(f"{folder}/x.npy")[own], np.arange(151.0)[own]
 for name, form, init in ("dense", np.array, "kmeans++"), ("sparse", sp.csr_array, "random"):
     rows = vmf.shard(form(x))
-    fit = vmf.fit_mixture(jax.random.key(0), rows, 3, init=init, tol=0, max_iter=6, sample_weight=weight)
+    options = dict(init=init, tol=0, max_iter=6, sample_weight=weight)
+    fit = vmf.fit_mixture(jax.random.key(0), rows, 3, **options)
     vmf.save(f"{folder}/{name}{rank}.npz", fit.mixture)
     np.save(f"{folder}/{name}{rank}.npy", fit.mixture.predict(rows))
     assert (fit.mixture.predict(x) == fit.mixture.predict(rows)).all()
