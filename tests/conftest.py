@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+PLUMBING = {"fit", "gradients", "manual", "rows", "scale", "sklearn", "storage"}
+
 jax.config.update("jax_num_cpu_devices", 3)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -22,7 +24,9 @@ def x64():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compilations():
-    """Thousands of live executables would exhaust the process's memory maps."""
+def _compilation(request):
+    """Compiling is most of the suite's time, so tests of plumbing on tiny data compile lightly."""
+    name = request.path.stem.removeprefix("test_")
+    jax.config.update("jax_disable_most_optimizations", name in PLUMBING)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # Thousands of live executables would exhaust the process's memory maps.

@@ -93,15 +93,29 @@ def _coefficients(name: Name, dim: int, order: int, dtype: Any) -> list[float]:
     return series[: max(2, np.sum(tail > jnp.finfo(dtype).eps / 4))].tolist()
 
 
+def _sum(coefficients: list[float], doubled: list[Array]) -> Any:
+    """A Chebyshev series from T₁, T₂, T₄, …, halved recursively by Tₘ₊ⱼ = 2TₘTⱼ − Tₘ₋ⱼ.
+
+    This takes half the operations of Clenshaw's recurrence. That also uses each term twice in
+    one long chain, which can take LLVM's vectorizer exponential time to compile.
+    """
+    if len(coefficients) == 1:
+        return coefficients[0]
+    level = (len(coefficients) - 1).bit_length() - 1
+    low, (first, *rest) = coefficients[: 2**level], coefficients[2**level :]
+    for j, coefficient in enumerate(rest, 1):
+        low[-j] -= coefficient
+    return _sum(low, doubled) + doubled[level] * _sum([first, *(2 * c for c in rest)], doubled)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
 def evaluate(x: Array, name: Name, dim: int, order: int) -> Array:
-    """The `order`-th derivative of a tabulated function, by Clenshaw's recurrence."""
-    first, *middle, last = _coefficients(name, dim, order, x.dtype)
-    y = 4 * x - 2
-    b1, b2 = jnp.full_like(x, last), jnp.zeros_like(x)
-    for coefficient in reversed(middle):
-        b1, b2 = y * b1 + (coefficient - b2), b1
-    return first + (y / 2 * b1 - b2)
+    """The `order`-th derivative of a tabulated function."""
+    coefficients = _coefficients(name, dim, order, x.dtype)
+    doubled = [2 * x - 1]
+    while 2 ** len(doubled) < len(coefficients):
+        doubled.append(2 * doubled[-1] ** 2 - 1)
+    return _sum(coefficients, doubled)
 
 
 @evaluate.defjvp
