@@ -86,9 +86,8 @@ def test_zero_concentration_is_uniform(dtype):
     close(by_kappa, [0, -1, 0, 0])
 
 
-@pytest.mark.parametrize("scale", [0, 0.4])
 @pytest.mark.parametrize("chart", ["from_natural", "from_mean"])
-def test_derivatives_match_the_vector_functions(x64, chart, scale):
+def test_derivatives_match_the_vector_functions(x64, chart):
     x, other = unit(np.array([1.0, 2, -2])), VonMisesFisher([0.0, 1, 1], 3.0)
 
     def ours(v):
@@ -105,9 +104,10 @@ def test_derivatives_match_the_vector_functions(x64, chart, scale):
     def jets(f):
         return jax.jit(lambda v: (f(v), jax.jacrev(f)(v), jax.hessian(f)(v)))
 
-    v = scale * np.array([0.3, -1, 0.2])
-    for a, b in zip(jets(ours)(v), jets(plain)(v), strict=True):
-        close(a, b, atol=1e-11)
+    actual, expected = jets(ours), jets(plain)
+    for v in np.zeros(3), np.array([0.12, -0.4, 0.08]):
+        for a, b in zip(actual(v), expected(v), strict=True):
+            close(a, b, atol=1e-11)
 
 
 def test_unconstrained_outputs_are_safe(dtype):

@@ -32,7 +32,7 @@ def test_law(dtype, dim, n):
         assert stats.kstest(angle, angle_cdf(kappa, dim)).pvalue > 1e-4
         # The rest is uniform on a sphere of one dimension less.
         probe = rng.normal(size=dim)
-        w = unit(across) @ unit(probe - (probe @ m) * m)
+        w = (unit(across) if dim > 2 else across) @ unit(probe - (probe @ m) * m)
         if dim == 2:
             assert stats.binomtest(int((w > 0).sum()), n).pvalue > 1e-4
         else:
