@@ -15,15 +15,15 @@ from bench import corpora
 from bench.timing import race
 
 KEY = jax.random.key(0)
-FEW, MANY = 2, 32
+FEW = 2
 
 
-def per_step(peer: Callable[[], Any], **fits: Callable[..., Any]) -> dict[str, float]:
+def per_step(many: int, peer: Callable[[], Any], **fits: Callable[..., Any]) -> dict[str, float]:
     """Seconds for one step of each fit, from a long fit less a short one; and for `peer`."""
-    rivals = {f"{name}{n}": partial(f, max_iter=n) for name, f in fits.items() for n in (FEW, MANY)}
+    rivals = {f"{name}{n}": partial(f, max_iter=n) for name, f in fits.items() for n in (FEW, many)}
     times, compiles = race(5, peer=peer, **rivals)
     print(f"  (compile {max(compiles.values()):.1f} s)")
-    steps = {name: (times[f"{name}{MANY}"] - times[f"{name}{FEW}"]) / (MANY - FEW) for name in fits}
+    steps = {name: (times[f"{name}{many}"] - times[f"{name}{FEW}"]) / (many - FEW) for name in fits}
     return steps | {"peer": times["peer"]}
 
 
@@ -44,6 +44,7 @@ def dense() -> None:
     columns, shares = x[:64].T, x[:, :64]
     forward, back = jax.jit(jnp.matmul), jax.jit(lambda shares, x: shares.T @ x)
     times = per_step(
+        32,
         lambda: (forward(x, columns).block_until_ready(), back(shares, x)),
         soft=partial(vmf.fit_mixture, KEY, x, 64, init=start, tol=0),
         hard=partial(vmf.fit_mixture, KEY, x, 64, init=start, tol=0, assignment="hard"),
@@ -63,6 +64,7 @@ def sparse() -> None:
     columns = np.ascontiguousarray(start.means.T)
     shares = x @ columns
     times = per_step(
+        12,  # KMeans converges soon after.
         lambda: (x @ columns, x.T @ shares),
         soft=partial(vmf.fit_mixture, KEY, packed, 20, init=start, tol=0),
         sklearn=partial(scikit_learn, x, np.array(start.means)),
