@@ -36,7 +36,7 @@ def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
 
 
 def check_positive(name: str, value: Any) -> None:
-    if not is_traced(value) and not (np.ndim(value) == 0 and 0 < value < np.inf):
+    if not is_traced(value) and not (np.ndim(value) == 0 and 0 < np.asarray(value) < np.inf):
         raise ValueError(f"{name} must be a positive finite number, got {value!r}.")
 
 

@@ -62,6 +62,11 @@ def test_gradient_at_a_uniform_component(x):
     close(jax.grad(total)(jnp.zeros((1, 6)))[0], 6 * x.mean(axis=0), atol=1e-5)
 
 
+def test_constant_weights_inside_jit(start):
+    rebuilt = jax.jit(lambda means: vmf.Mixture(start.weights, means))(start.means)
+    close(rebuilt.weights, [0.2, 0.3, 0.5], 1e-6)
+
+
 def test_bad_arguments(start, x):
     for weights in [1, -1, 1], [0, 0, 0], [np.nan, 1, 1], [1, 1]:
         with pytest.raises(ValueError, match="weights must"):

@@ -67,8 +67,10 @@ class Mixture:
                 f"weights must have shape (K,) and means (K, D), got {w.shape} and "
                 f"{q.mean_direction.shape}."
             )
-        if not is_traced(w) and not (w.min(initial=0) >= 0 and 0 < w.sum() < np.inf):
-            raise ValueError(f"weights must be finite, not negative and not all zero, got {w}.")
+        if not is_traced(w):
+            known = np.asarray(w)  # Inside a jit, JAX would trace operations on a constant too.
+            if not (known.min(initial=0) >= 0 and 0 < known.sum() < np.inf):
+                raise ValueError(f"weights must be finite, not negative and not all zero: {w}.")
         self.__dict__.update(weights=nan_unless(w.min() >= 0, w / w.sum()), components=q)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:

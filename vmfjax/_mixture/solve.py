@@ -142,7 +142,7 @@ def solve(
     `init` is the name of a start, labels, or `Params`.
     """
     n_init, max_iter = check_integer("n_init", n_init, 1), check_integer("max_iter", max_iter, 0)
-    if not is_traced(tol) and not tol >= 0:
+    if not is_traced(tol) and not np.asarray(tol) >= 0:
         raise ValueError(f"tol must not be negative, got {tol!r}.")
     if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -125,7 +126,7 @@ def online_step(
     """
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from online_init, got {type(state).__name__}.")
-    if not is_traced(decay) and not 0 < decay <= 1:
+    if not is_traced(decay) and not 0 < np.asarray(decay) <= 1:
         raise ValueError(f"decay must be in (0, 1], got {decay!r}.")
     shape = state.mixture.n_components, state.mixture.dim
     rules = Rules.checked(shape, assignment, tied, "table", max_concentration, concentration, 0.0)

@@ -69,7 +69,7 @@ class Rules:
         if max_concentration is None:
             max_concentration = default_cap(dim)
         check_positive("max_concentration", max_concentration)
-        if not is_traced(min_weight) and not 0 <= min_weight < 1:
+        if not is_traced(min_weight) and not 0 <= np.asarray(min_weight) < 1:
             raise ValueError(f"min_weight must be a share in [0, 1), got {min_weight!r}.")
         if concentration is not None:
             if np.shape(concentration) not in ((), () if tied else (count,)):
