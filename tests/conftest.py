@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-PLUMBING = {"fit", "gradients", "manual", "rows", "scale", "sklearn", "storage"}
+import vmfjax as vmf
+from tests.helpers import planted
 
-jax.config.update("jax_num_cpu_devices", 3)
+PLUMBING = {"fit", "gradients", "manual", "input", "scale", "sklearn", "storage"}
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -30,3 +32,18 @@ def _compilation(request):
     jax.config.update("jax_disable_most_optimizations", name in PLUMBING)
     yield
     jax.clear_caches()  # Thousands of live executables would exhaust the process's memory maps.
+
+
+@pytest.fixture(scope="session")
+def x():
+    """151 × 6 float32 unit rows in three clusters, a third of the entries zero."""
+    rows = planted()[0]
+    rows = np.where(np.abs(rows) < 0.2, 0, rows)
+    rows = np.float32(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+    rows.flags.writeable = False
+    return rows
+
+
+@pytest.fixture
+def start():
+    return vmf.Mixture([0.2, 0.3, 0.5], 0.5 * planted()[2] + 0.1)

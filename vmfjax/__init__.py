@@ -1,19 +1,16 @@
 """The von Mises-Fisher distribution in JAX: exact, fast and differentiable in any dimension."""
 
-from vmfjax import approx
+from vmfjax import _moved, approx  # noqa: F401
 from vmfjax._distribution import VonMisesFisher
-from vmfjax._log_partition import d2phi, dphi, phi
 from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture, select_mixture
 from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans
 from vmfjax._mixture.model import Mixture
-from vmfjax._mixture.sharded import shard
-from vmfjax._mixture.sparse import pack
 from vmfjax._mixture.steps import OnlineState, em_step, online_init, online_step
 from vmfjax._mixture.storage import load, save
-from vmfjax._mixture.streamed import stream
-from vmfjax._negative_entropy import d2psi, dpsi, psi
-from vmfjax._operator import IdentityPlusRankOne
-from vmfjax._vector import (
+from vmfjax._radial.log_partition import d2phi, dphi, phi
+from vmfjax._radial.negative_entropy import d2psi, dpsi, psi
+from vmfjax._radial.operator import IdentityPlusRankOne
+from vmfjax._radial.vector import (
     bregman_divergence,
     hessian,
     log_partition,
@@ -22,6 +19,9 @@ from vmfjax._vector import (
     negative_entropy,
     variance_function,
 )
+from vmfjax._rows.sharded import shard
+from vmfjax._rows.sparse import pack
+from vmfjax._rows.streamed import stream
 
 __version__ = "0.1.0"
 

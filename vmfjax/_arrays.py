@@ -1,59 +1,16 @@
-"""Argument checks, dtype promotion and norms shared by the whole package."""
+"""Dtype promotion and norms shared by the whole package."""
 
-import operator
-from collections.abc import Callable, Collection
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-P = ParamSpec("P")
 T = TypeVar("T")
 
 # Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
 HIGHEST = lax.Precision.HIGHEST
-
-
-def check_integer(name: str, value: Any, least: int) -> int:
-    """Return `value` as a Python integer, or say why it is not one of at least `least`."""
-    if isinstance(value, bool | jax.core.Tracer) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a static integer, got {value!r}.")
-    value = operator.index(value)
-    if value < least:
-        raise ValueError(f"{name} must be at least {least}, got {value}.")
-    return value
-
-
-def check_dim(dim: Any) -> int:
-    if check_integer("dim", dim, 1) == 1:
-        raise ValueError(
-            "dim must be at least 2, got 1: the sphere in one dimension is just the points "
-            "-1 and +1. For angles, pass their cosine and sine."
-        )
-    return operator.index(dim)
-
-
-def check_option(name: str, value: Any, options: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
-
-
-def vector_dim(name: str, x: Array) -> int:
-    """Return the length D of the last axis of `x`, checked."""
-    if x.ndim == 0 or x.shape[-1] < 2:
-        raise ValueError(
-            f"{name} must have a last axis of length dim >= 2, got shape {x.shape}. "
-            "For angles, pass their cosine and sine."
-        )
-    return x.shape[-1]
-
-
-def check_same_dim(name: str, dim: int, expected: int) -> None:
-    if dim != expected:
-        raise ValueError(f"{name} has dim {dim} (its last axis), but {expected} is needed.")
 
 
 def is_traced(*trees: Any) -> bool:
@@ -75,24 +32,6 @@ def floating(*values: Any) -> list[Array]:
 def widen(x: Array) -> Array:
     """Half precision is computed in float32."""
     return x.astype(jnp.promote_types(x.dtype, jnp.float32))
-
-
-def elementwise(formula: Callable[P, Array]) -> Callable[P, Array]:
-    """Give `formula(x, dim, ...)` the shared dtype rules and the check of `dim`."""
-    first = formula.__code__.co_varnames[0]
-
-    @wraps(formula)
-    def checked(*args: Any, **kwargs: Any) -> Array:
-        bound = dict(zip((first, "dim"), args, strict=False))
-        if bound.keys() & kwargs.keys() or not {first, "dim"} <= bound.keys() | kwargs.keys():
-            return formula(*args, **kwargs)  # Python words the error.
-        bound |= kwargs
-        (x,) = floating(bound.pop(first))
-        dim = check_dim(bound.pop("dim"))
-        call: Callable[..., Array] = formula
-        return call(widen(x), dim, *args[2:], **bound).astype(x.dtype)
-
-    return checked
 
 
 def nan_unless(valid: Array, x: Array) -> Array:

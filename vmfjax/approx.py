@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from vmfjax import _arrays, _negative_entropy
+from vmfjax import _arrays, _checks
+from vmfjax._radial import negative_entropy
 
 __all__ = [
     "d2psi_1",
@@ -25,8 +26,8 @@ __all__ = [
 
 
 def _ruc(r: ArrayLike) -> tuple[Array, Array, Array]:
-    r = _negative_entropy.in_domain(jnp.asarray(r))
-    return r, r * r, _negative_entropy.complement(r)
+    r = negative_entropy.in_domain(jnp.asarray(r))
+    return r, r * r, negative_entropy.complement(r)
 
 
 def _alpha(u: Array, dim: int) -> Array:
@@ -53,41 +54,41 @@ def _rise_1(r: ArrayLike, dim: int) -> Array:
     return (dim - 1) / 2 * (jnp.log1p(u / c) + integral)
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def psi_banerjee(r: ArrayLike, dim: int) -> Array:
     """ψ_B = ψ(0) + r²/2 − (D−1)/2 · log(1 − r²), the antiderivative of `dpsi_banerjee`."""
     _, u, c = _ruc(r)
-    return (u + (dim - 1) * jnp.log1p(u / c)) / 2 - _negative_entropy.log_area(dim)
+    return (u + (dim - 1) * jnp.log1p(u / c)) / 2 - negative_entropy.log_area(dim)
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def dpsi_banerjee(r: ArrayLike, dim: int) -> Array:
     """ψ_B′ = r(D − r²)/(1 − r²), from Banerjee et al. (2005)."""
     r, u, c = _ruc(r)
     return r * (dim - u) / c
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def psi_1(r: ArrayLike, dim: int) -> Array:
     """ψ̃1, the antiderivative of `dpsi_1`: a logarithm for D ≥ 7, an arctangent below."""
-    return _rise_1(r, dim) - _negative_entropy.log_area(dim)
+    return _rise_1(r, dim) - negative_entropy.log_area(dim)
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def dpsi_1(r: ArrayLike, dim: int) -> Array:
     """ψ̃1′ = (D−1)r / (1 − r² − 1/ψ_B″): Banerjee's formula refined by the Hessian relation."""
     r, u, c = _ruc(r)
     return r * ((dim - 1) / c + 1 / _alpha(u, dim))
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def d2psi_1(r: ArrayLike, dim: int) -> Array:
     """ψ̃1″, the derivative of `dpsi_1`."""
     _, u, c = _ruc(r)
     return (dim - 1) * (1 + u) / c**2 + _residual_slope(u, dim)
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def dpsi_2(r: ArrayLike, dim: int) -> Array:
     """ψ̃2′ = (D−1)r / (1 − r² − 1/ψ̃1″): a second refinement."""
     r, u, c = _ruc(r)
@@ -104,22 +105,22 @@ def _perron(kappa: Array, dim: int, terms: int) -> Array:
     return dim - lax.scan(term, jnp.zeros_like(kappa), orders, unroll=terms <= 24 or 8)[0]
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def dphi_perron(kappa: ArrayLike, dim: int, terms: int = 20) -> Array:
     """φ′(κ) by Perron's continued fraction, cut after `terms` terms."""
     kappa = jnp.asarray(kappa)
     kappa = _arrays.nan_unless(kappa >= 0, kappa)
-    g = _perron(kappa, dim, _arrays.check_integer("terms", terms, 1))
+    g = _perron(kappa, dim, _checks.check_integer("terms", terms, 1))
     return jnp.where(jnp.isinf(kappa), 1, kappa / (kappa + g))
 
 
-@_arrays.elementwise
+@_checks.elementwise
 def dpsi_newton(r: ArrayLike, dim: int, steps: int = 2, terms: int = 20) -> Array:
     """κ by `steps` Newton steps on `dphi_perron`(κ) = r, from `dpsi_banerjee`."""
-    terms = _arrays.check_integer("terms", terms, 1)
+    terms = _checks.check_integer("terms", terms, 1)
     r, u, c = _ruc(r)
     kappa = dpsi_banerjee(r, dim)
-    for _ in range(_arrays.check_integer("steps", steps, 0)):
+    for _ in range(_checks.check_integer("steps", steps, 0)):
         g = _perron(kappa, dim, terms)
         scale = 1 / (kappa + g)
         slope = scale * (g * (1 + kappa * scale) - (dim - 1))  # 1 − A² − (D−1)A/κ

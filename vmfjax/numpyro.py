@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _distribution
-from vmfjax._arrays import dot, floating, normalize, vector_dim
+from vmfjax._arrays import dot, floating, normalize
+from vmfjax._checks import vector_dim
 
 try:
     from numpyro.distributions import Distribution, biject_to, constraints, kl, transforms, util

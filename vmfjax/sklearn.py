@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from vmfjax import fit_mixture, spherical_kmeans
-from vmfjax._arrays import check_integer
+from vmfjax._checks import check_integer
 from vmfjax._mixture import kmeans
 from vmfjax._mixture.model import Mixture
-from vmfjax._negative_entropy import log_area
+from vmfjax._radial.negative_entropy import log_area
 
 try:
     from sklearn import base

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import check_integer, check_option
+from vmfjax._checks import check_integer, check_option
 from vmfjax._mixture.loop import Run
 from vmfjax._mixture.model import Mixture
-from vmfjax._mixture.reading import as_rows, read
 from vmfjax._mixture.solve import solve
 from vmfjax._mixture.update import Assignment, FitMethod, Rules
-from vmfjax._negative_entropy import log_area
+from vmfjax._radial.negative_entropy import log_area
+from vmfjax._rows.reading import as_rows, read
 
 
 @jax.tree_util.register_dataclass

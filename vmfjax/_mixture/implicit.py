@@ -15,10 +15,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from vmfjax._arrays import nan_unless
-from vmfjax._log_partition import growth
-from vmfjax._mixture.rows import Data
 from vmfjax._mixture.statistics import Statistics, expect, mean_log_density
 from vmfjax._mixture.update import Params, Rules, maximize
+from vmfjax._radial.log_partition import growth
+from vmfjax._rows.base import Data
 
 Solution = tuple[Params, Array]  # With its log-likelihood over the uniform law.
 

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _input
-from vmfjax._arrays import check_integer, normalize
+from vmfjax import _checks
+from vmfjax._arrays import normalize
+from vmfjax._checks import check_integer
 from vmfjax._mixture.model import Mixture, evaluate
-from vmfjax._mixture.reading import read
 from vmfjax._mixture.solve import solve
 from vmfjax._mixture.statistics import Scorer, best_component, logits
 from vmfjax._mixture.update import Params, Rules, default_cap
+from vmfjax._rows.reading import read
 
 
 def _scorer(centers: Any) -> Scorer:
@@ -84,7 +85,7 @@ def spherical_kmeans(
     start: Any = init.mean_directions if isinstance(init, Mixture) else init
     if np.ndim(start) == 2:
         ones = jnp.ones(count, given.rows.dtype)
-        centers = normalize(jnp.asarray(_input.as_numbers("init", start), ones.dtype))
+        centers = normalize(jnp.asarray(_checks.as_numbers("init", start), ones.dtype))
         start = Params(ones, centers, ones, 0 * ones)
     rules = Rules(default_cap(given.rows.shape[1]), hard=True, tied=True, kmeans=True)
     run, _ = solve(key, given, count, rules, start, n_init, max_iter, tol, progress)

@@ -7,9 +7,9 @@ from jax import Array
 
 from vmfjax._arrays import select
 from vmfjax._mixture import progress
-from vmfjax._mixture.rows import Data
 from vmfjax._mixture.statistics import expect
 from vmfjax._mixture.update import Params, Rules, maximize
+from vmfjax._rows.base import Data
 
 
 class Run(NamedTuple):

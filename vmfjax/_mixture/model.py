@@ -11,16 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _input
-from vmfjax._arrays import check_same_dim, is_traced, nan_gradient, nan_unless, vector_dim
-from vmfjax._distribution import VonMisesFisher, as_shape
-from vmfjax._log_partition import growth
+from vmfjax import _checks
+from vmfjax._arrays import is_traced, nan_gradient, nan_unless
+from vmfjax._checks import as_shape, check_same_dim, vector_dim
+from vmfjax._distribution import VonMisesFisher
 from vmfjax._mixture import statistics
-from vmfjax._mixture.reading import as_rows
-from vmfjax._mixture.rows import RowKernel, Rows
 from vmfjax._mixture.statistics import Scorer
 from vmfjax._mixture.update import Params
-from vmfjax._negative_entropy import log_area
+from vmfjax._radial.log_partition import growth
+from vmfjax._radial.negative_entropy import log_area
+from vmfjax._rows.base import RowKernel, Rows
+from vmfjax._rows.reading import as_rows
 
 
 @partial(jax.jit, static_argnums=1)
@@ -33,7 +34,7 @@ def evaluate(kernel: RowKernel, scorer: Scorer, x: Any) -> Array:
     """`kernel` for each row of `x`, which if dense may have any leading axes."""
     leading = None
     if isinstance(x, Array | np.ndarray | list | tuple):
-        x = _input.as_numbers("x", x)
+        x = _checks.as_numbers("x", x)
         dim = vector_dim("x", x)
         if x.ndim != 2:
             leading, x = x.shape[:-1], x.reshape(-1, dim)

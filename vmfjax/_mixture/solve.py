@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax import _input
-from vmfjax._arrays import check_integer, check_option, is_traced, nan_gradient, nan_unless, select
-from vmfjax._mixture import implicit, seeding
-from vmfjax._mixture.annealing import anneal
+from vmfjax import _checks
+from vmfjax._arrays import is_traced, nan_gradient, nan_unless, select
+from vmfjax._checks import check_integer, check_option
+from vmfjax._mixture import implicit
 from vmfjax._mixture.loop import Run, iterate
-from vmfjax._mixture.reading import Given
-from vmfjax._mixture.rows import Data, Rows
+from vmfjax._mixture.starts import seeding
+from vmfjax._mixture.starts.annealing import anneal
 from vmfjax._mixture.statistics import of_labels
-from vmfjax._mixture.streamed import StreamedRows
 from vmfjax._mixture.update import Params, Rules, maximize
+from vmfjax._rows.base import Data, Rows
+from vmfjax._rows.reading import Given
+from vmfjax._rows.streamed import StreamedRows
 
 _STARTS = "anneal", "kmeans++", "random"
 _RESTART_ENTRIES = 2**24  # Restarts run side by side while their working arrays fit in this.
@@ -36,7 +38,7 @@ class Plan:
 
 
 def _labels(labels: Any, rows: Rows, count: int) -> Any:
-    labels = _input.as_numbers("init", labels)
+    labels = _checks.as_numbers("init", labels)
     if labels.shape != (rows.n_own,) or not jnp.issubdtype(labels.dtype, jnp.integer):
         raise ValueError(
             f"init as labels must be one integer for each of the {rows.n_own} rows, got shape "

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmfjax._mixture.rows import Block, Data
+from vmfjax._rows.base import Block, Data
 
 
 class Scorer(NamedTuple):

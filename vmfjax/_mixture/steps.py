@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import check_same_dim, is_traced
+from vmfjax._arrays import is_traced
+from vmfjax._checks import check_same_dim
 from vmfjax._mixture.implicit import refuse_gradient
 from vmfjax._mixture.model import Mixture
-from vmfjax._mixture.reading import Given, read
 from vmfjax._mixture.statistics import Statistics, expect
 from vmfjax._mixture.update import Assignment, FitMethod, Rules, maximize
+from vmfjax._rows.reading import Given, read
 
 
 def _check_mixture(mixture: Any) -> None:

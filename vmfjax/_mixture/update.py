@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from vmfjax import approx
-from vmfjax._arrays import check_option, dot, is_traced, nan_unless
-from vmfjax._distribution import check_positive
-from vmfjax._log_partition import growth
+from vmfjax._arrays import dot, is_traced, nan_unless
+from vmfjax._checks import check_option, check_positive
 from vmfjax._mixture.statistics import Scorer, Statistics
-from vmfjax._negative_entropy import complement, dpsi, rise
+from vmfjax._radial.log_partition import growth
+from vmfjax._radial.negative_entropy import complement, dpsi, rise
 
 Assignment = Literal["soft", "hard"]
 FitMethod = Literal["table", "ode", "closed_form", "natural"]

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmfjax._arrays import dot, polar
-from vmfjax._mixture import progress, seeding
-from vmfjax._mixture.exchange import improve
-from vmfjax._mixture.rows import Block, Data
+from vmfjax._mixture import progress
+from vmfjax._mixture.starts import seeding
+from vmfjax._mixture.starts.exchange import improve
 from vmfjax._mixture.statistics import Scorer, Statistics, expect
 from vmfjax._mixture.update import Params, Rules, concentrations, maximize
+from vmfjax._rows.base import Block, Data
 
 _POWER_STEPS = 6
 _GROWTH = 1.04  # Of κ, in each step.

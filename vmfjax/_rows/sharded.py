@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vmfjax import _input
+from vmfjax import _checks
 from vmfjax._arrays import is_traced
-from vmfjax._mixture import sparse
-from vmfjax._mixture.dense import DenseRows
-from vmfjax._mixture.rows import BlockedRows, RowKernel, Rows, SumKernel, block_size
+from vmfjax._rows import sparse
+from vmfjax._rows.base import BlockedRows, RowKernel, Rows, SumKernel, block_size
+from vmfjax._rows.dense import DenseRows
 
 _WHOLE = PartitionSpec()
 
@@ -157,8 +157,8 @@ def _dense(x: Any, mesh: Mesh, size: int) -> DenseRows:
     given, parts = _own_parts(x) if ready else np.asarray(x), []
     for i, device in enumerate(mesh.local_devices):
         part = given[i] if ready else _pad(given[i * size : (i + 1) * size], size, 1)
-        with jax.default_device(device), _input.rows_counted_from(i * size):
-            parts.append(_input.dense_rows(part))
+        with jax.default_device(device), _checks.rows_counted_from(i * size):
+            parts.append(_checks.dense_rows(part))
     return DenseRows(_assemble(mesh, parts))
 
 
@@ -196,20 +196,20 @@ def shard(x: Any, mesh: Mesh | None = None) -> ShardedRows:
         raise TypeError("Call shard outside jax.jit for sparse rows or several processes.")
     if isinstance(x, Array) and not is_traced(x) and not x.is_fully_addressable:
         x = np.concatenate(_own_parts(x))
-    x = x if is_sparse else _input.as_numbers("x", x)
-    _input.check_shape(x.shape)
+    x = x if is_sparse else _checks.as_numbers("x", x)
+    _checks.check_shape(x.shape)
     n_own, dim = x.shape
     own = n_own, block_size(n_own, len(mesh.local_devices)), dim, is_sparse
-    table = _from_every_process(mesh, (*own, _input.working_dtype(x.dtype).itemsize))
+    table = _from_every_process(mesh, (*own, _checks.working_dtype(x.dtype).itemsize))
     if (table[:, 2:] != table[0, 2:]).any():
         raise ValueError("Every process must pass rows of the same length, dtype and sparsity.")
     counts, size = tuple(table[:, 0].tolist()), int(table[:, 1].max())
-    _input.check_shape((mesh.size * size, dim))
+    _checks.check_shape((mesh.size * size, dim))
     first = sum(counts[: jax.process_index()]) if mesh.is_multi_process else 0
     numbers = _store(mesh, np.arange(first, first + n_own, dtype=np.int32), size, -1)
     if is_traced(x):
         return ShardedRows(
-            DenseRows(_pad(_input.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
+            DenseRows(_pad(_checks.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
         )
     with _no_mesh():
         local = _sparse(x, mesh, size) if is_sparse else _dense(x, mesh, size)

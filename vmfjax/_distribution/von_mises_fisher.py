@@ -10,34 +10,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from vmfjax import _input, _sampler
-from vmfjax._arrays import (
+from vmfjax import _checks
+from vmfjax._arrays import dot, floating, is_traced, nan_unless, normalize, polar, widen
+from vmfjax._checks import (
+    as_shape,
     check_dim,
-    check_integer,
+    check_positive,
     check_same_dim,
-    dot,
-    floating,
-    is_traced,
-    nan_unless,
-    normalize,
-    polar,
     vector_dim,
-    widen,
 )
-from vmfjax._log_partition import length, moments, negentropy, peak, shortfall
-from vmfjax._negative_entropy import dpsi, gain, log_area
-from vmfjax._operator import IdentityPlusRankOne
-from vmfjax._vector import divergence, precision
-
-
-def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
-    sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
-    return tuple(check_integer("sample_shape", size, 0) for size in sizes)
-
-
-def check_positive(name: str, value: Any) -> None:
-    if not is_traced(value) and not (np.ndim(value) == 0 and 0 < np.asarray(value) < np.inf):
-        raise ValueError(f"{name} must be a positive finite number, got {value!r}.")
+from vmfjax._distribution import sampler
+from vmfjax._radial.log_partition import length, moments, negentropy, peak, shortfall
+from vmfjax._radial.negative_entropy import dpsi, gain, log_area
+from vmfjax._radial.operator import IdentityPlusRankOne
+from vmfjax._radial.vector import divergence, precision
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -176,13 +162,13 @@ class VonMisesFisher:
         """
         if hasattr(x, "todense"):
             raise ValueError("x must be dense. For sparse rows, use fit_mixture(key, x, 1).")
-        given = _input.as_numbers("x", x)
-        _input.check_shape(given.shape[:1] + given.shape[1:][-1:])
+        given = _checks.as_numbers("x", x)
+        _checks.check_shape(given.shape[:1] + given.shape[1:][-1:])
         check_positive("max_concentration", max_concentration)
-        rows = normalize(_input.dense_rows(given))
-        weight, _ = _input.sample_weights(sample_weight, len(rows), rows.dtype)
+        rows = normalize(_checks.dense_rows(given))
+        weight, _ = _checks.sample_weights(sample_weight, len(rows), rows.dtype)
         if not is_traced(weight):
-            _input.check_some_weight(np.count_nonzero(weight))
+            _checks.check_some_weight(np.count_nonzero(weight))
         weight = (weight / jnp.sum(weight)).reshape((-1,) + (1,) * (rows.ndim - 1))
         mean = jnp.sum(weight * rows, axis=0)
         # The spread about the mean is 1 − r², and is accurate even where r rounds to 1.
@@ -249,7 +235,7 @@ class VonMisesFisher:
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
         shape = as_shape(sample_shape) + self.batch_shape
-        x = _sampler.sample(key, self.mean_direction, self.concentration, self._tilt, shape)
+        x = sampler.sample(key, self.mean_direction, self.concentration, self._tilt, shape)
         return x.astype(self.dtype)
 
     @property

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from vmfjax._mixture.rows import Block, Data
 from vmfjax._mixture.statistics import Scorer, expect, logits, of_labels
 from vmfjax._mixture.update import Params, Rules, maximize
+from vmfjax._rows.base import Block, Data
 
 
 def random_partition(key: Array, data: Data, count: int, rules: Rules) -> Params:

@@ -8,7 +8,8 @@ from scipy import integrate, stats
 
 from tests import reference
 from tests.helpers import KEY, all_finite, by_dtype, close, unit
-from vmfjax import VonMisesFisher, _latitude
+from vmfjax import VonMisesFisher
+from vmfjax._distribution.latitude import Latitude, rate
 
 
 def angle_cdf(kappa, dim):
@@ -48,8 +49,8 @@ def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
     width = np.sqrt(float(exact.variance)) / np.sin(centre)
     angles = np.append(centre + width * np.array([-7, -0.5, 0, 0.1, 2, 9]), 3.14)
     angles = np.clip(angles, centre / 1000, 3.1415)
-    latitude = _latitude.Latitude(*(dtype(2 * f(angles / 2) ** 2) for f in (np.sin, np.cos)))
-    ours = _latitude.rate(latitude, jnp.full(7, kappa, dtype), dim) * latitude.sin2
+    latitude = Latitude(*(dtype(2 * f(angles / 2) ** 2) for f in (np.sin, np.cos)))
+    ours = rate(latitude, jnp.full(7, kappa, dtype), dim) * latitude.sin2
     close(ours, [reference.dw_dkappa(a, kappa, dim) for a in angles], by_dtype(dtype, 1e-4, 1e-8))
 
 

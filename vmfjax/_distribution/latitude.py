@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._log_partition import length, shortfall
+from vmfjax._distribution.uniform import open_uniform
+from vmfjax._radial.log_partition import length, shortfall
 
 
 class Latitude(NamedTuple):
@@ -28,18 +29,6 @@ class Latitude(NamedTuple):
         return self.below * self.above
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    """Uniform draws that are never 0, 1/2 or 1."""
-    half_step = float(jnp.finfo(dtype).eps) / 2
-    if dtype != jnp.float32:
-        return jax.random.uniform(key, shape, dtype) + half_step
-    # Hashing is most of a sample's cost. `uniform` keeps 32 of each hash's 64 bits, and
-    # `split` keeps them all.
-    words = jax.random.key_data(jax.random.split(key, (*shape[:-1], -(-shape[-1] // 2))))
-    bits = jnp.concatenate([words[..., 0], words[..., 1]], axis=-1)[..., : shape[-1]]
-    return ((bits >> 8) | 1).astype(dtype) * half_step
-
-
 def _symmetric_beta(first: Array, second: Array, dim: int) -> tuple[Array, Array]:
     """z ~ Beta((D−1)/2, (D−1)/2) and 1 − z, from two uniform draws and without rejection.
 
@@ -53,7 +42,7 @@ def _symmetric_beta(first: Array, second: Array, dim: int) -> tuple[Array, Array
     return jnp.where(second < 0.5, small, 1 - small), jnp.where(second < 0.5, 1 - small, small)
 
 
-def draw(key: Array, kappa: Array, dim: int) -> Latitude:
+def draw_latitude(key: Array, kappa: Array, dim: int) -> Latitude:
     """One exact draw for each κ, by Wood's (1994) rejection scheme. Not differentiable."""
     info = jnp.finfo(kappa.dtype)
     half = (dim - 1) / 2

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from vmfjax import _latitude
 from vmfjax._arrays import dot
+from vmfjax._distribution.latitude import Latitude, draw_latitude, rate
+from vmfjax._distribution.uniform import open_uniform
 
 
 class _Draw(NamedTuple):
     x: Array
     offset: Array  # x − m, with full relative accuracy at large κ
-    latitude: _latitude.Latitude
+    latitude: Latitude
 
 
 def _mirror(direction: Array) -> tuple[Array, Array]:
@@ -35,9 +36,9 @@ def _mirror(direction: Array) -> tuple[Array, Array]:
 def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
     dim = direction.shape[-1]
     latitude_key, normal_key = jax.random.split(key)
-    latitude = _latitude.draw(latitude_key, kappa, dim)
+    latitude = draw_latitude(latitude_key, kappa, dim)
     # Normal draws, up to scale. None is zero, which matters for D = 2.
-    z = lax.erf_inv(2 * _latitude.open_uniform(normal_key, direction.shape, direction.dtype) - 1)
+    z = lax.erf_inv(2 * open_uniform(normal_key, direction.shape, direction.dtype) - 1)
     z = jnp.where(lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0, 0, z)
     normal, scale = _mirror(direction)
     across = z - (scale * dot(direction, z))[..., None] * normal
@@ -61,7 +62,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     dx, dw = jnp.zeros_like(x), jnp.zeros_like(w)
 
     if not isinstance(dkappa, SymbolicZero):
-        speed = _latitude.rate(latitude, kappa, dim) * dkappa
+        speed = rate(latitude, kappa, dim) * dkappa
         dx += speed[..., None] * (latitude.below[..., None] * m - w[..., None] * offset)
         dw += speed * latitude.sin2
 
@@ -70,7 +71,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
         dx, dw = dx + push, dw + dot(m, push)
 
     if isinstance(dm, SymbolicZero):
-        return draw, _Draw(dx, dx, _latitude.Latitude(-dw, dw))
+        return draw, _Draw(dx, dx, Latitude(-dw, dw))
 
     # From κ = 1 up, the sample turns with the reflection. Below, that would cost a variance of
     # order one for a signal of order κ, and gradients in η = κm would grow as 1/κ. There the
@@ -86,7 +87,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     dx += (pull + turn * w + scale * along_normal)[..., None] * dm
     dx -= moved[..., None] * (pull[..., None] * x + turn[..., None] * m + scale[..., None] * normal)
     dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved
-    return draw, _Draw(dx, dx - dm, _latitude.Latitude(-dw, dw))
+    return draw, _Draw(dx, dx - dm, Latitude(-dw, dw))
 
 
 @partial(jax.jit, static_argnums=4)

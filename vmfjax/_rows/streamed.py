@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax import _input
-from vmfjax._arrays import check_integer, is_traced
-from vmfjax._mixture import sparse
-from vmfjax._mixture.reading import as_rows
-from vmfjax._mixture.rows import RowKernel, Rows, State, SumKernel, add_compensated
+from vmfjax import _checks
+from vmfjax._arrays import is_traced
+from vmfjax._checks import check_integer
+from vmfjax._rows import sparse
+from vmfjax._rows.base import RowKernel, Rows, State, SumKernel, add_compensated
+from vmfjax._rows.reading import as_rows
 
 _BATCH_ENTRIES = 2**23
 
@@ -40,7 +41,7 @@ def _batches(source: Callable[[], Iterable[Any]]) -> Iterator[tuple[slice, Rows]
     start = 0
     for batch in source():
         if _shape(batch)[:1] != (0,):
-            with _input.rows_counted_from(start):
+            with _checks.rows_counted_from(start):
                 rows = as_rows(batch)
             yield slice(start, start + rows.shape[0]), rows
             start += rows.shape[0]
@@ -116,7 +117,7 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
         batch_size: Rows to read at once from a matrix. By default, about 8 million entries.
     """
     if len(getattr(source, "shape", ())) in (1, 2):
-        _input.check_shape(source.shape)
+        _checks.check_shape(source.shape)
         n_rows, width = source.shape
         if sparse.is_sparse(source):
             source = sparse.unit_csr(source)
@@ -142,5 +143,5 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
     first = next(_batches(batches), None)
     if first is None:
         raise ValueError("The source gave no rows. It must give the same rows on every pass.")
-    _input.check_shape(shape := (n_rows, first[1].shape[1]))
+    _checks.check_shape(shape := (n_rows, first[1].shape[1]))
     return StreamedRows(batches, shape, first[1].dtype)

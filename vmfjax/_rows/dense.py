@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import HIGHEST, dot, nan_unless, rescaled
-from vmfjax._mixture.rows import BlockedRows
+from vmfjax._rows.base import BlockedRows
 
 _BLOCK_ENTRIES = 2**20  # A block should stay in cache between its two products.
 

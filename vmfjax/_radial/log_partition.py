@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _series
-from vmfjax._arrays import elementwise, nan_unless
-from vmfjax._negative_entropy import Pair, log_area, rise
+from vmfjax._arrays import nan_unless
+from vmfjax._checks import elementwise
+from vmfjax._radial import series
+from vmfjax._radial.negative_entropy import Pair, log_area, rise
 
 
 class Moments(NamedTuple):
@@ -27,9 +28,9 @@ def moments_from_root(root: Array, share: Array, dim: int) -> Moments:
 
     Unlike κ = ‖η‖, these two are smooth in η.
     """
-    a = _series.stand_in_scale(dim)
+    a = series.stand_in_scale(dim)
     z = a / (a / 2 + root)
-    ch = z * _series.evaluate(z, "natural", dim, 0)
+    ch = z * series.evaluate(z, "natural", dim, 0)
     slope = dim - 1 + ch  # κ/t, with t = r/c
     rest = jnp.where(z > 0.5, share * (1 - z / 2) ** 2, 1 - z)  # 1 − z = (κz/a)²
     # This is c = 2/(1 + √(1 + 4t²)), times z/z so that nothing overflows.
@@ -38,7 +39,7 @@ def moments_from_root(root: Array, share: Array, dim: int) -> Moments:
 
 
 def moments(kappa: Array, dim: int) -> Moments:
-    half = _series.stand_in_scale(dim) / 2
+    half = series.stand_in_scale(dim) / 2
     huge = kappa > 1e9 * half
     square = jnp.where(huge, 0, kappa) ** 2
     root = jnp.where(huge, kappa, jnp.sqrt(half**2 + square))

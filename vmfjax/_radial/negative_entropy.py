@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _residual, _series
-from vmfjax._arrays import check_option, elementwise, nan_unless
+from vmfjax._arrays import nan_unless
+from vmfjax._checks import check_option, elementwise
+from vmfjax._radial import residual, series
 
 Method = Literal["table", "ode"]
 Pair = tuple[Array, Array]
@@ -43,14 +44,14 @@ complement.defjvps(lambda dr, _, r: -2 * r * dr)
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _h(u: Array, c: Array, dim: int, method: Method) -> Array:
     if method == "ode":
-        return _residual.solve(u, c, float(dim))
-    return _series.evaluate(u, "residual", dim, 0)
+        return residual.solve(u, c, float(dim))
+    return series.evaluate(u, "residual", dim, 0)
 
 
 @_h.defjvp
 def _h_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
     # The ODE's own right-hand side cancels, so h′ comes from the series for both methods.
-    slope = _series.evaluate(primals[0], "residual", dim, 1)
+    slope = series.evaluate(primals[0], "residual", dim, 1)
     return _h(*primals, dim, method), slope * tangents[0]
 
 
@@ -62,7 +63,7 @@ def gain(u: Array, c: Array, dim: int, method: Method = "table") -> Array:
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def rise(u: Array, c: Array, dim: int, method: Method) -> Array:
     """ψ(r) − ψ(0), the divergence from the uniform law, accurate relative to its own size."""
-    mean = _residual.solve_mean(u, dim) if method == "ode" else _series.evaluate(u, "mean", dim, 0)
+    mean = residual.solve_mean(u, dim) if method == "ode" else series.evaluate(u, "mean", dim, 0)
     return ((dim - 1) * jnp.log1p(u / c) + u * mean) / 2
 
 

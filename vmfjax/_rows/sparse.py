@@ -16,9 +16,9 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
-from vmfjax import _input
+from vmfjax import _checks
 from vmfjax._arrays import is_traced, nan_unless
-from vmfjax._mixture.rows import BlockedRows, block_size
+from vmfjax._rows.base import BlockedRows, block_size
 
 _WIDTH = 8
 _BLOCK_ENTRIES = 2**21
@@ -106,12 +106,12 @@ def _coordinates(x: BCOO | BCSR) -> BCOO:
 
 def unit_csr(x: Any) -> scipy.sparse.csr_array:
     """A checked copy of a concrete sparse matrix, with unit rows in the working dtype."""
-    _input.check_shape(x.shape)
-    dtype = _input.working_dtype(x.dtype)
+    _checks.check_shape(x.shape)
+    dtype = _checks.working_dtype(x.dtype)
     n_entries = x.nnz if scipy.sparse.issparse(x) else x.nse
-    if n_entries > _input.MAX_INDEX:
+    if n_entries > _checks.MAX_INDEX:
         raise ValueError(
-            f"x has {n_entries} entries, but 32-bit indices allow at most {_input.MAX_INDEX}. "
+            f"x has {n_entries} entries, but 32-bit indices allow at most {_checks.MAX_INDEX}. "
             "Use vmfjax.stream."
         )
     if not scipy.sparse.issparse(x):
@@ -132,7 +132,7 @@ def unit_csr(x: Any) -> scipy.sparse.csr_array:
     counts, starts = np.diff(csr.indptr), csr.indptr[:-1]
     largest = np.zeros(len(counts))
     largest[counts > 0] = np.maximum.reduceat(np.abs(csr.data), starts[counts > 0])
-    _input.check_rows(largest)
+    _checks.check_rows(largest)
     csr.data /= np.repeat(largest, counts)
     csr.data /= np.repeat(np.sqrt(np.add.reduceat(csr.data**2, starts)), counts)
     csr.data = csr.data.astype(dtype)
@@ -185,10 +185,10 @@ def stack(blocks: list[Pieces], length: int) -> Pieces:
 
 def _pack_traced(x: BCOO | BCSR) -> SparseRows:
     """Shapes cannot depend on values here, so every entry is a piece of its own."""
-    _input.check_shape(x.shape)
+    _checks.check_shape(x.shape)
     n_rows, dim = x.shape
     coo = _coordinates(x)
-    coo = coo.astype(_input.working_dtype(coo.dtype)).sum_duplicates(
+    coo = coo.astype(_checks.working_dtype(coo.dtype)).sum_duplicates(
         nse=coo.nse, remove_zeros=False
     )
     row, column = coo.indices.astype(jnp.int32).T

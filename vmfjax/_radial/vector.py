@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _series
-from vmfjax._arrays import check_same_dim, dot, floating, magnitude, nan_unless, vector_dim, widen
-from vmfjax._log_partition import Moments, moments_from_root
-from vmfjax._negative_entropy import Pair, curvature, gain, log_area, rise
-from vmfjax._operator import IdentityPlusRankOne
+from vmfjax._arrays import dot, floating, magnitude, nan_unless, widen
+from vmfjax._checks import check_same_dim, vector_dim
+from vmfjax._radial import series
+from vmfjax._radial.log_partition import Moments, moments_from_root
+from vmfjax._radial.negative_entropy import Pair, curvature, gain, log_area, rise
+from vmfjax._radial.operator import IdentityPlusRankOne
 
 
 def _vectors(name: str, value: ArrayLike) -> Array:
@@ -56,7 +57,7 @@ def mean_to_natural(mean: ArrayLike) -> Array:
 
 
 def _moments(natural: Array) -> Moments:
-    half = _series.stand_in_scale(natural.shape[-1]) / 2
+    half = series.stand_in_scale(natural.shape[-1]) / 2
     scale = jnp.maximum(magnitude(natural), half)
     y = natural / scale[..., None]
     total = (half / scale) ** 2 + dot(y, y)
@@ -107,13 +108,13 @@ def divergence(a: Pair, b: Pair, gap: Array, distance2: Array, dim: int) -> Arra
     t = ((1 + nodes) / 2).reshape((-1,) + (1,) * x.ndim).astype(x.dtype)
     weights = (1 - t) * (weights / 2).reshape(t.shape).astype(x.dtype)
     x_near = jnp.where(near, x, 0)[None]
-    slope = _series.evaluate(u_b[None] + t * gap[None], "residual", dim, 1)
+    slope = series.evaluate(u_b[None] + t * gap[None], "residual", dim, 1)
     second = (dim - 1) * (x_near / (1 - t * x_near)) ** 2 + gap[None] ** 2 * slope
     remainder = jnp.sum(weights * second, axis=0)
 
-    integral_a, integral_b = (u * _series.evaluate(u, "mean", dim, 0) for u in (u_a, u_b))
+    integral_a, integral_b = (u * series.evaluate(u, "mean", dim, 0) for u in (u_a, u_b))
     direct = (dim - 1) * (-jnp.log(c_a / c_b) - x)
-    direct += integral_a - integral_b - gap * _series.evaluate(u_b, "residual", dim, 0)
+    direct += integral_a - integral_b - gap * series.evaluate(u_b, "residual", dim, 0)
     return (jnp.where(near, remainder, direct) + gain(u_b, c_b, dim) * distance2) / 2
 
 
@@ -137,7 +138,7 @@ def precision(
     dim, u = mean.shape[-1], dot(mean, mean)
     far = u >= 0.5
     u = jnp.where(far, 0, u)
-    coefficient = 2 * ((dim - 1) / (1 - u) ** 2 + _series.evaluate(u, "residual", dim, 1))
+    coefficient = 2 * ((dim - 1) / (1 - u) ** 2 + series.evaluate(u, "residual", dim, 1))
     vector = jnp.where(far[..., None], direction, mean)
     return IdentityPlusRankOne(vector, far.astype(u.dtype), along, across, coefficient, dtype)
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import check_same_dim, dot, floating, vector_dim
+from vmfjax._arrays import dot, floating
+from vmfjax._checks import check_same_dim, vector_dim
 
 
 @jax.tree_util.register_dataclass

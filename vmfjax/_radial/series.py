@@ -19,7 +19,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 from scipy.fft import dct
 
-from vmfjax import _residual
+from vmfjax._radial.residual import solve
 
 Name = Literal["residual", "mean", "natural"]
 
@@ -49,7 +49,7 @@ def _solve_at_nodes(dim: int) -> np.ndarray:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        return np.asarray(_residual.solve(_NODES, _COMPLEMENTS, float(dim)))
+        return np.asarray(solve(_NODES, _COMPLEMENTS, float(dim)))
 
 
 def _interpolate(values: np.ndarray) -> np.ndarray:

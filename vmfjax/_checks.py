@@ -1,17 +1,88 @@
-"""Reading and checking the dense rows and sample weights that fits are given."""
+"""Checks of arguments: options, shapes, dense rows and sample weights."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import is_traced, nan_unless, widen
+from vmfjax._arrays import floating, is_traced, nan_unless, widen
+
+P = ParamSpec("P")
 
 MAX_INDEX = 2**31 - 1
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    """Return `value` as a Python integer, or say why it is not one of at least `least`."""
+    if isinstance(value, bool | jax.core.Tracer) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a static integer, got {value!r}.")
+    value = operator.index(value)
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    return value
+
+
+def check_dim(dim: Any) -> int:
+    if check_integer("dim", dim, 1) == 1:
+        raise ValueError(
+            "dim must be at least 2, got 1: the sphere in one dimension is just the points "
+            "-1 and +1. For angles, pass their cosine and sine."
+        )
+    return operator.index(dim)
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def vector_dim(name: str, x: Array) -> int:
+    """Return the length D of the last axis of `x`, checked."""
+    if x.ndim == 0 or x.shape[-1] < 2:
+        raise ValueError(
+            f"{name} must have a last axis of length dim >= 2, got shape {x.shape}. "
+            "For angles, pass their cosine and sine."
+        )
+    return x.shape[-1]
+
+
+def check_same_dim(name: str, dim: int, expected: int) -> None:
+    if dim != expected:
+        raise ValueError(f"{name} has dim {dim} (its last axis), but {expected} is needed.")
+
+
+def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
+    return tuple(check_integer("sample_shape", size, 0) for size in sizes)
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not is_traced(value) and not (np.ndim(value) == 0 and 0 < np.asarray(value) < np.inf):
+        raise ValueError(f"{name} must be a positive finite number, got {value!r}.")
+
+
+def elementwise(formula: Callable[P, Array]) -> Callable[P, Array]:
+    """Give `formula(x, dim, ...)` the shared dtype rules and the check of `dim`."""
+    first = formula.__code__.co_varnames[0]
+
+    @wraps(formula)
+    def checked(*args: Any, **kwargs: Any) -> Array:
+        bound = dict(zip((first, "dim"), args, strict=False))
+        if bound.keys() & kwargs.keys() or not {first, "dim"} <= bound.keys() | kwargs.keys():
+            return formula(*args, **kwargs)  # Python words the error.
+        bound |= kwargs
+        (x,) = floating(bound.pop(first))
+        dim = check_dim(bound.pop("dim"))
+        call: Callable[..., Array] = formula
+        return call(widen(x), dim, *args[2:], **bound).astype(x.dtype)
+
+    return checked
 
 
 def working_dtype(dtype: Any) -> np.dtype:

@@ -13,7 +13,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
-from vmfjax._mixture import dense, sparse
+from vmfjax._rows import dense, sparse
 
 fit = partial(vmf.fit_mixture, KEY, n_components=3, init="random", max_iter=8, tol=0)
 

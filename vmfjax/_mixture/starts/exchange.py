@@ -13,12 +13,12 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from vmfjax._arrays import HIGHEST, dot, select
-from vmfjax._log_partition import length
 from vmfjax._mixture import progress
 from vmfjax._mixture.loop import iterate
-from vmfjax._mixture.rows import Block, Data
 from vmfjax._mixture.statistics import Statistics, best_component
 from vmfjax._mixture.update import Params, Rules, concentrations, maximize
+from vmfjax._radial.log_partition import length
+from vmfjax._rows.base import Block, Data
 
 _MAX_ROUNDS = 6
 _POWER_STEPS = 4

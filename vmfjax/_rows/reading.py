@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
-from vmfjax import _input
+from vmfjax import _checks
 from vmfjax._arrays import is_traced
-from vmfjax._mixture import sparse
-from vmfjax._mixture.dense import DenseRows
-from vmfjax._mixture.rows import Data, Rows
-from vmfjax._mixture.sharded import shard
+from vmfjax._rows import sparse
+from vmfjax._rows.base import Data, Rows
+from vmfjax._rows.dense import DenseRows
+from vmfjax._rows.sharded import shard
 
 
 def as_rows(x: Any) -> Rows:
@@ -27,15 +27,15 @@ def as_rows(x: Any) -> Rows:
         return sparse.pack(x.sparse.to_coo())
     if callable(x) or hasattr(x, "__next__"):
         raise TypeError("x must be an array or a sparse matrix. For batches, use vmfjax.stream.")
-    x = _input.as_numbers("x", x)
-    _input.check_shape(x.shape)
+    x = _checks.as_numbers("x", x)
+    _checks.check_shape(x.shape)
     if is_traced(x):
         if any(jax.typeof(x).sharding.spec):
             raise TypeError("x is explicitly sharded: pass vmfjax.shard(x, mesh) into jax.jit.")
     elif isinstance(x, Array) and isinstance(x.sharding, NamedSharding) and any(x.sharding.spec):
         assert isinstance(x.sharding.mesh, jax.sharding.Mesh)
         return shard(x, x.sharding.mesh)
-    return DenseRows(_input.dense_rows(x))
+    return DenseRows(_checks.dense_rows(x))
 
 
 class Given(NamedTuple):
@@ -61,11 +61,11 @@ def read(x: Any, sample_weight: Any, n_components: int = 1) -> Given:
     rows, weight, unit = as_rows(x), None, 1.0
     n_rows, what = rows.shape[0], "rows"
     if sample_weight is not None:
-        weight, unit = _input.sample_weights(sample_weight, rows.n_own, rows.dtype)
+        weight, unit = _checks.sample_weights(sample_weight, rows.n_own, rows.dtype)
         if not is_traced(weight):
             units, counts = rows.from_every_process([unit, np.count_nonzero(weight)]).T
             n_rows, what = int(counts.sum()), "rows of positive sample_weight"
-            _input.check_some_weight(n_rows)
+            _checks.check_some_weight(n_rows)
             shared_unit = float(units[counts > 0].max())
             weight, unit = weight * min(unit / shared_unit, 1.0), shared_unit
         weight = rows.store(weight)
@@ -73,9 +73,9 @@ def read(x: Any, sample_weight: Any, n_components: int = 1) -> Given:
         raise ValueError(
             f"There are more components ({n_components}) than {what} ({n_rows}). Ask for fewer."
         )
-    if n_components * rows.shape[1] > _input.MAX_INDEX:
+    if n_components * rows.shape[1] > _checks.MAX_INDEX:
         raise ValueError(
             f"{n_components} components of dim {rows.shape[1]} have more entries than 32-bit "
-            f"indices allow ({_input.MAX_INDEX})."
+            f"indices allow ({_checks.MAX_INDEX})."
         )
     return Given(rows, weight, unit)

@@ -1,0 +1,1 @@
+"""ψ, φ and the functions of the mean and natural parameters."""

@@ -1,0 +1,1 @@
+"""Dense, sparse, sharded and streamed rows. Nothing here knows of mixtures."""
