@@ -40,7 +40,7 @@ def _residual_slope(u: Array, dim: int) -> Array:
     return (1 - u * (3 * u + (dim - 2)) / (dim - 1)) / _alpha(u, dim) ** 2
 
 
-def _rise_1(r: ArrayLike, dim: int) -> Array:
+def closed_form_kl(r: ArrayLike, dim: int) -> Array:
     """ψ̃1(r) − ψ̃1(0)."""
     _, u, c = _ruc(r)
     v = dim / 2 - 1
@@ -71,7 +71,7 @@ def dpsi_banerjee(r: ArrayLike, dim: int) -> Array:
 @_checks.elementwise
 def psi_1(r: ArrayLike, dim: int) -> Array:
     """ψ̃1, the antiderivative of `dpsi_1`: a logarithm for D ≥ 7, an arctangent below."""
-    return _rise_1(r, dim) - negative_entropy.log_area(dim)
+    return closed_form_kl(r, dim) - negative_entropy.log_area(dim)
 
 
 @_checks.elementwise

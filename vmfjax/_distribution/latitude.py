@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._distribution.uniform import open_uniform
-from vmfjax._radial.log_partition import length, shortfall
+from vmfjax._radial.log_partition import circular_variance, mean_length
 
 
 class Latitude(NamedTuple):
@@ -74,8 +74,8 @@ def rate(latitude: Latitude, kappa: Array, dim: int) -> Array:
     """
     double = kappa.dtype == jnp.float64
     count, cutoff = (40, 30.0) if double else (16, 15.0)
-    cos, sin, r = latitude.cos, jnp.sqrt(latitude.sin2), length(kappa, dim)
-    gap = jnp.where(r < 0.5, cos - r, shortfall(kappa, dim) - latitude.below)  # w − r
+    cos, sin, r = latitude.cos, jnp.sqrt(latitude.sin2), mean_length(kappa, dim)
+    gap = jnp.where(r < 0.5, cos - r, circular_variance(kappa, dim) - latitude.below)  # w − r
     side = jnp.where(gap > 0, -1, 1).astype(kappa.dtype)
 
     def at(p: Array) -> tuple[Array, Array]:

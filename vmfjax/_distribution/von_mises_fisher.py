@@ -20,8 +20,14 @@ from vmfjax._checks import (
     vector_dim,
 )
 from vmfjax._distribution import sampler
-from vmfjax._radial.log_partition import length, moments, negentropy, peak, shortfall
-from vmfjax._radial.negative_entropy import dpsi, gain, log_area
+from vmfjax._radial.log_partition import (
+    circular_variance,
+    kl_to_uniform,
+    log_density_at_mode,
+    mean_length,
+    moments,
+)
+from vmfjax._radial.negative_entropy import dpsi, kappa_over_r, log_area
 from vmfjax._radial.operator import IdentityPlusRankOne
 from vmfjax._radial.vector import divergence, precision
 
@@ -132,11 +138,11 @@ class VonMisesFisher:
         check_positive("max_concentration", max_concentration)
         direction, norm = polar(widen(v))
         cap = jnp.asarray(max_concentration, norm.dtype)
-        limit = length(cap, dim) / jnp.sqrt(moments(cap, dim).c)  # Of t = r/√c.
+        limit = mean_length(cap, dim) / jnp.sqrt(moments(cap, dim).c)  # Of t = r/√c.
         t = jnp.minimum(norm / dim**0.5, 1e9 * limit)
         t /= jnp.sqrt(1 + (t / limit) ** 2)
         c = 1 / (1 + t * t)
-        kappa = t * jnp.sqrt(c) * gain(t * t * c, c, dim)
+        kappa = t * jnp.sqrt(c) * kappa_over_r(t * t * c, c, dim)
         return cls._from_polar(v.dtype, direction, kappa, dim**0.5 * widen(v))
 
     @classmethod
@@ -178,7 +184,7 @@ class VonMisesFisher:
         dim = rows.shape[-1]
         direction, r = polar(mean)
         c = jnp.maximum(c, moments(jnp.asarray(max_concentration, c.dtype), dim).c / 2)
-        kappa = jnp.minimum(r * gain(r * r, c, dim), max_concentration)
+        kappa = jnp.minimum(r * kappa_over_r(r * r, c, dim), max_concentration)
         half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
         return cls._from_polar(given.dtype if half else c.dtype, direction, kappa, dim * mean)
 
@@ -205,7 +211,7 @@ class VonMisesFisher:
 
     @property
     def _mean(self) -> Array:
-        r = length(self.concentration, self.dim)
+        r = mean_length(self.concentration, self.dim)
         return r[..., None] * self.mean_direction + self._tilt / self.dim
 
     @property
@@ -229,7 +235,7 @@ class VonMisesFisher:
     def _log_prob(self, x: Array) -> Array:
         x, kappa = normalize(x), self.concentration
         chord = x - self.mean_direction  # m·x − 1 = −‖x − m‖²/2, which does not cancel.
-        value = peak(kappa, self.dim) - kappa / 2 * dot(chord, chord)
+        value = log_density_at_mode(kappa, self.dim) - kappa / 2 * dot(chord, chord)
         return value + dot(self._tilt, x) - self._tilt_energy - log_area(self.dim)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
@@ -239,16 +245,16 @@ class VonMisesFisher:
         return x.astype(self.dtype)
 
     @property
-    def _negentropy(self) -> Array:
-        return negentropy(self.concentration, self.dim) + self._tilt_energy
+    def _kl_to_uniform(self) -> Array:
+        return kl_to_uniform(self.concentration, self.dim) + self._tilt_energy
 
     def entropy(self) -> Array:
         """The differential entropy −ψ(r)."""
-        return (log_area(self.dim) - self._negentropy).astype(self.dtype)
+        return (log_area(self.dim) - self._kl_to_uniform).astype(self.dtype)
 
     def kl_to_uniform(self) -> Array:
         """KL(self ‖ uniform) = ψ(r) − ψ(0), accurate relative to its own size."""
-        return self._negentropy.astype(self.dtype)
+        return self._kl_to_uniform.astype(self.dtype)
 
     def _covariance(self) -> IdentityPlusRankOne:
         _, across, along = moments(self.concentration, self.dim)
@@ -271,7 +277,7 @@ class VonMisesFisher:
     def _kl_divergence(self, p: "VonMisesFisher") -> Array:
         dim = self.dim
         kappa = jnp.stack(jnp.broadcast_arrays(self.concentration, p.concentration))
-        r, short, c = length(kappa, dim), shortfall(kappa, dim), moments(kappa, dim).c
+        r, short, c = mean_length(kappa, dim), circular_variance(kappa, dim), moments(kappa, dim).c
         dr = jnp.where(r[0] < 0.5, r[0] - r[1], short[1] - short[0])
         dr = dr - jax.lax.stop_gradient(jnp.where(kappa[0] == kappa[1], dr, 0))  # Exactly 0.
         difference = dr[..., None] * self.mean_direction + (self._tilt - p._tilt) / dim

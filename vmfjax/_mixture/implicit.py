@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from vmfjax._arrays import nan_unless
 from vmfjax._mixture.statistics import Statistics, expect, mean_log_density
 from vmfjax._mixture.update import Params, Rules, maximize
-from vmfjax._radial.log_partition import growth
+from vmfjax._radial.log_partition import log_normalizer
 from vmfjax._rows.base import Data
 
 Solution = tuple[Params, Array]  # With its log-likelihood over the uniform law.
@@ -25,7 +25,7 @@ Solution = tuple[Params, Array]  # With its log-likelihood over the uniform law.
 
 def log_likelihood(data: Data, params: Params) -> Array:
     """The exact mean log density over the uniform law, whatever method found `params`."""
-    exact = params._replace(growth=growth(params.kappa, data.rows.shape[1]))
+    exact = params._replace(log_normalizer=log_normalizer(params.kappa, data.rows.shape[1]))
     return mean_log_density(data, exact.scorer())
 
 

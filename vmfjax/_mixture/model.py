@@ -18,7 +18,7 @@ from vmfjax._distribution import VonMisesFisher
 from vmfjax._mixture import statistics
 from vmfjax._mixture.statistics import Scorer
 from vmfjax._mixture.update import Params
-from vmfjax._radial.log_partition import growth
+from vmfjax._radial.log_partition import log_normalizer
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.base import RowKernel, Rows
 from vmfjax._rows.reading import as_rows
@@ -103,13 +103,13 @@ class Mixture:
         self._check_single()
         fields = self.weights, self.mean_directions, self.concentrations
         weights, directions, kappa = (jnp.asarray(a, dtype) for a in fields)
-        return Params(weights, directions, kappa, growth(kappa, self.dim))
+        return Params(weights, directions, kappa, log_normalizer(kappa, self.dim))
 
     @jax.jit
     def _scorer(self) -> Scorer:
         params, q = self._params(self.weights.dtype), self.components
         natural = params.kappa[:, None] * params.directions + q._tilt
-        return Scorer.of(params.weights, natural, params.growth + q._tilt_energy)
+        return Scorer.of(params.weights, natural, params.log_normalizer + q._tilt_energy)
 
     @property
     def n_components(self) -> int:

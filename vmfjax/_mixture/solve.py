@@ -19,7 +19,7 @@ from vmfjax._mixture.starts.annealing import anneal
 from vmfjax._mixture.statistics import of_labels
 from vmfjax._mixture.update import Params, Rules, maximize
 from vmfjax._rows.base import Data, Rows
-from vmfjax._rows.reading import Given
+from vmfjax._rows.reading import WeightedRows
 from vmfjax._rows.streamed import StreamedRows
 
 _STARTS = "anneal", "kmeans++", "random"
@@ -109,7 +109,7 @@ def _best_run(key: Array, data: Data, start: Any, rules: Rules, tol: Any, plan: 
 
 
 @partial(jax.jit, static_argnums=5)
-def _solve(key: Array, given: Given, start: Any, rules: Rules, tol: Any, plan: Plan) -> Any:
+def _solve(key: Array, given: WeightedRows, start: Any, rules: Rules, tol: Any, plan: Plan) -> Any:
     data, mass = given.data(), given.mass()
     if isinstance(data.rows, StreamedRows):
         run = _best_run(key, data, start, rules, tol, plan)
@@ -130,7 +130,7 @@ def _solve(key: Array, given: Given, start: Any, rules: Rules, tol: Any, plan: P
 
 def solve(
     key: Array,
-    given: Given,
+    given: WeightedRows,
     count: int,
     rules: Rules,
     init: Any,

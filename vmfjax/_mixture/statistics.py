@@ -19,11 +19,11 @@ class Scorer(NamedTuple):
     bias: Array  # (K,)
 
     @classmethod
-    def of(cls, weights: Array, natural: Array, growth: Array) -> "Scorer":
+    def of(cls, weights: Array, natural: Array, log_normalizer: Array) -> "Scorer":
         """From K weights, (K, D) natural parameters and their Φ(η) − Φ(0)."""
         empty = weights == 0
         log_weights = jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, weights)))
-        return cls(natural.T, log_weights - growth)
+        return cls(natural.T, log_weights - log_normalizer)
 
 
 class Statistics(NamedTuple):

@@ -15,7 +15,7 @@ from vmfjax._mixture.implicit import refuse_gradient
 from vmfjax._mixture.model import Mixture
 from vmfjax._mixture.statistics import Statistics, expect
 from vmfjax._mixture.update import Assignment, FitMethod, Rules, maximize
-from vmfjax._rows.reading import Given, read
+from vmfjax._rows.reading import WeightedRows, read
 
 
 def _check_mixture(mixture: Any) -> None:
@@ -24,7 +24,7 @@ def _check_mixture(mixture: Any) -> None:
 
 
 @jax.jit
-def _expect(mixture: Mixture, given: Given, rules: Rules) -> Statistics:
+def _expect(mixture: Mixture, given: WeightedRows, rules: Rules) -> Statistics:
     check_same_dim("x", given.rows.shape[1], mixture.dim)
     scorer = jax.tree.map(lambda a: a.astype(given.rows.dtype), mixture._scorer())
     if rules.hard:

@@ -12,8 +12,8 @@ from vmfjax import approx
 from vmfjax._arrays import dot, is_traced, nan_unless
 from vmfjax._checks import check_option, check_positive
 from vmfjax._mixture.statistics import Scorer, Statistics
-from vmfjax._radial.log_partition import growth
-from vmfjax._radial.negative_entropy import complement, dpsi, rise
+from vmfjax._radial.log_partition import log_normalizer
+from vmfjax._radial.negative_entropy import complement, dpsi, kl_of_mean
 
 Assignment = Literal["soft", "hard"]
 FitMethod = Literal["table", "ode", "closed_form", "natural"]
@@ -25,10 +25,10 @@ class Params(NamedTuple):
     weights: Array  # (K,)
     directions: Array  # (K, D)
     kappa: Array  # (K,)
-    growth: Array  # (K,) φ(κ) − φ(0), as the fit's method has it
+    log_normalizer: Array  # (K,) φ(κ) − φ(0), as the fit's method has it
 
     def scorer(self) -> Scorer:
-        return Scorer.of(self.weights, self.kappa[:, None] * self.directions, self.growth)
+        return Scorer.of(self.weights, self.kappa[:, None] * self.directions, self.log_normalizer)
 
 
 def default_cap(dim: int) -> float:
@@ -94,25 +94,25 @@ def concentrations(r: Array, dim: int, rules: Rules) -> tuple[Array, Array]:
     if rules.concentration is not None:
         kappa = jnp.broadcast_to(jnp.asarray(rules.concentration, r.dtype), r.shape)
         kappa = nan_unless(kappa >= 0, kappa)
-        return kappa, growth(kappa, dim)
+        return kappa, log_normalizer(kappa, dim)
     cap = jnp.asarray(rules.max_concentration, r.dtype)
     # Identical rows have r = 1 up to rounding, and an infinite κ.
     collapsed = r > 1 - 2 * jnp.finfo(r.dtype).eps
     r = jnp.where(collapsed, 0.5, r)
-    negentropy = None
+    kl_to_uniform = None
     if rules.method == "closed_form":
-        free, negentropy = approx.dpsi_2(r, dim), approx._rise_1(r, dim)
+        free, kl_to_uniform = approx.dpsi_2(r, dim), approx.closed_form_kl(r, dim)
     elif rules.method == "natural":
         free = approx.dpsi_newton(r, dim, steps=3 if dim > 8 else 4, terms=48)
     else:
         free = dpsi(r, dim, method=rules.method)
         if rules.method == "ode":
-            negentropy = rise(r * r, complement(r), dim, "ode")
+            kl_to_uniform = kl_of_mean(r * r, complement(r), dim, "ode")
     capped = collapsed | (free > cap)
     kappa = jnp.where(capped, cap, free)
-    if negentropy is None:
-        return kappa, growth(kappa, dim)
-    return kappa, jnp.where(capped, growth(cap, dim), kappa * r - negentropy)
+    if kl_to_uniform is None:
+        return kappa, log_normalizer(kappa, dim)
+    return kappa, jnp.where(capped, log_normalizer(cap, dim), kappa * r - kl_to_uniform)
 
 
 @jax.jit
@@ -148,4 +148,4 @@ def maximize(stats: Statistics, previous: Params | None, rules: Rules) -> Params
     kappa, normalizer = concentrations(r, dim, rules)
     kept = dead & (rules.concentration is None)
     kappa = jnp.where(kept, previous.kappa, kappa)
-    return Params(weights, directions, kappa, jnp.where(kept, previous.growth, normalizer))
+    return Params(weights, directions, kappa, jnp.where(kept, previous.log_normalizer, normalizer))

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from vmfjax._arrays import nan_unless
 from vmfjax._checks import elementwise
 from vmfjax._radial import series
-from vmfjax._radial.negative_entropy import Pair, log_area, rise
+from vmfjax._radial.negative_entropy import Pair, kl_of_mean, log_area
 
 
 class Moments(NamedTuple):
@@ -68,41 +68,41 @@ def variance(kappa: Array, dim: int) -> Array:
 
 
 @_with_slope(variance)
-def length(kappa: Array, dim: int) -> Array:
+def mean_length(kappa: Array, dim: int) -> Array:
     """r = φ′(κ)."""
     m = moments(kappa, dim)
     return jnp.where(m.c < 0.25, jnp.sqrt(1 - jnp.minimum(m.c, 0.25)), kappa * m.across)
 
 
 @_with_slope(lambda kappa, dim: -variance(kappa, dim))
-def shortfall(kappa: Array, dim: int) -> Array:
+def circular_variance(kappa: Array, dim: int) -> Array:
     """1 − r, which stays accurate where r rounds to 1."""
-    return moments(kappa, dim).c / (1 + length(kappa, dim))
+    return moments(kappa, dim).c / (1 + mean_length(kappa, dim))
 
 
 @_with_slope(lambda kappa, dim: kappa * moments(kappa, dim).along)
-def negentropy(kappa: Array, dim: int) -> Array:
+def kl_to_uniform(kappa: Array, dim: int) -> Array:
     """ψ(r) − ψ(0), the divergence from the uniform law."""
-    return rise(length(kappa, dim) ** 2, moments(kappa, dim).c, dim, "table")
+    return kl_of_mean(mean_length(kappa, dim) ** 2, moments(kappa, dim).c, dim, "table")
 
 
-@_with_slope(length)
-def growth(kappa: Array, dim: int) -> Array:
+@_with_slope(mean_length)
+def log_normalizer(kappa: Array, dim: int) -> Array:
     """φ(κ) − φ(0)."""
     m = moments(kappa, dim)
     r = kappa * m.across
-    return jnp.where(m.c == 0, kappa, kappa * r - rise(r * r, m.c, dim, "table"))
+    return jnp.where(m.c == 0, kappa, kappa * r - kl_of_mean(r * r, m.c, dim, "table"))
 
 
-@_with_slope(shortfall)
-def peak(kappa: Array, dim: int) -> Array:
+@_with_slope(circular_variance)
+def log_density_at_mode(kappa: Array, dim: int) -> Array:
     """κ − φ(κ) + φ(0): the log ratio of the density at the mode to the uniform density."""
-    return kappa * shortfall(kappa, dim) + negentropy(kappa, dim)
+    return kappa * circular_variance(kappa, dim) + kl_to_uniform(kappa, dim)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _derivative(kappa: Array, order: int, dim: int) -> Array:
-    value = (growth, length, variance)[order](nan_unless(kappa >= 0, kappa), dim)
+    value = (log_normalizer, mean_length, variance)[order](nan_unless(kappa >= 0, kappa), dim)
     return value + log_area(dim) if order == 0 else value
 
 

@@ -55,21 +55,21 @@ def _h_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
     return _h(*primals, dim, method), slope * tangents[0]
 
 
-def gain(u: Array, c: Array, dim: int, method: Method = "table") -> Array:
+def kappa_over_r(u: Array, c: Array, dim: int, method: Method = "table") -> Array:
     """κ/r = (D−1)/c + h(u), the factor from the mean to the natural parameter."""
     return (dim - 1) / c + _h(u, c, dim, method)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def rise(u: Array, c: Array, dim: int, method: Method) -> Array:
+def kl_of_mean(u: Array, c: Array, dim: int, method: Method) -> Array:
     """ψ(r) − ψ(0), the divergence from the uniform law, accurate relative to its own size."""
     mean = residual.solve_mean(u, dim) if method == "ode" else series.evaluate(u, "mean", dim, 0)
     return ((dim - 1) * jnp.log1p(u / c) + u * mean) / 2
 
 
-@rise.defjvp
-def _rise_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
-    return rise(*primals, dim, method), gain(*primals, dim, method) / 2 * tangents[0]
+@kl_of_mean.defjvp
+def _kl_of_mean_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
+    return kl_of_mean(*primals, dim, method), kappa_over_r(*primals, dim, method) / 2 * tangents[0]
 
 
 def in_domain(r: Array) -> Array:
@@ -79,7 +79,7 @@ def in_domain(r: Array) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _psi(r: Array, dim: int, method: Method) -> Array:
-    return rise(r * r, complement(r), dim, method) - log_area(dim)
+    return kl_of_mean(r * r, complement(r), dim, method) - log_area(dim)
 
 
 @_psi.defjvp
@@ -89,7 +89,7 @@ def _psi_jvp(dim: int, method: Method, primals: tuple[Array], tangents: tuple[Ar
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _dpsi(r: Array, dim: int, method: Method) -> Array:
-    return r * gain(r * r, complement(r), dim, method)
+    return r * kappa_over_r(r * r, complement(r), dim, method)
 
 
 @_dpsi.defjvp

@@ -15,7 +15,7 @@ from vmfjax._arrays import dot, floating, magnitude, nan_unless, widen
 from vmfjax._checks import check_same_dim, vector_dim
 from vmfjax._radial import series
 from vmfjax._radial.log_partition import Moments, moments_from_root
-from vmfjax._radial.negative_entropy import Pair, curvature, gain, log_area, rise
+from vmfjax._radial.negative_entropy import Pair, curvature, kappa_over_r, kl_of_mean, log_area
 from vmfjax._radial.operator import IdentityPlusRankOne
 
 
@@ -35,7 +35,7 @@ def _squares(mean: Array) -> Pair:
 @jax.jit
 def _negative_entropy(mean: Array) -> Array:
     dim = mean.shape[-1]
-    return rise(*_squares(mean), dim, "table") - log_area(dim)
+    return kl_of_mean(*_squares(mean), dim, "table") - log_area(dim)
 
 
 def negative_entropy(mean: ArrayLike) -> Array:
@@ -46,7 +46,7 @@ def negative_entropy(mean: ArrayLike) -> Array:
 
 @jax.jit
 def _to_natural(mean: Array) -> Array:
-    factor = gain(*_squares(mean), mean.shape[-1])[..., None]
+    factor = kappa_over_r(*_squares(mean), mean.shape[-1])[..., None]
     return jnp.where((mean == 0) & jnp.isinf(factor), 0, factor) * mean
 
 
@@ -80,7 +80,7 @@ def natural_to_mean(natural: ArrayLike) -> Array:
 def _log_partition(natural: Array) -> Array:
     dim = natural.shape[-1]
     mean, c = _to_mean(natural), _moments(natural).c
-    return dot(natural, mean) - rise(dot(mean, mean), c, dim, "table") + log_area(dim)
+    return dot(natural, mean) - kl_of_mean(dot(mean, mean), c, dim, "table") + log_area(dim)
 
 
 _log_partition.defjvps(lambda tangent, _, natural: dot(_to_mean(natural), tangent))
@@ -115,7 +115,7 @@ def divergence(a: Pair, b: Pair, gap: Array, distance2: Array, dim: int) -> Arra
     integral_a, integral_b = (u * series.evaluate(u, "mean", dim, 0) for u in (u_a, u_b))
     direct = (dim - 1) * (-jnp.log(c_a / c_b) - x)
     direct += integral_a - integral_b - gap * series.evaluate(u_b, "residual", dim, 0)
-    return (jnp.where(near, remainder, direct) + gain(u_b, c_b, dim) * distance2) / 2
+    return (jnp.where(near, remainder, direct) + kappa_over_r(u_b, c_b, dim) * distance2) / 2
 
 
 def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
@@ -147,7 +147,7 @@ def precision(
 def _hessian(mean: Array, dtype: np.dtype) -> IdentityPlusRankOne:
     dim, (u, c) = mean.shape[-1], _squares(mean)
     direction = mean / jnp.sqrt(jnp.maximum(u, 0.25))[..., None]  # Used only far from 0.
-    return precision(mean, direction, curvature(u, c, dim), gain(u, c, dim), dtype)
+    return precision(mean, direction, curvature(u, c, dim), kappa_over_r(u, c, dim), dtype)
 
 
 def hessian(mean: ArrayLike) -> IdentityPlusRankOne:

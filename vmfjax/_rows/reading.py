@@ -38,7 +38,7 @@ def as_rows(x: Any) -> Rows:
     return DenseRows(_checks.dense_rows(x))
 
 
-class Given(NamedTuple):
+class WeightedRows(NamedTuple):
     """Checked input, ready to pass into a compiled function."""
 
     rows: Rows
@@ -56,7 +56,7 @@ class Given(NamedTuple):
         return Data(self.rows.normalized(), jnp.asarray(weight, self.rows.dtype))
 
 
-def read(x: Any, sample_weight: Any, n_components: int = 1) -> Given:
+def read(x: Any, sample_weight: Any, n_components: int = 1) -> WeightedRows:
     """Check rows and weights, and that enough rows count for `n_components`."""
     rows, weight, unit = as_rows(x), None, 1.0
     n_rows, what = rows.shape[0], "rows"
@@ -78,4 +78,4 @@ def read(x: Any, sample_weight: Any, n_components: int = 1) -> Given:
             f"{n_components} components of dim {rows.shape[1]} have more entries than 32-bit "
             f"indices allow ({_checks.MAX_INDEX})."
         )
-    return Given(rows, weight, unit)
+    return WeightedRows(rows, weight, unit)

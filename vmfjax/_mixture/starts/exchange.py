@@ -17,7 +17,7 @@ from vmfjax._mixture import progress
 from vmfjax._mixture.loop import iterate
 from vmfjax._mixture.statistics import Statistics, best_component
 from vmfjax._mixture.update import Params, Rules, concentrations, maximize
-from vmfjax._radial.log_partition import length
+from vmfjax._radial.log_partition import mean_length
 from vmfjax._rows.base import Block, Data
 
 _MAX_ROUNDS = 6
@@ -76,7 +76,9 @@ def _bisect(key: Array, data: Data, params: Params, wanted: Array) -> _Cut:
     )
 
 
-def _worth(counts: Array, squares: Array, params: Params, row: Array, rules: Rules) -> Array:
+def _cluster_log_likelihood(
+    counts: Array, squares: Array, params: Params, row: Array, rules: Rules
+) -> Array:
     """A cluster's part of the hard log-likelihood, from its count and its sum's square."""
     counts, lengths = jnp.maximum(counts, 0), jnp.sqrt(jnp.maximum(squares, 0))
     if rules.kmeans:
@@ -86,10 +88,10 @@ def _worth(counts: Array, squares: Array, params: Params, row: Array, rules: Rul
     # A few phantom rows of average spread keep a spike on one or two real ones from looking
     # worth a component.
     dim, phantom = params.directions.shape[1], 4 * row
-    average = dot(params.weights, length(params.kappa, dim))
+    average = dot(params.weights, mean_length(params.kappa, dim))
     r = (lengths + phantom * average) / (counts + phantom)
-    kappa, growth = concentrations(r, dim, rules)
-    return (kappa * r - growth) * counts + xlogy(counts, counts)
+    kappa, log_normalizer = concentrations(r, dim, rules)
+    return (kappa * r - log_normalizer) * counts + xlogy(counts, counts)
 
 
 def _choose(split: Array, merge: Array) -> tuple[Array, Array]:
@@ -125,7 +127,7 @@ def _propose(params: Params, cut: _Cut, row: Array, rules: Rules) -> Params:
     counts = jnp.stack([whole.counts, half.counts, whole.counts - half.counts])
     sums = jnp.stack([whole.sums, half.sums, whole.sums - half.sums])
     squares, gram = dot(sums, sums), jnp.matmul(whole.sums, whole.sums.T, precision=HIGHEST)
-    worth = _worth(  # Three rows for clusters and halves, then K for merged pairs.
+    likelihood = _cluster_log_likelihood(  # Three rows for clusters and halves, then K for merged pairs.
         jnp.concatenate([counts, counts[:1].T + counts[:1]]),
         jnp.concatenate([squares, squares[:1].T + squares[:1] + 2 * gram]),
         params,
@@ -133,8 +135,8 @@ def _propose(params: Params, cut: _Cut, row: Array, rules: Rules) -> Params:
         rules,
     )
     divided = counts[1:].min(axis=0) > 1e-4 * counts[0]
-    split = jnp.where(divided, worth[1] + worth[2] - worth[0], -jnp.inf)
-    source, extra = _choose(split, worth[3:] - worth[:1].T - worth[:1])
+    split = jnp.where(divided, likelihood[1] + likelihood[2] - likelihood[0], -jnp.inf)
+    source, extra = _choose(split, likelihood[3:] - likelihood[:1].T - likelihood[:1])
 
     def rearrange(parts: Array) -> Array:
         parts = parts.reshape(-1, *parts.shape[2:])
