@@ -4,7 +4,7 @@ extras_demo = sklearn
 extras_test = test,lint
 extras_bench = bench
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test lint bench notebooks table
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
@@ -24,6 +24,9 @@ bench: .venv-bench/ready
 
 notebooks: .venv-test/ready
 	PATH="$(CURDIR)/.venv-test/bin:$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+table: .venv-test/ready
+	.venv-test/bin/python -c "from vmfjax._radial.table import rebuild; rebuild()"
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

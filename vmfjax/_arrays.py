@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmfjax._backend import AnyArray, namespace, on_host, stop_gradient
+
 T = TypeVar("T")
 
 # Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
 HIGHEST = lax.Precision.HIGHEST
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def floating(*values: Any) -> list[Array]:
@@ -36,7 +34,7 @@ def widen(x: Array) -> Array:
 
 def nan_unless(valid: Array, x: Array) -> Array:
     """`x` where `valid`, else NaN; by a product, so that derivatives are NaN there too."""
-    return x * jnp.where(valid, 1, jnp.nan).astype(x.dtype)
+    return x * namespace(valid, x).where(valid, 1, np.nan).astype(x.dtype)
 
 
 @jax.custom_jvp
@@ -55,18 +53,24 @@ def nan_gradient(x: Array, source: Any, where: Any = True) -> Array:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` for pytrees, on one condition."""
+    if on_host(condition):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, axis=-1)
+def dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    if not on_host(a, b):
+        return jnp.sum(a * b, axis=-1)
+    # Each is the faster of the two there; BLAS also adds long rows more accurately.
+    return np.vecdot(a, b) if a.shape[-1] > 32 else np.einsum("...i,...i->...", a, b)
 
 
 def magnitude(x: Array) -> Array:
     """A constant to divide by along the last axis so that squares stay in range."""
-    tiny = float(jnp.finfo(x.dtype).tiny)
-    largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=-1)
-    return jnp.where(largest < tiny, 1, jnp.minimum(largest, 1 / tiny))
+    xp = namespace(x)
+    tiny = float(xp.finfo(x.dtype).tiny)
+    largest = xp.max(xp.abs(stop_gradient(x)), axis=-1)
+    return xp.where(largest < tiny, 1, xp.minimum(largest, 1 / tiny))
 
 
 def rescaled(x: Array) -> tuple[Array, Array]:
@@ -77,16 +81,17 @@ def rescaled(x: Array) -> tuple[Array, Array]:
 
 def polar(x: Array) -> tuple[Array, Array]:
     """Return the direction and length of `x`; for zero, the first axis and 0, both constant."""
+    xp = namespace(x)
     y, scale = rescaled(x)
     square = dot(y, y)
     zero = square == 0
-    length = jnp.sqrt(jnp.where(zero, 1, square))
-    first_axis = (jnp.arange(x.shape[-1]) == 0).astype(x.dtype)
-    direction = jnp.where(zero[..., None], first_axis, y / length[..., None])
-    return direction, jnp.where(zero, 0, scale * length)
+    length = xp.sqrt(xp.where(zero, 1, square))
+    first_axis = (xp.arange(x.shape[-1]) == 0).astype(x.dtype)
+    direction = xp.where(zero[..., None], first_axis, y / length[..., None])
+    return direction, xp.where(zero, 0, scale * length)
 
 
 def normalize(x: Array) -> Array:
     """Scale the last axis to unit length. A zero vector gives NaN."""
     y, _ = rescaled(x)
-    return y / jnp.sqrt(dot(y, y))[..., None]
+    return y / namespace(x).sqrt(dot(y, y))[..., None]

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import floating, is_traced, nan_unless, widen
+from vmfjax._arrays import dot, floating, nan_unless, widen
+from vmfjax._backend import is_traced, namespace, to_device, to_host
 
 P = ParamSpec("P")
 
@@ -58,13 +59,9 @@ def check_same_dim(name: str, dim: int, expected: int) -> None:
 
 
 def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
-    sizes = sample_shape if isinstance(sample_shape, Sequence) else (sample_shape,)
+    several = isinstance(sample_shape, Sequence) or np.ndim(sample_shape) == 1
+    sizes: Any = sample_shape if several else (sample_shape,)
     return tuple(check_integer("sample_shape", size, 0) for size in sizes)
-
-
-def check_positive(name: str, value: Any) -> None:
-    if not is_traced(value) and not (np.ndim(value) == 0 and 0 < np.asarray(value) < np.inf):
-        raise ValueError(f"{name} must be a positive finite number, got {value!r}.")
 
 
 def elementwise(formula: Callable[P, Array]) -> Callable[P, Array]:
@@ -94,14 +91,54 @@ def working_dtype(dtype: Any) -> np.dtype:
     raise ValueError(f"x must hold real numbers, got dtype {dtype}.")
 
 
+def check_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> None:
+    """Check a scalar option, unless it is traced."""
+    if is_traced(value):
+        return
+    number = np.asarray(jax.device_get(value))
+    if number.ndim or number.dtype.kind in "cSUMmO" or not valid(number):
+        raise ValueError(f"{name} must be {wanted}, got {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    check_number(name, value, lambda v: 0 < v < np.inf, "a positive finite number")
+
+
+def _stack_column(name: str, column: np.ndarray) -> np.ndarray:
+    """The matrix whose rows are the vectors in a data frame's column."""
+    rows = [np.asarray(row) for row in column]
+    vectors = (row for row in rows if row.ndim)
+    shape = next(vectors).shape
+    for i, row in enumerate(rows):
+        if not row.ndim:
+            raise ValueError(f"Row {i} of {name} is missing: it holds {column[i]!r}, not a vector.")
+        if row.shape != shape:
+            raise ValueError(
+                f"{name} must be a rectangular array of numbers, but row {i} has shape "
+                f"{row.shape} where the rows before it have {shape}."
+            )
+    return np.stack(rows)
+
+
 def as_numbers(name: str, value: Any) -> Any:
-    """A JAX or NumPy array from an array, nested list or data frame, without a needless copy."""
+    """A JAX or NumPy array from an array, nested list, data frame or column of vectors.
+
+    It makes no needless copy.
+    """
     if isinstance(value, Array) or is_traced(value):
-        return jnp.asarray(value)
+        return value if isinstance(value, Array) else jnp.asarray(value)
     try:
-        if np.ma.is_masked(value):
+        if hasattr(value, "mask") and np.ma.is_masked(value):
             value = value.astype(float).filled(np.nan)
         array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        if not isinstance(value, list | tuple):
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+        array = np.fromiter(value, object)
+    column = array.dtype == object and array.shape[1:] in ((), (1,))
+    if column and any(np.iterable(row) and not isinstance(row, str) for row in array.flat):
+        array = _stack_column(name, array.ravel())
+    try:
         return array.astype(float) if array.dtype == object else array
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
@@ -117,7 +154,7 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"x must have shape (rows, dim) with at least one row and dim >= 2, got {shape}."
         )
-    if max(shape) > MAX_INDEX:
+    if any(isinstance(size, int) and size > MAX_INDEX for size in shape):  # Or symbolic.
         raise ValueError(f"x has shape {shape}, but 32-bit indices allow at most {MAX_INDEX}.")
 
 
@@ -146,41 +183,72 @@ def rows_counted_from(first: int) -> Iterator[None]:
         raise RowError(first + error.row, error.zero) from None
 
 
-def check_rows(largest: np.ndarray) -> None:
-    """Raise for the first bad row, given each row's largest magnitude (or its length)."""
-    bad = ~(np.isfinite(largest) & (largest > 0)).reshape(len(largest), -1)
-    if bad.any():
-        raise RowError(int(bad.any(axis=1).argmax()), bool(largest.flat[bad.argmax()] == 0))
+def check_rows(largest: np.ndarray, ignored: Any = None) -> np.ndarray:
+    """Which rows have no direction, from their largest magnitudes. Only `ignored` ones may."""
+    bad = ~(np.isfinite(largest) & (largest > 0))
+    counted = bad.reshape(len(bad), -1)
+    if ignored is not None:
+        counted = counted & ~ignored[:, None]
+    if counted.any():
+        raise RowError(int(counted.any(axis=1).argmax()), bool(largest.flat[counted.argmax()] == 0))
+    return bad
+
+
+def unit_rows(x: np.ndarray, dtype: Any, ignored: Any = None) -> np.ndarray:
+    """Checked host rows of length 1 in `dtype`; `x` itself if it is that already.
+
+    A row that is `ignored` and has no direction is given one.
+    """
+    info = np.finfo(dtype)
+    with np.errstate(all="ignore"):
+        rows = np.asarray(x, dtype)
+        squares = dot(rows, rows)
+        if np.abs(squares - 1).max(initial=0) <= 8 * info.eps:
+            return rows
+        rows = rows * (1 / np.sqrt(squares))[..., None]
+        extreme = ~((squares < info.max**0.8) & (squares > info.max**-0.8))
+        if extreme.any():
+            exact = x[extreme].astype(np.promote_types(x.dtype, np.float64))
+            largest = np.ones(squares.shape, exact.dtype)
+            largest[extreme] = np.abs(exact).max(axis=-1)
+            bad = check_rows(largest, ignored)[extreme]
+            exact = np.where(bad[:, None], 1, exact / largest[extreme][:, None])
+            rows[extreme] = exact / np.sqrt(dot(exact, exact))[:, None]
+    return rows
 
 
 @jax.jit
-def _largest(x: Array) -> Array:
-    # NaN is mapped by hand: not every backend's maximum propagates it.
-    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), axis=-1)
+def _in_range(x: Array) -> Array:
+    """Whether all rows can be normalized as they are."""
+    limit = float(jnp.finfo(x.dtype).max) ** 0.8
+    return jnp.all(jnp.abs(x) < limit) & jnp.all(jnp.any(jnp.abs(x) > 1 / limit, axis=-1))
 
 
-def dense_rows(x: Any) -> Array:
-    """Rows (an `as_numbers` array) in their working dtype; concrete ones are checked.
+def dense_rows(x: Any, weight: Any = None) -> Array:
+    """Rows (an `as_numbers` array) on a device, in their working dtype, ready to normalize.
 
-    Rows too long or too short for that dtype are rescaled on the way, in a copy.
+    Concrete ones are checked. A row of `weight` 0 that has no direction is given one.
     """
     dtype = working_dtype(x.dtype)
-    if is_traced(x):
-        return x.astype(dtype)
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        rows = x.astype(dtype) if isinstance(x, Array) else jax.device_put(np.asarray(x, dtype))
-        largest, limit = np.asarray(_largest(rows)), float(jnp.finfo(dtype).max) ** 0.8
-        extreme = ~((largest < limit) & (largest > 1 / limit))
-        if not extreme.any():
-            return rows
-        exact = np.asarray(x)[extreme]
-        exact = exact.astype(np.promote_types(exact.dtype, np.float64))
-        largest = largest.astype(exact.dtype)
-        largest[extreme] = np.abs(exact).max(axis=-1)
-        check_rows(largest)
-        mended = np.array(rows)
-        mended[extreme] = exact / largest[extreme][:, None]
-        return jax.device_put(mended)
+    if is_traced(x, weight):
+        x = x.astype(dtype) if isinstance(x, Array) else _without_extremes(x, dtype)
+        if weight is None:
+            return x
+        usable = jnp.isfinite(x).all(axis=-1) & (x != 0).any(axis=-1)
+        ignored = jnp.expand_dims(weight == 0, range(1, usable.ndim))
+        return jnp.where((ignored & ~usable)[..., None], 1, x)
+    if isinstance(x, Array):
+        with jax.ensure_compile_time_eval():
+            if jax.device_get(_in_range(rows := x.astype(dtype))):
+                return rows
+    return to_device(unit_rows(to_host(x), dtype, None if weight is None else weight == 0))  # type: ignore[return-value]
+
+
+def _without_extremes(x: np.ndarray, dtype: Any) -> Array:
+    """Host rows whose weights are traced: those with no direction cannot be judged yet."""
+    bad = ~(np.isfinite(x).all(axis=-1) & x.any(axis=-1))
+    rows = unit_rows(x, dtype, np.ones(len(x), bool))
+    return jnp.asarray(np.where(bad[..., None], np.nan, rows) if bad.any() else rows)
 
 
 def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
@@ -188,6 +256,8 @@ def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
     if weights is None:
         return np.broadcast_to(np.ones((), dtype), n_rows), 1.0
     weights = as_numbers("sample_weight", weights)
+    if weights.ndim == 0:
+        weights = namespace(weights).broadcast_to(weights, n_rows)
     if weights.shape != (n_rows,) or weights.dtype.kind in "cSUMm":
         raise ValueError(
             f"sample_weight must be one real number for each of the {n_rows} rows, "
@@ -198,7 +268,7 @@ def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
         weights = nan_unless(weights >= 0, weights)
         largest = jax.lax.stop_gradient(weights.max())
         return (weights / largest).astype(dtype), largest.astype(dtype)
-    weights = np.asarray(weights, np.float64)
+    weights = np.asarray(jax.device_get(weights), np.float64)
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
         raise ValueError(

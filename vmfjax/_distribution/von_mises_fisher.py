@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from vmfjax import _checks
-from vmfjax._arrays import dot, floating, is_traced, nan_unless, normalize, polar, widen
+from vmfjax._arrays import dot, floating, nan_unless, normalize, polar, widen
+from vmfjax._backend import is_traced
 from vmfjax._checks import (
     as_shape,
     check_dim,
@@ -20,6 +21,7 @@ from vmfjax._checks import (
     vector_dim,
 )
 from vmfjax._distribution import sampler
+from vmfjax._distribution.concentration import ESTIMATORS, Estimator, marginal, maximum_likelihood
 from vmfjax._radial.log_partition import (
     circular_variance,
     kl_to_uniform,
@@ -156,13 +158,16 @@ class VonMisesFisher:
         x: ArrayLike,
         sample_weight: ArrayLike | None = None,
         *,
+        estimator: Estimator = "ml",
         max_concentration: float = 1e10,
     ) -> Self:
-        """The maximum-likelihood distribution, whose mean is the weighted mean of the rows.
+        """The distribution that fits the rows. By default its mean is their weighted mean.
 
         Args:
             x: Dense rows of shape (N, ..., D), as `sample` returns; they are normalized.
-            sample_weight: N weights, not negative and not all zero.
+            sample_weight: N weights, not negative and not all zero, that count as repeats.
+            estimator: "ml" for maximum likelihood. With few rows in many dimensions its κ is
+                far too high; "marginal" integrates the direction out, which removes that bias.
             max_concentration: The result for identical rows, whose likelihood has no maximum.
                 Rows that cancel give the uniform law.
         """
@@ -171,10 +176,13 @@ class VonMisesFisher:
         given = _checks.as_numbers("x", x)
         _checks.check_shape(given.shape[:1] + given.shape[1:][-1:])
         check_positive("max_concentration", max_concentration)
-        rows = normalize(_checks.dense_rows(given))
-        weight, _ = _checks.sample_weights(sample_weight, len(rows), rows.dtype)
+        _checks.check_option("estimator", estimator, ESTIMATORS)
+        dtype = _checks.working_dtype(given.dtype)
+        weight, unit = _checks.sample_weights(sample_weight, len(given), dtype)
         if not is_traced(weight):
             _checks.check_some_weight(np.count_nonzero(weight))
+        rows = normalize(_checks.dense_rows(given, None if sample_weight is None else weight))
+        count = jnp.sum(weight) * unit
         weight = (weight / jnp.sum(weight)).reshape((-1,) + (1,) * (rows.ndim - 1))
         mean = jnp.sum(weight * rows, axis=0)
         # The spread about the mean is 1 − r², and is accurate even where r rounds to 1.
@@ -183,10 +191,14 @@ class VonMisesFisher:
         c = jnp.sum(weight[..., 0] * dot(centred, centred), axis=0) - dot(error, error)
         dim = rows.shape[-1]
         direction, r = polar(mean)
-        c = jnp.maximum(c, moments(jnp.asarray(max_concentration, c.dtype), dim).c / 2)
-        kappa = jnp.minimum(r * kappa_over_r(r * r, c, dim), max_concentration)
+        cap = jnp.asarray(max_concentration, dtype)
+        if estimator == "ml":
+            kappa, linear = maximum_likelihood(r, c, dim, cap), dim * mean
+        else:  # Its κ is 0 all around the origin.
+            counts = jnp.broadcast_to(count, (*r.shape, 1))
+            kappa, linear = marginal(counts, r[..., None], c[..., None], dim, cap), 0 * mean
         half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
-        return cls._from_polar(given.dtype if half else c.dtype, direction, kappa, dim * mean)
+        return cls._from_polar(given.dtype if half else c.dtype, direction, kappa, linear)
 
     @property
     def dim(self) -> int:

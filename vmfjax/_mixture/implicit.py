@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
-import lineax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -31,6 +30,8 @@ def log_likelihood(data: Data, params: Params) -> Array:
 
 def _gmres(matvec: Callable[[Array], Array], b: Array) -> Array:
     """Solve matvec(x) = b; NaN if that fails, as when two components coincide."""
+    import lineax  # Slow to import, and needed only here.
+
     eps = float(jnp.finfo(b.dtype).eps)
     size = jnp.max(jnp.abs(b))
     b /= jnp.where(size > 0, size, 1)

@@ -12,7 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _checks
-from vmfjax._arrays import is_traced, nan_gradient, nan_unless
+from vmfjax._arrays import nan_gradient, nan_unless
+from vmfjax._backend import is_traced
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._mixture import statistics

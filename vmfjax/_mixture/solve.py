@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax import _checks
-from vmfjax._arrays import is_traced, nan_gradient, nan_unless, select
+from vmfjax._arrays import nan_gradient, nan_unless, select
+from vmfjax._backend import is_traced
 from vmfjax._checks import check_integer, check_option
 from vmfjax._mixture import implicit
 from vmfjax._mixture.loop import Run, iterate

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import is_traced
+from vmfjax._backend import is_traced
 from vmfjax._checks import check_same_dim
 from vmfjax._mixture.implicit import refuse_gradient
 from vmfjax._mixture.model import Mixture

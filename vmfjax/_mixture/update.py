@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from vmfjax import approx
-from vmfjax._arrays import dot, is_traced, nan_unless
+from vmfjax._arrays import dot, nan_unless
+from vmfjax._backend import is_traced
 from vmfjax._checks import check_option, check_positive
 from vmfjax._mixture.statistics import Scorer, Statistics
 from vmfjax._radial.log_partition import log_normalizer

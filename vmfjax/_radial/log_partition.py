@@ -5,11 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._arrays import nan_unless
+from vmfjax._backend import custom_jvp, jit, namespace
 from vmfjax._checks import elementwise
 from vmfjax._radial import series
 from vmfjax._radial.negative_entropy import Pair, kl_of_mean, log_area
@@ -28,21 +28,21 @@ def moments_from_root(root: Array, share: Array, dim: int) -> Moments:
 
     Unlike κ = ‖η‖, these two are smooth in η.
     """
-    a = series.stand_in_scale(dim)
+    xp, a = namespace(root), series.stand_in_scale(dim)
     z = a / (a / 2 + root)
     ch = z * series.evaluate(z, "natural", dim, 0)
     slope = dim - 1 + ch  # κ/t, with t = r/c
-    rest = jnp.where(z > 0.5, share * (1 - z / 2) ** 2, 1 - z)  # 1 − z = (κz/a)²
+    rest = xp.where(z > 0.5, share * (1 - z / 2) ** 2, 1 - z)  # 1 − z = (κz/a)²
     # This is c = 2/(1 + √(1 + 4t²)), times z/z so that nothing overflows.
-    c = 2 * z / (z + jnp.sqrt(z * z + 4 * rest * (a / slope) ** 2))
+    c = 2 * z / (z + xp.sqrt(z * z + 4 * rest * (a / slope) ** 2))
     return Moments(c, c / slope, c * ch / slope)
 
 
 def moments(kappa: Array, dim: int) -> Moments:
-    half = series.stand_in_scale(dim) / 2
+    xp, half = namespace(kappa), series.stand_in_scale(dim) / 2
     huge = kappa > 1e9 * half
-    square = jnp.where(huge, 0, kappa) ** 2
-    root = jnp.where(huge, kappa, jnp.sqrt(half**2 + square))
+    square = xp.where(huge, 0, kappa) ** 2
+    root = xp.where(huge, kappa, xp.sqrt(half**2 + square))
     return moments_from_root(root, square / (half**2 + square), dim)
 
 
@@ -50,18 +50,18 @@ def _with_slope(slope: Callable[[Array, int], Array]) -> Callable[..., Callable[
     """Decorate f(κ, dim) so that it is compiled and its derivative is `slope(κ, dim)`."""
 
     def decorate(formula: Callable[[Array, int], Array]) -> Callable[..., Array]:
-        f = jax.custom_jvp(formula, nondiff_argnums=(1,))
+        f = custom_jvp(formula, nondiff_argnums=(1,))
 
         @f.defjvp
         def _(dim: int, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
             return f(*primals, dim), slope(*primals, dim) * tangents[0]
 
-        return jax.jit(f, static_argnums=1)
+        return jit(f, static_argnums=1)
 
     return decorate
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def variance(kappa: Array, dim: int) -> Array:
     """φ″(κ)."""
     return moments(kappa, dim).along
@@ -70,8 +70,8 @@ def variance(kappa: Array, dim: int) -> Array:
 @_with_slope(variance)
 def mean_length(kappa: Array, dim: int) -> Array:
     """r = φ′(κ)."""
-    m = moments(kappa, dim)
-    return jnp.where(m.c < 0.25, jnp.sqrt(1 - jnp.minimum(m.c, 0.25)), kappa * m.across)
+    xp, m = namespace(kappa), moments(kappa, dim)
+    return xp.where(m.c < 0.25, xp.sqrt(1 - xp.minimum(m.c, 0.25)), kappa * m.across)
 
 
 @_with_slope(lambda kappa, dim: -variance(kappa, dim))
@@ -89,9 +89,9 @@ def kl_to_uniform(kappa: Array, dim: int) -> Array:
 @_with_slope(mean_length)
 def log_normalizer(kappa: Array, dim: int) -> Array:
     """φ(κ) − φ(0)."""
-    m = moments(kappa, dim)
+    xp, m = namespace(kappa), moments(kappa, dim)
     r = kappa * m.across
-    return jnp.where(m.c == 0, kappa, kappa * r - kl_of_mean(r * r, m.c, dim, "table"))
+    return xp.where(m.c == 0, kappa, kappa * r - kl_of_mean(r * r, m.c, dim, "table"))
 
 
 @_with_slope(circular_variance)

@@ -1,18 +1,17 @@
 """The negative entropy ψ(r) and its derivatives. Throughout, u = r² and c = 1 − u."""
 
 import math
-from decimal import Context, Decimal, localcontext
 from functools import cache, partial
 from typing import Literal
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._arrays import nan_unless
+from vmfjax._backend import custom_jvp, namespace, on_host, to_device, to_host
 from vmfjax._checks import check_option, elementwise
-from vmfjax._radial import residual, series
+from vmfjax._radial import series
 
 Method = Literal["table", "ode"]
 Pair = tuple[Array, Array]
@@ -24,6 +23,8 @@ def log_area(dim: int) -> float:
     if dim > 100:
         return math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
     # That formula cancels near dim = 19, where the area passes 1.
+    from decimal import Context, Decimal, localcontext
+
     with localcontext(Context(prec=30)):
         tau = Decimal("6.28318530717958647692528676656")
         area = Decimal(2) if dim % 2 else tau
@@ -32,7 +33,7 @@ def log_area(dim: int) -> float:
         return float(area.ln())
 
 
-@jax.custom_jvp
+@custom_jvp
 def complement(r: Array) -> Array:
     """1 − r², in one form for the value (exact near 1) and another for the slope (near 0)."""
     return (1 - r) * (1 + r)
@@ -41,10 +42,20 @@ def complement(r: Array) -> Array:
 complement.defjvps(lambda dr, _, r: -2 * r * dr)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _solved(name: str, dim: int, *points: Array) -> Array:
+    """A function of the module `residual`, which is imported late because Diffrax is slow to."""
+    from vmfjax._radial import residual
+
+    if not on_host(*points):
+        return getattr(residual, name)(*points, dim)
+    with jax.ensure_compile_time_eval():
+        return to_host(getattr(residual, name)(*to_device(points), dim))
+
+
+@partial(custom_jvp, nondiff_argnums=(2, 3))
 def _h(u: Array, c: Array, dim: int, method: Method) -> Array:
     if method == "ode":
-        return residual.solve(u, c, float(dim))
+        return _solved("solve", dim, u, c)
     return series.evaluate(u, "residual", dim, 0)
 
 
@@ -60,11 +71,11 @@ def kappa_over_r(u: Array, c: Array, dim: int, method: Method = "table") -> Arra
     return (dim - 1) / c + _h(u, c, dim, method)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+@partial(custom_jvp, nondiff_argnums=(2, 3))
 def kl_of_mean(u: Array, c: Array, dim: int, method: Method) -> Array:
     """ψ(r) − ψ(0), the divergence from the uniform law, accurate relative to its own size."""
-    mean = residual.solve_mean(u, dim) if method == "ode" else series.evaluate(u, "mean", dim, 0)
-    return ((dim - 1) * jnp.log1p(u / c) + u * mean) / 2
+    mean = _solved("solve_mean", dim, u) if method == "ode" else series.evaluate(u, "mean", dim, 0)
+    return ((dim - 1) * namespace(u, c).log1p(u / c) + u * mean) / 2
 
 
 @kl_of_mean.defjvp

@@ -1,4 +1,4 @@
-"""Chebyshev series of the residual: built once for each dimension, evaluated without loops.
+"""Chebyshev series of the residual, evaluated without loops.
 
 Three functions on [0, 1] are tabulated:
 
@@ -7,27 +7,18 @@ Three functions on [0, 1] are tabulated:
 - "natural": c·h / z as a function of z, the explicit stand-in for c (see `stand_in_scale`).
 """
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import chebyshev, legendre
-from scipy.fft import dct
 
-from vmfjax._radial.residual import solve
+from vmfjax._backend import custom_jvp, on_host
+from vmfjax._radial.table import COMPLEMENTS, NODES, residual_at_nodes
 
 Name = Literal["residual", "mean", "natural"]
 
-_COUNT = 128
-_ANGLES = np.pi * (np.arange(_COUNT) + 0.5) / _COUNT
-_NODES, _COMPLEMENTS = np.cos(_ANGLES / 2) ** 2, np.sin(_ANGLES / 2) ** 2
 _NOISE = 2.5e-16
-_LOCK = threading.Lock()
 
 
 def stand_in_scale(dim: int) -> float:
@@ -35,26 +26,11 @@ def stand_in_scale(dim: int) -> float:
     return dim + 3.0
 
 
-def _solve_at_nodes(dim: int) -> np.ndarray:
-    try:
-        device = jax.local_devices(backend="cpu")[0]  # Not every accelerator has float64.
-    except RuntimeError:
-        device = None
-    with (
-        jax.enable_x64(True),
-        jax.default_device(device),
-        jax.disable_jit(False),
-        jax.debug_nans(False),
-        jax.transfer_guard("allow"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        return np.asarray(solve(_NODES, _COMPLEMENTS, float(dim)))
-
-
 def _interpolate(values: np.ndarray) -> np.ndarray:
     """Chebyshev coefficients through values at the nodes, cut where they sink into noise."""
-    coefficients = dct(values) / _COUNT
+    count = len(values)
+    spectrum = np.fft.rfft(np.concatenate([values, values[::-1]]))[:count]
+    coefficients = (spectrum * np.exp(-0.5j * np.pi * np.arange(count) / count)).real / count
     coefficients[0] /= 2
     quiet = np.convolve(np.abs(coefficients) > _NOISE, np.ones(4), "valid") == 0
     return coefficients[: quiet.argmax() + 1] if quiet.any() else coefficients
@@ -62,35 +38,35 @@ def _interpolate(values: np.ndarray) -> np.ndarray:
 
 def _natural_values(h: np.ndarray, dim: int) -> np.ndarray:
     """Solve κ = t(D − 1 + c h), with t = r/c, at the nodes by Newton's method."""
-    kappa = stand_in_scale(dim) * np.sqrt(_COMPLEMENTS) / _NODES
+    kappa = stand_in_scale(dim) * np.sqrt(COMPLEMENTS) / NODES
     t = kappa / (dim - 0.5)
     for _ in range(8):
         c = 2 / (1 + np.sqrt(1 + 4 * t**2))
-        residual = chebyshev.chebval(1 - 2 * c, h)
+        residual = np.polynomial.chebyshev.chebval(1 - 2 * c, h)
         t -= (t * (dim - 1 + c * residual) - kappa) * (2 - c) / ((dim - 1) / residual + c)
-    return c * residual / _NODES
+    return c * residual / NODES
 
 
 @cache
-def _tables(dim: int) -> dict[Name, np.ndarray]:
-    # Traces and JAX's flags are thread-local: a new thread is outside the caller's jit.
-    with ThreadPoolExecutor(1) as worker:
-        h = _interpolate(worker.submit(_solve_at_nodes, dim).result())
-    nodes, weights = legendre.leggauss(len(h) // 2 + 1)
-    mean = chebyshev.chebval(np.outer(_NODES, 1 + nodes) - 1, h) @ (weights / weights.sum())
-    return {
-        "residual": h,
-        "mean": _interpolate(mean),
-        "natural": _interpolate(_natural_values(h, dim)),
-    }
+def _series(name: Name, dim: int) -> np.ndarray:
+    if name == "residual":
+        return _interpolate(residual_at_nodes(dim))
+    h = _series("residual", dim)
+    if name == "natural":
+        return _interpolate(_natural_values(h, dim))
+    nodes, weights = np.polynomial.legendre.leggauss(len(h) // 2 + 1)
+    values = np.polynomial.chebyshev.chebval(np.outer(NODES, 1 + nodes) - 1, h)
+    return _interpolate(values @ (weights / weights.sum()))
 
 
-def _coefficients(name: Name, dim: int, order: int, dtype: Any) -> list[float]:
-    with _LOCK:
-        table = _tables(dim)[name]
-    series = chebyshev.chebder(table, order, scl=2)
+@cache
+def _coefficients(name: Name, dim: int, order: int, dtype: Any) -> np.ndarray:
+    """The series of a derivative, cut to the precision of `dtype`."""
+    series = _series(name, dim)
+    if order:
+        series = np.polynomial.chebyshev.chebder(series, order, scl=2)
     tail = np.cumsum(np.abs(series[::-1]))[::-1]
-    return series[: max(2, np.sum(tail > jnp.finfo(dtype).eps / 4))].tolist()
+    return series[: max(2, np.sum(tail > np.finfo(dtype).eps / 4))]
 
 
 def _sum(coefficients: list[float], doubled: list[Array]) -> Any:
@@ -108,14 +84,17 @@ def _sum(coefficients: list[float], doubled: list[Array]) -> Any:
     return _sum(low, doubled) + doubled[level] * _sum([first, *(2 * c for c in rest)], doubled)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+@partial(custom_jvp, nondiff_argnums=(1, 2, 3))
 def evaluate(x: Array, name: Name, dim: int, order: int) -> Array:
     """The `order`-th derivative of a tabulated function."""
     coefficients = _coefficients(name, dim, order, x.dtype)
+    if on_host(x) and x.size <= 256:  # Then the number of calls counts, not of operations.
+        angles = np.arccos(np.minimum(2.0 * np.asarray(x, float) - 1, 1))[..., None]
+        return (np.cos(angles * np.arange(len(coefficients))) @ coefficients).astype(x.dtype)
     doubled = [2 * x - 1]
     while 2 ** len(doubled) < len(coefficients):
         doubled.append(2 * doubled[-1] ** 2 - 1)
-    return _sum(coefficients, doubled)
+    return _sum(coefficients.tolist(), doubled)
 
 
 @evaluate.defjvp

@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from vmfjax import _checks
-from vmfjax._arrays import is_traced
+from vmfjax._backend import is_traced
 from vmfjax._rows import sparse
 from vmfjax._rows.base import Data, Rows
 from vmfjax._rows.dense import DenseRows

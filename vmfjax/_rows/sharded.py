@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from vmfjax import _checks
-from vmfjax._arrays import is_traced
+from vmfjax._backend import is_traced
 from vmfjax._rows import sparse
 from vmfjax._rows.base import BlockedRows, RowKernel, Rows, SumKernel, block_size
 from vmfjax._rows.dense import DenseRows

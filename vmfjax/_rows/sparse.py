@@ -17,7 +17,8 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from vmfjax import _checks
-from vmfjax._arrays import is_traced, nan_unless
+from vmfjax._arrays import nan_unless
+from vmfjax._backend import is_traced
 from vmfjax._rows.base import BlockedRows, block_size
 
 _WIDTH = 8

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
-from vmfjax._arrays import is_traced
+from vmfjax._backend import is_traced
 from vmfjax._checks import check_integer
 from vmfjax._rows import sparse
 from vmfjax._rows.base import RowKernel, Rows, State, SumKernel, add_compensated

@@ -127,7 +127,7 @@ def _propose(params: Params, cut: _Cut, row: Array, rules: Rules) -> Params:
     counts = jnp.stack([whole.counts, half.counts, whole.counts - half.counts])
     sums = jnp.stack([whole.sums, half.sums, whole.sums - half.sums])
     squares, gram = dot(sums, sums), jnp.matmul(whole.sums, whole.sums.T, precision=HIGHEST)
-    likelihood = _cluster_log_likelihood(  # Three rows for clusters and halves, then K for merged pairs.
+    likelihood = _cluster_log_likelihood(
         jnp.concatenate([counts, counts[:1].T + counts[:1]]),
         jnp.concatenate([squares, squares[:1].T + squares[:1] + 2 * gram]),
         params,
