@@ -2,9 +2,10 @@
 
 from vmfjax import _moved, approx  # noqa: F401
 from vmfjax._distribution import VonMisesFisher
-from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture, select_mixture
+from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture
 from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans
 from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.selection import select_mixture
 from vmfjax._mixture.steps import OnlineState, em_step, online_init, online_step
 from vmfjax._mixture.storage import load, save
 from vmfjax._radial.log_partition import d2phi, dphi, phi

@@ -45,6 +45,12 @@ def to_device(tree: T) -> T:
         return jax.tree.map(lambda a: jax.device_put(a) if on_host(a) else a, tree)
 
 
+def call_now(compiled: Callable[..., T], *args: Any) -> T:
+    """The result of a jitted function as host arrays, even if the caller is being traced."""
+    with jax.core.eval_context():
+        return to_host(compiled(*args))
+
+
 def default_platform() -> str:
     device = jax.config.values["jax_default_device"]
     return getattr(device, "platform", device) or jax.default_backend()
@@ -77,8 +83,8 @@ def jit(f: Callable[..., T], static_argnums: int | tuple[int, ...]) -> Callable[
 # Operations
 
 
-def stop_gradient(x: Any) -> Any:
-    return x if on_host(x) else lax.stop_gradient(x)
+def stop_gradient(tree: T) -> T:
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
 def matmul(a: Any, b: Any) -> Any:
@@ -101,8 +107,13 @@ def segment_max(values: Any, labels: Any, count: int) -> Any:
     return largest
 
 
-def kth_largest(values: Any, k: int) -> Any:
-    return np.partition(values, -k)[-k] if on_host(values) else lax.top_k(values, k)[0].min()
+def top_k(values: Any, count: int) -> tuple[Any, Any]:
+    """The `count` largest values along the last axis, in falling order, and where they are."""
+    if not on_host(values):
+        return tuple(lax.top_k(values, count))
+    index = np.argpartition(values, -count)[..., -count:]
+    index = np.take_along_axis(index, np.argsort(-np.take_along_axis(values, index, -1)), -1)
+    return np.take_along_axis(values, index, -1), index
 
 
 def set_at(array: Any, index: Any, value: Any) -> Any:
@@ -170,12 +181,15 @@ def _for_any_member(needed: Any) -> Any:
 _for_any_member.def_vmap(lambda _size, _batched, needed: (_for_any_member(needed.any()), False))
 
 
+def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T], like: Any) -> T:
+    if on_host(like):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, *(lambda f=f: vary_like(f(), like) for f in (if_true, if_false)))
+
+
 def if_needed(needed: Any, thorough: Callable[[], T], quick: Callable[[], T], like: Any) -> T:
     """`thorough()` if `needed`, else `quick()`. `thorough` must be right in either case.
 
     `vmap` would compute both. Here a batch takes one, `thorough` if any member needs it.
     """
-    if on_host(needed):
-        return thorough() if needed else quick()
-    branches = (lambda f=f: vary_like(f(), like) for f in (thorough, quick))
-    return lax.cond(_for_any_member(needed), *branches)
+    return branch(needed if on_host(like) else _for_any_member(needed), thorough, quick, like)

@@ -194,6 +194,11 @@ def check_rows(largest: np.ndarray, ignored: Any = None) -> np.ndarray:
     return bad
 
 
+def ignored_rows(weight: Any) -> np.ndarray | None:
+    """The rows that are known to weigh nothing."""
+    return None if weight is None or is_traced(weight) else np.asarray(weight) == 0
+
+
 def unit_rows(x: np.ndarray, dtype: Any, ignored: Any = None) -> np.ndarray:
     """Checked host rows of length 1 in `dtype`; `x` itself if it is that already.
 
@@ -241,7 +246,7 @@ def dense_rows(x: Any, weight: Any = None) -> Array:
         with jax.ensure_compile_time_eval():
             if jax.device_get(_in_range(rows := x.astype(dtype))):
                 return rows
-    return to_device(unit_rows(to_host(x), dtype, None if weight is None else weight == 0))  # type: ignore[return-value]
+    return to_device(unit_rows(to_host(x), dtype, ignored_rows(weight)))  # type: ignore[return-value]
 
 
 def _without_extremes(x: np.ndarray, dtype: Any) -> Array:

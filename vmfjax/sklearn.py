@@ -6,16 +6,23 @@ whatever JAX's global setting. Fitted attributes are NumPy arrays.
 
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import jax
 import numpy as np
 
-from vmfjax import fit_mixture, spherical_kmeans
-from vmfjax._checks import check_integer
-from vmfjax._mixture import kmeans
-from vmfjax._mixture.model import Mixture
+from vmfjax import _checks
+from vmfjax._backend import to_device, to_host
+from vmfjax._mixture import fit, kmeans, model, precision, steps
+from vmfjax._mixture.evidence import summarize
+from vmfjax._mixture.options import Options, checked_options
+from vmfjax._mixture.update import Params
+from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
+from vmfjax._rows.csr import is_sparse
+from vmfjax._rows.data import Data
+from vmfjax._rows.reading import read
 
 try:
     from sklearn import base
@@ -29,57 +36,119 @@ except ImportError as error:
 __all__ = ["SphericalKMeans", "VonMisesFisherMixture"]
 
 
-def _key(random_state: Any) -> jax.Array:
-    return jax.random.key(check_random_state(random_state).randint(2**31 - 1))
+_DECAY = 0.7  # Of `partial_fit`, as in `online_step`.
+
+
+def _key(random_state: Any) -> np.ndarray:
+    return np.array([0, check_random_state(random_state).randint(2**31 - 1)], np.uint32)
+
+
+def _precision_of(x: Any) -> AbstractContextManager[Any]:
+    return jax.enable_x64(x.dtype == np.float64)
+
+
+def _without_columns(X: Any, fitting: bool) -> Any:
+    """The matrix for a column of vectors, and a hint for a column of numbers."""
+    shape = getattr(X, "shape", ())
+    if len(shape) > 1 and shape[1] != 1:
+        return X  # As it is, so that a data frame's names are kept.
+    rows = X if is_sparse(X) else _checks.as_numbers("X", X)
+    numbers = rows.size and rows.dtype.kind in "biuf"
+    if numbers and (rows.ndim == 1 or (rows.shape[1:] == (1,) and fitting)):
+        raise ValueError(
+            f"X has shape {rows.shape}, so n_features = 1, but a row needs 2 coordinates or more. "
+            "If these are angles, pass their cosine and sine: np.column_stack([np.cos(a), "
+            "np.sin(a)]). Reshape your data with X.reshape(1, -1) if it is a single row."
+        )
+    return rows
+
+
+def _has_direction(X: Any) -> np.ndarray:
+    if not is_sparse(X):
+        return X.any(axis=1)
+    if not X.has_canonical_format:
+        X = X.copy()  # SciPy's comparisons tidy a matrix in place.
+    return np.asarray((X != 0).sum(axis=1)).ravel() > 0
+
+
+def _weights(sample_weight: Any, n_rows: int) -> np.ndarray:
+    weight, unit = _checks.sample_weights(sample_weight, n_rows, np.float64)
+    _checks.check_some_weight(np.count_nonzero(weight))
+    return weight * unit
 
 
 class _Estimator(base.BaseEstimator):
+    init: Any
     random_state: Any
+    effort: float = 1.0  # For estimators pickled before there was one.
+    n_init: int | str
     max_iter: int
-    tol: float
+    tol: float | None
     verbose: int
+    _total_weight: float = 0.0
+    _online: steps.OnlineState | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _read(self, X: Any, reset: bool) -> Any:
+    def _validate(self, X: Any, reset: bool) -> Any:
+        X = _without_columns(X, reset)
         return validation.validate_data(
             self,
             X,
             reset=reset,
             accept_sparse="csr",
             dtype=[np.float64, np.float32],
-            ensure_min_features=2 if reset else 1,
         )
 
-    def _fit(self, fit: Callable[..., Any], X: Any, count: int, **options: Any) -> Any:
-        """Run a core fit with this estimator's shared parameters; its arrays come back in NumPy."""
-        options |= {name: getattr(self, name) for name in ("n_init", "max_iter", "tol")}
-        with jax.enable_x64(X.dtype == np.float64):
-            result = fit(_key(self.random_state), X, count, progress=self.verbose > 0, **options)
-        result = jax.tree.map(np.array, result)
+    def _shared_options(self) -> dict[str, Any]:
+        n_init = self.n_init
+        if isinstance(n_init, str) and n_init == "auto":  # As `KMeans` reads it.
+            n_init = 10 if isinstance(self.init, str) and self.init == "random" else 1
+        names = "effort", "max_iter", "tol"
+        options = {name: getattr(self, name) for name in names}
+        return options | {"n_init": n_init, "progress": self.verbose > 0}
+
+    def _note_convergence(self, result: Any) -> None:
         self.n_iter_ = int(result.n_iter)
-        if not result.converged and self.max_iter > 0 and self.tol > 0:
+        if not result.converged and self.max_iter > 0 and self.tol != 0:
             message = f"The fit did not converge in {self.n_iter_} steps. Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return result
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+    def _advance(self, data: Data, options: Options, mixture: model.Mixture) -> Any:
+        """One online step from the last, or else from `mixture`: the new one, and `at_cap`."""
+        state = self._online or steps.resume_online(mixture, self._total_weight)
+        state, capped = to_host(data.run(steps.advance_online, state, _DECAY, options))
+        precision.warn_of_cap(capped, data, options, stacklevel=4)
+        self._online, self._total_weight = state, float(state.total_weight)
+        return state.mixture, capped
 
     def _apply(self, f: Callable[[Any], Any], X: Any, empty: Callable[[], Any]) -> np.ndarray:
         """`f` of the rows that have a direction, and `empty()` for those that do not."""
         validation.check_is_fitted(self)
-        X = self._read(X, reset=False)
-        if not getattr(X, "has_canonical_format", True):
-            X = X.copy()  # SciPy's comparisons tidy a matrix in place.
-        present = np.asarray((X != 0).sum(axis=1)).ravel() > 0
+        X = self._validate(X, reset=False)
+        with _precision_of(X):
+            try:
+                values, present = f(X), slice(None)
+            except _checks.RowError:
+                present = _has_direction(X)  # type: ignore[assignment]
+                values = f(X[present]) if np.any(present) else 0
         fill = np.asarray(empty())
         dtype = X.dtype if fill.dtype.kind == "f" else np.int32
-        out = np.full((len(present), *fill.shape), fill, dtype)
-        if present.any():
-            with jax.enable_x64(X.dtype == np.float64):
-                out[present] = f(X if present.all() else X[present])
+        out = np.full((X.shape[0], *fill.shape), fill, dtype)
+        out[present] = to_host(values)
         return out
+
+
+def _mend_labels(labels: Any, X: Any, sample_weight: Any, heaviest: int) -> np.ndarray:
+    """Rows of weight 0 may have no direction, and then belong to the heaviest cluster."""
+    labels = np.array(labels)
+    if sample_weight is not None:
+        ignored = np.flatnonzero(_weights(sample_weight, len(labels)) == 0)
+        labels[ignored[~_has_direction(X[ignored])]] = heaviest
+    return labels
 
 
 class VonMisesFisherMixture(base.DensityMixin, _Estimator):
@@ -87,20 +156,27 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
 
     The parameters are those of `vmfjax.fit_mixture`, with `random_state` for the key and
     `verbose` for the progress bar. With `warm_start`, a fit goes on from the previous one.
+    Pass `tied=True` for text and embeddings: there, free concentrations are spent on a few tight
+    or diffuse groups, and find worse topics.
 
-    Rows are scaled to unit length. An all-zero row is an error in `fit`. Later it carries no
-    evidence: it gets the prior weights, and the log density of the uniform law.
+    Rows are scaled to unit length. An all-zero row is an error in `fit`, unless its weight is 0.
+    Later it carries no evidence: it gets the prior weights, and the uniform law's log density.
 
     Attributes:
         weights_: (K,) mixing weights.
         means_: (K, D) mean parameters, shorter than 1.
         mean_directions_: (K, D) unit vectors.
         concentrations_: (K,).
+        at_cap_: (K,) whether `max_concentration` or precision held κ back.
+        labels_: The most probable component of each training row.
         converged_: Whether a step gained less than `tol`.
         n_iter_: The number of EM steps.
         lower_bound_: The mean log-likelihood of the training rows.
         lower_bounds_: The objective after each step.
+        log_evidence_: The log evidence of the training rows; higher is better.
     """
+
+    estimator: Any = "ml"  # For estimators pickled before there was one.
 
     def __init__(
         self,
@@ -108,10 +184,12 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         *,
         assignment: str = "soft",
         tied: bool = False,
+        estimator: str = "ml",
         init: Any = "anneal",
-        n_init: int = 1,
+        effort: float = 1.0,
+        n_init: int | str = 1,
         max_iter: int = 100,
-        tol: float = 1e-4,
+        tol: float | None = None,
         max_concentration: float | None = None,
         concentration: Any = None,
         min_weight: float = 0.0,
@@ -123,7 +201,9 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         self.n_components = n_components
         self.assignment = assignment
         self.tied = tied
+        self.estimator = estimator
         self.init = init
+        self.effort = effort
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
@@ -136,55 +216,93 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         self.verbose = verbose
 
     @property
-    def mixture_(self) -> Mixture:
-        """The fit as a `vmfjax.Mixture`."""
+    def _mixture(self) -> model.Mixture:
+        return model.assemble(self.weights_, self.mean_directions_, self.concentrations_)
+
+    @property
+    def mixture_(self) -> model.Mixture:
+        """The fit as a `vmfjax.Mixture`. With x64 off, a float64 fit keeps its NumPy arrays."""
         validation.check_is_fitted(self)
-        arrays = self.weights_, self.mean_directions_, self.concentrations_
-        return Mixture._of(*map(jax.numpy.asarray, arrays))
+        copy = jax.tree.map(np.array, self._mixture)
+        fits = jax.dtypes.canonicalize_dtype(self.weights_.dtype) == self.weights_.dtype
+        return to_device(copy) if fits else copy
+
+    def _options(self) -> Options:
+        names = "assignment", "tied", "estimator", "method"
+        names += "max_concentration", "concentration", "min_weight"  # type: ignore[assignment]
+        count = _checks.check_integer("n_components", self.n_components, 1)
+        own = {name: getattr(self, name) for name in names}
+        return checked_options(count, **own, **self._shared_options())
+
+    def _adopt(self, mixture: model.Mixture, data: Data, X: Any, sample_weight: Any) -> None:
+        self.weights_, self.mean_directions_, self.concentrations_ = map(
+            np.array, model.parameters(mixture, mixture.weights.dtype)
+        )
+        self.means_ = mean_length(self.concentrations_, data.dim)[:, None] * self.mean_directions_
+        labels = to_host(data.run(model.predict, mixture))
+        self.labels_ = _mend_labels(labels, X, sample_weight, self.weights_.argmax())
+
+    def _fit(self, data: Data, options: Options, init: Any) -> model.Mixture:
+        result = to_host(fit.fit_data(_key(self.random_state), data, init, options))
+        self._note_convergence(result)
+        self.converged_, self.at_cap_ = bool(result.converged), np.array(result.at_cap)
+        self.lower_bound_ = float(result.log_likelihood)
+        self.lower_bounds_ = np.array(result.history[: self.n_iter_])
+        self.log_evidence_ = float(result.log_evidence)
+        self._n_parameters = int(result.n_parameters)
+        self._online, self._total_weight = None, float(result.total_weight)
+        return result.mixture
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit by EM; `y` is ignored."""
         warm = self.warm_start and hasattr(self, "weights_")
-        X = self._read(X, reset=not warm)
-        names = "assignment", "tied", "max_concentration", "concentration", "min_weight", "method"
-        options = {name: getattr(self, name) for name in names}
-        with jax.enable_x64(X.dtype == np.float64):
-            options |= {
-                "init": self.mixture_ if warm else self.init,
-                "sample_weight": sample_weight,
-            }
-            fit = self._fit(fit_mixture, X, self.n_components, **options)
-            self.means_ = np.array(fit.mixture.means)
-        self.weights_ = fit.mixture.weights
-        self.mean_directions_ = fit.mixture.mean_directions
-        self.concentrations_ = fit.mixture.concentrations
-        self.converged_ = bool(fit.converged)
-        self.lower_bound_ = float(fit.log_likelihood)
-        self.lower_bounds_ = fit.history[: self.n_iter_]
-        self._n_parameters = int(fit.n_parameters)
+        X, options = self._validate(X, reset=not warm), self._options()
+        with _precision_of(X):
+            data = read(X, sample_weight, options.count)
+            mixture = self._fit(data, options, self._mixture if warm else self.init)
+            precision.warn_of_cap(self.at_cap_, data, options)
+            self._adopt(mixture, data, X, sample_weight)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Update with one batch of any size, by online EM. Batches should come in random order.
+
+        The first call fits its batch, which needs K rows or more. `labels_` is for the last
+        batch; `lower_bound_` and `log_evidence_` stay those of the first.
+        """
+        if not hasattr(self, "weights_"):
+            return self.fit(X, sample_weight=sample_weight)
+        X, options = self._validate(X, reset=False), self._options()
+        _check_same_count(options.count, len(self.weights_))
+        with _precision_of(X):
+            data = read(X, sample_weight, options.count)
+            mixture, self.at_cap_ = self._advance(data, options, self._mixture)
+            self._adopt(mixture, data, X, sample_weight)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         """Fit, and return the most probable component of each row."""
-        return self.fit(X, sample_weight=sample_weight).predict(X)
+        return self.fit(X, sample_weight=sample_weight).labels_.copy()
+
+    def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
+        return self._apply(lambda x: model.evaluate(algorithm, self._mixture, x), X, empty)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable component of each row."""
-        return self._apply(lambda x: self.mixture_.predict(x), X, lambda: self.weights_.argmax())
+        return self._evaluate(model.predict, X, lambda: self.weights_.argmax())
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The posterior over components for each row."""
-        return self._apply(lambda x: self.mixture_.responsibilities(x), X, lambda: self.weights_)
+        return self._evaluate(model.responsibilities, X, lambda: self.weights_)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log density of each row, by surface area."""
-        return self._apply(
-            lambda x: self.mixture_.log_prob(x), X, lambda: -log_area(self.n_features_in_)
-        )
+        return self._evaluate(model.log_prob, X, lambda: -log_area(self.n_features_in_))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density."""
-        return float(np.average(self.score_samples(X).astype(float), weights=sample_weight))
+        scores = self.score_samples(X).astype(float)
+        return float(np.average(scores, weights=_weights(sample_weight, len(scores))))
 
     def aic(self, X: Any) -> float:
         """Akaike's information criterion on `X`; lower is better."""
@@ -195,13 +313,35 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         scores = self.score_samples(X)
         return float(-2 * scores.sum(dtype=float) + self._n_parameters * np.log(len(scores)))
 
+    def log_evidence(self, X: Any, sample_weight: Any = None) -> float:
+        """The log evidence of `X`, divided among the components as this fit would divide it.
+
+        Higher is better. Unlike BIC, it holds with few rows in many dimensions.
+        """
+        validation.check_is_fitted(self)
+        X, options = self._validate(X, reset=False), self._options()
+        _check_same_count(options.count, len(self.weights_))
+        with _precision_of(X):
+            data = read(X, sample_weight, options.count)
+            return float(data.run(_log_evidence, self._mixture, options))
+
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows; returns them with their components."""
         validation.check_is_fitted(self)
-        shape = (check_integer("n_samples", n_samples, 1),)
-        with jax.enable_x64(self.weights_.dtype == np.float64):
-            x, labels = self.mixture_._sample(_key(self.random_state), shape)
+        shape = (_checks.check_integer("n_samples", n_samples, 1),)
+        with _precision_of(self.weights_):
+            key = jax.random.wrap_key_data(_key(self.random_state), impl="threefry2x32")
+            x, labels = model.sample_with_labels(self._mixture, key, shape)
         return np.array(x), np.array(labels)
+
+
+def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
+    return summarize(data, Params.of(*model.parameters(mixture, data.dtype)), options).log_evidence
+
+
+def _check_same_count(asked: int, fitted: int) -> None:
+    if asked != fitted:
+        raise ValueError(f"This estimator was fitted with K = {fitted}, not {asked}. Call fit.")
 
 
 class SphericalKMeans(
@@ -212,8 +352,8 @@ class SphericalKMeans(
     The parameters are those of `vmfjax.spherical_kmeans`, with `random_state` for the key and
     `verbose` for the progress bar.
 
-    Rows are scaled to unit length. An all-zero row is an error in `fit`. Later it goes to the
-    heaviest cluster, and has cosine 0 with every center.
+    Rows are scaled to unit length. An all-zero row is an error in `fit`, unless its weight is 0.
+    Later it goes to the heaviest cluster, and has cosine 0 with every center.
 
     Attributes:
         cluster_centers_: (K, D) unit vectors.
@@ -222,19 +362,23 @@ class SphericalKMeans(
         n_iter_: The number of steps.
     """
 
+    _sizes: Any = None  # Unknown in estimators that release 0.1 pickled.
+
     def __init__(
         self,
         n_clusters: int = 8,
         *,
         init: Any = "anneal",
-        n_init: int = 1,
+        effort: float = 1.0,
+        n_init: int | str = 1,
         max_iter: int = 100,
-        tol: float = 1e-6,
+        tol: float | None = None,
         random_state: Any = None,
         verbose: int = 0,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
+        self.effort = effort
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
@@ -246,35 +390,67 @@ class SphericalKMeans(
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def _fit(self, data: Data, options: Options) -> tuple[np.ndarray, float]:
+        result, distance = to_host(
+            kmeans.fit_data(_key(self.random_state), data, self.init, options)
+        )
+        self._note_convergence(result)
+        self.cluster_centers_, self._n_features_out = np.array(result.centers), options.count
+        return result.labels, float(distance)
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the centers; `y` is ignored."""
-        X = self._read(X, reset=True)
-        # Accept KMeans's spelling too.
-        init = "kmeans++" if isinstance(self.init, str) and self.init == "k-means++" else self.init
-        fit = self._fit(
-            spherical_kmeans, X, self.n_clusters, init=init, sample_weight=sample_weight
-        )
-        sizes = np.bincount(
-            fit.labels, None if sample_weight is None else np.asarray(sample_weight)
-        )
-        self.cluster_centers_, self.labels_ = fit.centers, fit.labels
-        self.inertia_ = float(2 * sizes.sum() * max(1 - fit.similarity, 0))
-        self._heaviest, self._n_features_out = sizes.argmax(), len(fit.centers)
+        X = self._validate(X, reset=True)
+        options = kmeans.kmeans_options(self.n_clusters, **self._shared_options())
+        with _precision_of(X):
+            data = read(X, sample_weight, options.count)
+            labels, distance = self._fit(data, options)
+        precision.warn_of_blur(distance, data)
+        self._sizes = np.bincount(labels, _weights(sample_weight, len(labels)), options.count)
+        self._online, self._total_weight = None, float(self._sizes.sum())
+        self._heaviest, self.inertia_ = self._sizes.argmax(), distance * self._total_weight
+        self.labels_ = _mend_labels(labels, X, sample_weight, self._heaviest)
         return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Update with one batch of any size. Batches should come in random order.
+
+        The first call fits its batch, which needs K rows or more. `labels_` and `inertia_` are
+        for the last batch, as in `MiniBatchKMeans`.
+        """
+        if not hasattr(self, "cluster_centers_"):
+            return self.fit(X, sample_weight=sample_weight)
+        rows, centers = self._validate(X, reset=False), self.cluster_centers_
+        options = kmeans.kmeans_options(self.n_clusters)
+        _check_same_count(options.count, len(centers))
+        if self._sizes is None:
+            self._sizes = np.bincount(self.labels_, minlength=len(centers))
+            self._total_weight = float(len(self.labels_))
+        # The old rows count as lying on their centers.
+        shares, kappa = (self._sizes / self._sizes.sum(), np.full(len(centers), 1e12))
+        start = model.assemble(shares.astype(centers.dtype), centers, kappa.astype(centers.dtype))
+        with _precision_of(rows):
+            mixture, _ = self._advance(read(rows, sample_weight, options.count), options, start)
+        self.cluster_centers_ = np.array(mixture.mean_directions)
+        self._heaviest = mixture.weights.argmax()
+        self.labels_, self.inertia_ = self.predict(X), -self.score(X, None, sample_weight)
+        return self
+
+    def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
+        def f(x: Any) -> Any:
+            centers = self.cluster_centers_
+            return model.for_each_row(algorithm, centers, centers.shape, x)
+
+        return self._apply(f, X, empty)
 
     def predict(self, X: Any) -> np.ndarray:
         """The nearest center of each row."""
-        return self._apply(
-            lambda x: kmeans.nearest(self.cluster_centers_, x), X, lambda: self._heaviest
-        )
+        return self._evaluate(kmeans.nearest, X, lambda: self._heaviest)
 
     def _squared_distances(self, X: Any) -> np.ndarray:
-        cosines = self._apply(
-            lambda x: kmeans.cosines(self.cluster_centers_, x),
-            X,
-            lambda: np.zeros(len(self.cluster_centers_)),
+        return self._evaluate(
+            kmeans.squared_distances, X, lambda: np.full(len(self.cluster_centers_), 2.0)
         )
-        return np.maximum(2 - 2 * cosines, 0)
 
     def transform(self, X: Any) -> np.ndarray:
         """The Euclidean distance from each unit row to each center."""
@@ -283,6 +459,4 @@ class SphericalKMeans(
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of `X`."""
         nearest = self._squared_distances(X).min(axis=1).astype(float)
-        return -float(
-            nearest.sum() if sample_weight is None else nearest @ np.asarray(sample_weight)
-        )
+        return -float(nearest @ _weights(sample_weight, len(nearest)))

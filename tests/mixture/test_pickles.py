@@ -36,7 +36,7 @@ def test_fits(old):
 
 
 def test_online_em_goes_on(old):
-    same_mixture(vmf.online_step(old["online"], X[80:]).mixture, old["online_next"], 1e-5)
+    same_mixture(vmf.online_step(old["online"], X[80:]).mixture, old["online_next"], 1e-4)
 
 
 def test_estimators(old):

@@ -1,21 +1,25 @@
 """Maximum-likelihood mixtures by Bregman EM."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._checks import check_integer, check_option
-from vmfjax._mixture.loop import Run
-from vmfjax._mixture.model import Mixture
+from vmfjax._backend import AnyArray, namespace, to_device
+from vmfjax._checks import check_integer
+from vmfjax._distribution.concentration import Estimator
+from vmfjax._mixture.arguments import check_count, key_data, read_start
+from vmfjax._mixture.evidence import summarize
+from vmfjax._mixture.model import Mixture, assemble
+from vmfjax._mixture.options import Assignment, FitMethod, Options, checked_options
+from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._mixture.solve import solve
-from vmfjax._mixture.update import Assignment, FitMethod, Rules
 from vmfjax._radial.negative_entropy import log_area
-from vmfjax._rows.reading import as_rows, read
+from vmfjax._rows.data import Data
+from vmfjax._rows.reading import read
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +36,9 @@ class MixtureFit:
         converged: Whether a step gained less than `tol`.
         n_parameters: The free parameters of the components that have weight.
         total_weight: The number of rows, or the sum of `sample_weight`.
+        log_evidence: The log probability of all the rows, with the weights and directions
+            integrated out. Higher is better, and fits of different K can be compared by it.
+        at_cap: For each component, whether `max_concentration` or precision held κ back.
     """
 
     mixture: Mixture
@@ -41,27 +48,67 @@ class MixtureFit:
     converged: Array
     n_parameters: Array
     total_weight: Array
+    log_evidence: Array
+    at_cap: Array
+    # The parts of the total log-likelihood and log evidence that are owed to collapse.
+    _spurious: Array = field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fit that release 0.1 pickled knows neither its evidence nor its cap."""
+        mixture = state["mixture"]
+        unknown = np.full_like(state["log_likelihood"], np.nan)
+        default_cap = np.asarray(mixture.concentrations) == max(1e6, 100 * mixture.dim)
+        added = {
+            "log_evidence": unknown,
+            "at_cap": default_cap,
+            "_spurious": np.zeros(2, unknown.dtype),
+        }
+        self.__dict__.update(added | state)
+
+    @property
+    def _n_parameters(self) -> Array:
+        return self.n_parameters.astype(self.total_weight.dtype)
 
     @property
     def aic(self) -> Array:
         """Akaike's information criterion; lower is better."""
-        return 2 * self.n_parameters - 2 * self.total_weight * self.log_likelihood
+        return 2 * self._n_parameters - 2 * self.total_weight * self.log_likelihood
 
     @property
     def bic(self) -> Array:
         """The Bayesian information criterion; lower is better."""
-        penalty = self.n_parameters * jnp.log(self.total_weight)
+        penalty = self._n_parameters * namespace(self.total_weight).log(self.total_weight)
         return penalty - 2 * self.total_weight * self.log_likelihood
 
 
-@jax.jit
-def _summarize(run: Run, mass: Array, rules: Rules) -> MixtureFit:
-    mixture = Mixture._of(*run.params[:3])
-    alive, constant = jnp.count_nonzero(mixture.weights), log_area(mixture.dim)
-    n_concentrations = 0 if rules.concentration is not None else 1 if rules.tied else alive
-    n_parameters = (alive * mixture.dim - 1 + n_concentrations).astype(jnp.int32)
-    likelihoods = run.objective - constant, run.history - constant
-    return MixtureFit(mixture, *likelihoods, run.n_iter, run.converged, n_parameters, mass)
+def criterion_score(fit: MixtureFit, criterion: str) -> AnyArray:
+    """The criterion, less what collapsed components have gained for it."""
+    if criterion == "evidence":
+        return -2 * (fit.log_evidence - fit._spurious[1])
+    return getattr(fit, criterion) + 2 * fit._spurious[0]
+
+
+def _fit(data: Data, key: AnyArray, init: Any, options: Options) -> MixtureFit:
+    run = solve(data, key, init, options)
+    summary = summarize(data, run.params, options)
+    return MixtureFit(
+        assemble(*run.params[:3]),
+        summary.log_likelihood,
+        run.history - log_area(data.dim),
+        run.n_iter,
+        run.converged,
+        summary.n_parameters,
+        data.total_weight(),
+        summary.log_evidence,
+        summary.at_cap,
+        summary.spurious,
+    )
+
+
+def fit_data(key: Any, data: Data, init: Any, options: Options) -> MixtureFit:
+    """A fit of rows that have been read. Its arrays stay where they were computed."""
+    check_count(data, options.count)
+    return data.run(_fit, key_data(key), *read_start(init, data, options))
 
 
 def fit_mixture(
@@ -71,10 +118,12 @@ def fit_mixture(
     *,
     assignment: Assignment = "soft",
     tied: bool = False,
+    estimator: Estimator = "ml",
     init: str | Mixture | ArrayLike = "anneal",
+    effort: float = 1.0,
     n_init: int = 1,
     max_iter: int = 100,
-    tol: float = 1e-4,
+    tol: float | None = None,
     sample_weight: ArrayLike | None = None,
     max_concentration: float | None = None,
     method: FitMethod = "table",
@@ -82,26 +131,34 @@ def fit_mixture(
     min_weight: float = 0.0,
     progress: bool = False,
 ) -> MixtureFit:
-    """Fit a mixture of von Mises-Fisher distributions by EM, as one compiled function.
+    """Fit a mixture of von Mises-Fisher distributions by EM.
 
-    It works under `jax.jit` and `jax.vmap`. A converged soft fit can be differentiated with
-    respect to `x`, `sample_weight` and `concentration`; an unconverged one has NaN gradients.
+    Called on concrete rows, it compiles nothing on a CPU. Under `jax.jit` or `jax.vmap`, on a mesh
+    and on an accelerator, it is one compiled program. A converged soft fit can be differentiated
+    with respect to `x`, `sample_weight` and `concentration`; an unconverged one has NaN gradients.
 
     Args:
         key: A JAX random key, for the start.
-        x: N rows of length D: an array, list, data frame or sparse matrix, or the result of
-            `pack`, `shard` or `stream`. Rows are scaled to unit length.
+        x: N rows of length D: an array, list, data frame, column of vectors or sparse matrix,
+            or the result of `pack`, `shard` or `stream`. Rows are scaled to unit length.
         n_components: K.
         assignment: "soft" shares each row among components; "hard" gives it to the best one.
-        tied: Whether all components have one concentration. It clusters text better.
-        init: "anneal" (deterministic annealing), "kmeans++", "random" (the means of a random
-            equal partition), a `Mixture`, or N integer labels with −1 for unknown.
+        tied: Whether all components have one concentration. Pass True for text and embeddings:
+            there, free ones are spent on a few tight or diffuse groups, and find worse topics.
+        estimator: "ml" for maximum likelihood. With few rows in many dimensions its κ is far too
+            high; "marginal" integrates the directions out, which removes that bias.
+        init: "anneal" (deterministic annealing, then exchanges), "kmeans++", "random" (the means
+            of a random equal partition), a `Mixture`, (K, D) centers, or N integer labels with
+            −1 for unknown.
+        effort: Trades quality for time. The start's samples, annealing steps and exchanges grow
+            with it, and below 1 the default `tol` is looser. 0 is the fastest.
         n_init: Starts to try; the most likely fit is returned. A given start is run once.
         max_iter: The most EM steps to take, not counting the start.
-        tol: Stop when a step gains less than this, in nats per row. 0 runs `max_iter` steps.
+        tol: Stop when a step gains less than this, in nats per row. 0 runs `max_iter` steps. The
+            default is what shrinking the clusters by 0.002% would gain, and at least 1e-4.
         sample_weight: N weights, not negative, that count as repeats of the rows.
-        max_concentration: Where a component that collapses onto identical rows stops. The
-            default is the larger of 10⁶ and 100 D.
+        max_concentration: A cap on κ. By default it stops only a collapse onto rows that are
+            identical to rounding. A fit that reaches it has `at_cap` set, and warns.
         method: How κ follows from a mean: "table" or "ode" (exact), "closed_form" (the
             paper's ψ̃1 and ψ̃2′) or "natural" (Newton on Perron's fraction).
         concentration: One κ, or K of them, to hold fixed.
@@ -116,16 +173,25 @@ def fit_mixture(
     References:
         Banerjee et al. (2005), "Clustering with Bregman divergences".
     """
-    count = check_integer("n_components", n_components, 1)
-    given = read(x, sample_weight, count)
-    shape = count, given.rows.shape[1]
-    rules = Rules.checked(
-        shape, assignment, tied, method, max_concentration, concentration, min_weight
+    options = checked_options(
+        check_integer("n_components", n_components, 1),
+        assignment=assignment,
+        tied=tied,
+        estimator=estimator,
+        method=method,
+        max_concentration=max_concentration,
+        concentration=concentration,
+        min_weight=min_weight,
+        effort=effort,
+        n_init=n_init,
+        max_iter=max_iter,
+        tol=tol,
+        progress=progress,
     )
-    start = init._params(given.rows.dtype) if isinstance(init, Mixture) else init
-    return _summarize(
-        *solve(key, given, count, rules, start, n_init, max_iter, tol, progress), rules
-    )
+    data = read(x, sample_weight, options.count, key, init, options)
+    fit = fit_data(key, data, init, options)
+    warn_of_cap(fit.at_cap, data, options)
+    return to_device(fit)
 
 
 @jax.tree_util.register_dataclass
@@ -135,7 +201,7 @@ class Selection:
 
     Attributes:
         fit: The best `MixtureFit`.
-        scores: The criterion for each candidate K.
+        scores: The criterion for each candidate K; lower is better.
     """
 
     fit: MixtureFit
@@ -144,27 +210,3 @@ class Selection:
     @property
     def n_components(self) -> int:
         return self.fit.mixture.n_components
-
-
-def select_mixture(
-    key: Array,
-    x: Any,
-    candidates: Iterable[int],
-    *,
-    criterion: Literal["bic", "aic"] = "bic",
-    **options: Any,
-) -> Selection:
-    """Fit each K in `candidates`, and keep the fit with the lowest criterion.
-
-    `options` go to `fit_mixture`. Each K compiles once; the choice is made outside `jit`.
-    """
-    check_option("criterion", criterion, ("bic", "aic"))
-    rows, best, scores = as_rows(x), None, {}
-    for count in sorted({check_integer("candidates", k, 1) for k in candidates}):
-        fit = fit_mixture(key, rows, count, **options)
-        scores[count] = getattr(fit, criterion)
-        if best is None or scores[count] < getattr(best, criterion):
-            best = fit
-    if best is None:
-        raise ValueError("candidates is empty: give at least one number of components.")
-    return Selection(best, scores)

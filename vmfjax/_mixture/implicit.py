@@ -14,18 +14,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from vmfjax._arrays import nan_unless
-from vmfjax._mixture.statistics import Statistics, expect, mean_log_density
-from vmfjax._mixture.update import Params, Rules, maximize
-from vmfjax._radial.log_partition import log_normalizer
-from vmfjax._rows.base import Data
-
-Solution = tuple[Params, Array]  # With its log-likelihood over the uniform law.
-
-
-def log_likelihood(data: Data, params: Params) -> Array:
-    """The exact mean log density over the uniform law, whatever method found `params`."""
-    exact = params._replace(log_normalizer=log_normalizer(params.kappa, data.rows.shape[1]))
-    return mean_log_density(data, exact.scorer())
+from vmfjax._backend import standard_rules
+from vmfjax._mixture.options import Options
+from vmfjax._mixture.statistics import Statistics, expect
+from vmfjax._mixture.update import Params, maximize
+from vmfjax._rows.data import Data
 
 
 def _gmres(matvec: Callable[[Array], Array], b: Array) -> Array:
@@ -37,43 +30,46 @@ def _gmres(matvec: Callable[[Array], Array], b: Array) -> Array:
     b /= jnp.where(size > 0, size, 1)
     operator = lineax.FunctionLinearOperator(matvec, jax.ShapeDtypeStruct(b.shape, b.dtype))
     solver = lineax.GMRES(rtol=eps**0.75, atol=eps**0.75, max_steps=25, restart=min(len(b), 20))
-    x = lineax.linear_solve(operator, b, solver, throw=False).value
+    with jax.default_matmul_precision("highest"):
+        x = lineax.linear_solve(operator, b, solver, throw=False).value
     solved = jnp.max(jnp.abs(matvec(x) - b)) <= eps**0.3
     return jnp.where(size == 0, 0, nan_unless(solved, x) * size)
 
 
 @jax.custom_jvp
-def attach(solution: Solution, data: Data, rules: Rules, converged: Array) -> Solution:
-    """`solution`, with the derivatives that it has as a function of `data` and `rules`."""
-    return solution
+def attach(params: Params, data: Data, options: Options, converged: Array) -> Params:
+    """`params`, with the derivatives that they have as a function of `data` and `options`."""
+    return params
 
 
 @attach.defjvp
-def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    _, data, rules, converged = primals
-    _, d_data, d_rules, _ = tangents
-    params, _ = solution = attach(*primals)
-    stats = expect(data, params.scorer(), hard=False)
-    fixed, unravel = ravel_pytree(stats[:2])
+@standard_rules()
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Params, Params]:
+    _, data, options, converged = primals
+    _, d_data, d_options, _ = tangents
+    params = attach(*primals)
+    stats = expect(data, params.scorer())
+    # The scatter is solved for relative to its spread, which may be 1e-10.
+    spreads = lax.stop_gradient(jnp.maximum(stats.spreads(), 1e-30))
+    fixed, unravel = ravel_pytree((stats.counts, stats.sums, stats.scatter / spreads))
 
-    def parameters(s: Array, rules: Rules) -> Params:
-        counts, sums = unravel(s)
-        return maximize(Statistics(counts, sums, stats.objective), params, rules)
+    def parameters(s: Array, data: Data, options: Options) -> Params:
+        counts, sums, scatter = unravel(s)
+        state = Statistics(counts, sums, stats.objective, scatter * spreads)
+        return maximize(data, state, params, options)
 
-    def em(s: Array, data: Data, rules: Rules) -> Array:
-        return ravel_pytree(expect(data, parameters(s, rules).scorer(), hard=False)[:2])[0]
+    def em(s: Array, data: Data, options: Options) -> Array:
+        new = expect(data, parameters(s, data, options).scorer())
+        return ravel_pytree((new.counts, new.sums, new.scatter / spreads))[0]
 
-    def result(s: Array, data: Data, rules: Rules) -> Solution:
-        new = parameters(s, rules)
-        return new, log_likelihood(data, new)
-
-    moved, push = jax.jvp(partial(em, fixed), (data, rules), (d_data, d_rules))
-    _, jacobian = jax.linearize(lambda s: em(s, data, rules), fixed)
+    moved, push = jax.jvp(partial(em, fixed), (data, options), (d_data, d_options))
+    _, jacobian = jax.linearize(lambda s: em(s, data, options), fixed)
     ds = lax.custom_linear_solve(lambda v: v - jacobian(v), push, _gmres, _gmres)
-    _, tangent = jax.jvp(result, (fixed, data, rules), (ds, d_data, d_rules))
+    _, tangent = jax.jvp(parameters, (fixed, data, options), (ds, d_data, d_options))
     # With tol=0 a fit never reports convergence, but may well be at its fixed point.
-    settled = converged | (jnp.linalg.norm(moved - fixed) < 1e-5 * jnp.linalg.norm(fixed))
-    return solution, jax.tree.map(partial(nan_unless, settled), tangent)
+    change, size = (unravel(s)[1] for s in (moved - fixed, fixed))
+    settled = converged | (jnp.sum(change**2) < 1e-10 * jnp.sum(size**2))
+    return params, jax.tree.map(partial(nan_unless, settled), tangent)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

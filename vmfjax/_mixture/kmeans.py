@@ -1,36 +1,37 @@
 """Spherical k-means: hard EM with equal weights and one fixed concentration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _checks
-from vmfjax._arrays import normalize
+from vmfjax._backend import AnyArray, to_device
 from vmfjax._checks import check_integer
-from vmfjax._mixture.model import Mixture, evaluate
+from vmfjax._mixture.arguments import check_count, key_data, read_start
+from vmfjax._mixture.distances import any_are_close
+from vmfjax._mixture.loop import scorer_of
+from vmfjax._mixture.model import Mixture, for_each_row
+from vmfjax._mixture.options import Options, checked_options
+from vmfjax._mixture.precision import warn_of_blur
+from vmfjax._mixture.scores import Scorer, all_scores, best_component
 from vmfjax._mixture.solve import solve
-from vmfjax._mixture.statistics import Scorer, best_component, logits
-from vmfjax._mixture.update import Params, Rules, default_cap
+from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
 
 
-def _scorer(centers: Any) -> Scorer:
-    if centers.ndim != 2:
-        raise ValueError(f"These centers are a batch, of shape {centers.shape}. Use jax.vmap.")
-    return Scorer(jnp.asarray(centers).T, jnp.zeros(len(centers), jnp.result_type(centers)))
+def nearest(data: Data, centers: AnyArray) -> AnyArray:
+    centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
+    return Scorer.of_distances(centers, 1, any_are_close(centers)).each(data, best_component)
 
 
-def nearest(centers: Any, x: Any) -> Array:
-    return evaluate(best_component, _scorer(centers), x)
-
-
-def cosines(centers: Any, x: Any) -> Array:
-    return evaluate(logits, _scorer(centers), x)
+def squared_distances(data: Data, centers: AnyArray) -> AnyArray:
+    """From each row to each center, with full relative accuracy however small."""
+    centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
+    scores = Scorer.of_distances(centers, 2, data.xp.asarray(True)).each(data, all_scores)
+    return data.xp.maximum(-scores, 0)
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +57,31 @@ class KMeansFit:
 
     def predict(self, x: Any) -> Array:
         """The nearest center of each row of `x`."""
-        return nearest(self.centers, x)
+        if self.centers.ndim != 2:
+            raise ValueError(
+                f"These centers are a batch, of shape {self.centers.shape}. Use jax.vmap."
+            )
+        return to_device(for_each_row(nearest, self.centers, self.centers.shape, x))
+
+
+def _fit(data: Data, key: AnyArray, init: Any, options: Options) -> tuple[KMeansFit, AnyArray]:
+    run = solve(data, key, init, options)
+    labels = scorer_of(data, run.params, options, run.tight).each(data, best_component)
+    objectives = 1 + run.objective, 1 + run.history
+    fit = KMeansFit(run.params.directions, labels, *objectives, run.n_iter, run.converged)
+    return fit, 2 * data.xp.maximum(-run.objective, 0)
+
+
+def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
+    count = check_integer("n_clusters", n_clusters, 1)
+    return replace(checked_options(count, assignment="hard", tied=True, **arguments), kmeans=True)
+
+
+def fit_data(key: Any, data: Data, init: Any, options: Options) -> tuple[KMeansFit, AnyArray]:
+    """A fit of rows that have been read, and their mean squared distance from their centers."""
+    check_count(data, options.count)
+    fit, distance = data.run(_fit, key_data(key), *read_start(init, data, options))
+    return replace(fit, labels=data.rows.placement.unstore(fit.labels)), distance
 
 
 def spherical_kmeans(
@@ -65,30 +90,27 @@ def spherical_kmeans(
     n_clusters: int,
     *,
     init: str | Mixture | ArrayLike = "anneal",
+    effort: float = 1.0,
     n_init: int = 1,
     max_iter: int = 100,
-    tol: float = 1e-6,
+    tol: float | None = None,
     sample_weight: ArrayLike | None = None,
     progress: bool = False,
 ) -> KMeansFit:
     """Find K unit centers that maximize the mean cosine between each row and the nearest.
 
-    The arguments are those of `fit_mixture`, except that `init` may also be (K, D) centers and
-    `tol` is a gain in mean cosine. A cluster that empties keeps its center.
+    The arguments are those of `fit_mixture`, except that `tol` is a gain in mean cosine; by
+    default, 0.002% of what that lacks of 1. A cluster that empties is given the row that is
+    farthest from its center, so none is empty if there are K distinct rows.
 
     References:
         Dhillon and Modha (2001), "Concept decompositions for large sparse text data using
         clustering".
     """
-    count = check_integer("n_clusters", n_clusters, 1)
-    given = read(x, sample_weight, count)
-    start: Any = init.mean_directions if isinstance(init, Mixture) else init
-    if np.ndim(start) == 2:
-        ones = jnp.ones(count, given.rows.dtype)
-        centers = normalize(jnp.asarray(_checks.as_numbers("init", start), ones.dtype))
-        start = Params(ones, centers, ones, 0 * ones)
-    rules = Rules(default_cap(given.rows.shape[1]), hard=True, tied=True, kmeans=True)
-    run, _ = solve(key, given, count, rules, start, n_init, max_iter, tol, progress)
-    centers = run.params.directions
-    labels = nearest(centers, given.rows)
-    return KMeansFit(centers, labels, run.objective, run.history, run.n_iter, run.converged)
+    options = kmeans_options(
+        n_clusters, effort=effort, n_init=n_init, max_iter=max_iter, tol=tol, progress=progress
+    )
+    data = read(x, sample_weight, options.count, key, init, options)
+    fit, distance = fit_data(key, data, init, options)
+    warn_of_blur(distance, data)
+    return to_device(fit)

@@ -1,45 +1,111 @@
 """The EM loop that every variant runs through."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from vmfjax._arrays import select
+from vmfjax._backend import AnyArray, set_at
 from vmfjax._mixture import progress
-from vmfjax._mixture.statistics import expect
-from vmfjax._mixture.update import Params, Rules, maximize
-from vmfjax._rows.base import Data
+from vmfjax._mixture.distances import any_are_close, tight_spread
+from vmfjax._mixture.options import Options
+from vmfjax._mixture.refill import refill
+from vmfjax._mixture.scores import Scorer
+from vmfjax._mixture.statistics import Statistics, expect
+from vmfjax._mixture.update import Params, maximize, with_certainty
+from vmfjax._rows.data import Data
+
+_SHRINKAGE = 2e-5  # By default, stop when a step is worth less than this share of the spread,
+_LEAST_GAIN = 1e-4  # or, for a mixture, less than this many nats.
 
 
 class Run(NamedTuple):
     params: Params
-    objective: Array  # Of `params`, once done.
-    history: Array
-    n_iter: Array
-    converged: Array
-    done: Array
+    objective: AnyArray  # Of `params`, once done. For k-means, the mean cosine less 1.
+    history: AnyArray
+    n_iter: AnyArray
+    converged: AnyArray
+    tolerance: AnyArray  # The last default, whether or not it was used.
+    tight: AnyArray  # Whether k-means has found its clusters to be tight.
 
 
-def iterate(data: Data, start: Params, rules: Rules, tol: Any, max_iter: int, show: bool) -> Run:
-    """Take EM steps until one gains less than `tol`, or for `max_iter` steps."""
+class _State(NamedTuple):
+    run: Run
+    n_alive: AnyArray
+    n_repeats: AnyArray  # Of the present step.
+    done: AnyArray
 
-    def step(state: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, n_alive = state
-        stats = expect(data, run.params.scorer(), rules.hard)
-        gain, alive = stats.objective - run.objective, jnp.count_nonzero(run.params.weights)
+
+def scorer_of(data: Data, params: Params, options: Options, tight: AnyArray = False) -> Scorer:
+    if not options.kmeans:
+        return params.scorer()
+    if data.rows.has_differences:
+        tight = tight | any_are_close(params.directions)
+    return Scorer.of_distances(params.directions, 1, tight)
+
+
+def _default_tolerance(data: Data, params: Params, stats: Statistics, options: Options) -> AnyArray:
+    """κ/2 × the spread is about D/2 nats, and for k-means it is 1 − the mean cosine."""
+    tol = _SHRINKAGE * (params.kappa * stats.scatter).sum() / 2
+    tol = tol if options.kmeans else data.xp.maximum(tol, _LEAST_GAIN)
+    return tol * 100 ** max(1 - options.effort, 0)
+
+
+def _mend_kmeans(data: Data, run: Run, stats: Statistics) -> tuple[Run, AnyArray]:
+    """Fill empty clusters, or turn to exact distances. Says whether to repeat the E-step."""
+    centers, empty = run.params.directions, stats.counts == 0
+    centers, moved = data.if_needed(
+        empty.any(), lambda: refill(data, centers, empty), lambda: (centers, empty.any())
+    )
+    tight = run.tight | (stats.scatter.sum() < tight_spread(data.dtype))
+    repeat = moved | (tight != run.tight)
+    lowest = data.xp.asarray(-np.inf, data.dtype)
+    return run._replace(params=Params.of_centers(centers), objective=lowest, tight=tight), repeat
+
+
+def iterate(data: Data, start: Params, options: Options) -> Run:
+    """Take EM steps until one gains less than the tolerance, or for `max_iter` steps."""
+    xp, max_iter = data.xp, options.max_iter
+
+    def step(state: _State) -> _State:
+        run = state.run
+        stats = expect(data, scorer_of(data, run.params, options, run.tight), options.hard)
+        objective = stats.objective
+        if options.estimator == "marginal":
+            objective = objective - run.params.information() / data.total_weight()
+        gain, n_alive = objective - run.objective, (run.params.weights > 0).sum()
         # Exact EM cannot fall except by rounding, which also means that it is finished. But
         # the first step may impose constraints, and dropping a component has a price.
-        monotone = rules.exact & (run.n_iter > 1) & (alive == n_alive)
-        converged = (jnp.where(monotone, gain, jnp.abs(gain)) < tol) & (tol > 0)
-        done = converged | (run.n_iter >= max_iter) | jnp.isnan(stats.objective)
-        if show:
-            progress.report("EM", max_iter, run.n_iter, done)
-        params = select(done, run.params, maximize(stats, run.params, rules))
-        history = jnp.where(jnp.arange(1, max_iter + 1) >= run.n_iter, stats.objective, run.history)
-        return Run(params, stats.objective, history, run.n_iter + ~done, converged, done), alive
+        monotone = (options.method != "closed_form") & (run.n_iter > 1) & (n_alive == state.n_alive)
+        gain = xp.where(monotone, gain, xp.abs(gain))
+        tolerance = _default_tolerance(data, run.params, stats, options)
+        if options.tol is None:
+            converged = gain <= tolerance
+        else:
+            converged = (gain < options.tol) & (options.tol > 0)
+        done = converged | (run.n_iter >= max_iter) | xp.isnan(objective)
+        params = select(done, run.params, maximize(data, stats, run.params, options))
+        history = set_at(run.history, run.n_iter, objective)
+        new = _State(
+            Run(params, objective, history, run.n_iter + ~done, converged, tolerance, run.tight),
+            n_alive,
+            0 * state.n_repeats,
+            done,
+        )
+        if options.kmeans:
+            mended, repeat = _mend_kmeans(data, run, stats)
+            repeat &= state.n_repeats < 2 * options.count + 2  # Each repeat fills a cluster.
+            new = select(repeat, state._replace(run=mended, n_repeats=state.n_repeats + 1), new)
+        if options.progress:
+            progress.report("EM", max_iter, run.n_iter, new.done)
+        return new
 
-    dtype, no = data.weight.dtype, jnp.array(False)
-    run = Run(start, jnp.array(-jnp.inf, dtype), jnp.zeros(max_iter, dtype), jnp.int32(0), no, no)
-    state = run, jnp.count_nonzero(start.weights)
-    return data.rows.loop(lambda state: ~state[0].done, step, state)[0]
+    if start.certainty is None:  # A start's directions count as known.
+        start = with_certainty(data, start, 1e6 + 0 * start.weights, options)
+    no, zero = xp.asarray(False), xp.asarray(0, np.int32)
+    history = xp.zeros(max_iter + 1, data.dtype)
+    run = Run(start, xp.asarray(-np.inf, data.dtype), history, zero, no, history[0], no)
+    state = _State(run, (start.weights > 0).sum(), zero, no)
+    run = data.loop(lambda state: ~state.done, step, state).run
+    steps = xp.arange(1, max_iter + 1, dtype=np.int32)
+    return run._replace(history=xp.where(steps < run.n_iter, run.history[1:], run.objective))

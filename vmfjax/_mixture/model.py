@@ -1,6 +1,6 @@
 """The mixture of von Mises-Fisher distributions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -12,36 +12,29 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _checks
-from vmfjax._arrays import nan_gradient, nan_unless
-from vmfjax._backend import is_traced
+from vmfjax._arrays import dot, nan_gradient, nan_unless
+from vmfjax._backend import AnyArray, is_traced, namespace, on_host, to_device, to_host
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
-from vmfjax._distribution import VonMisesFisher
-from vmfjax._mixture import statistics
-from vmfjax._mixture.statistics import Scorer
+from vmfjax._distribution.von_mises_fisher import VonMisesFisher
+from vmfjax._mixture import scores
+from vmfjax._mixture.scores import ByProduct, Scorer
 from vmfjax._mixture.update import Params
-from vmfjax._radial.log_partition import log_normalizer
 from vmfjax._radial.negative_entropy import log_area
-from vmfjax._rows.base import RowKernel, Rows
-from vmfjax._rows.reading import as_rows
+from vmfjax._rows.data import Data
+from vmfjax._rows.reading import read
 
 
-@partial(jax.jit, static_argnums=1)
-def _each(rows: Rows, kernel: RowKernel, scorer: Scorer) -> Array:
-    scorer = jax.tree.map(lambda a: a.astype(jnp.promote_types(a.dtype, rows.dtype)), scorer)
-    return rows.normalized().each(kernel, scorer)
-
-
-def evaluate(kernel: RowKernel, scorer: Scorer, x: Any) -> Array:
-    """`kernel` for each row of `x`, which if dense may have any leading axes."""
+def for_each_row(algorithm: Callable[..., AnyArray], model: Any, shape: Any, x: Any) -> AnyArray:
+    """`algorithm(data, model)` for a model of (K, D) `shape`. Dense `x` may have leading axes."""
     leading = None
     if isinstance(x, Array | np.ndarray | list | tuple):
         x = _checks.as_numbers("x", x)
         dim = vector_dim("x", x)
         if x.ndim != 2:
             leading, x = x.shape[:-1], x.reshape(-1, dim)
-    rows = as_rows(x)
-    check_same_dim("x", rows.shape[1], len(scorer.natural))
-    values = rows.unstore(rows.run(_each)(rows, kernel, scorer))
+    data = read(x, None, shape[0], model)
+    check_same_dim("x", data.dim, shape[1])
+    values = data.rows.placement.unstore(data.run(algorithm, model))
     return values if leading is None else values.reshape(leading + values.shape[1:])
 
 
@@ -85,33 +78,6 @@ class Mixture:
         mixture.__dict__.update(weights=leaves[0], components=leaves[1])
         return mixture
 
-    @classmethod
-    def _of(cls, weights: Array, directions: Array, kappa: Array) -> Self:
-        """From values that are already valid, bit for bit."""
-        leaves = directions, kappa, jnp.zeros_like(directions)
-        return cls.tree_unflatten(
-            None, (weights, VonMisesFisher.tree_unflatten(kappa.dtype, leaves))
-        )
-
-    def _check_single(self) -> None:
-        if self.weights.ndim != 1:
-            raise ValueError(
-                f"This is a batch of mixtures, with weights of shape {self.weights.shape}. "
-                "Use jax.vmap over it, or pick one with jax.tree.map(lambda a: a[i], mixture)."
-            )
-
-    def _params(self, dtype: Any) -> Params:
-        self._check_single()
-        fields = self.weights, self.mean_directions, self.concentrations
-        weights, directions, kappa = (jnp.asarray(a, dtype) for a in fields)
-        return Params(weights, directions, kappa, log_normalizer(kappa, self.dim))
-
-    @jax.jit
-    def _scorer(self) -> Scorer:
-        params, q = self._params(self.weights.dtype), self.components
-        natural = params.kappa[:, None] * params.directions + q._tilt
-        return Scorer.of(params.weights, natural, params.log_normalizer + q._tilt_energy)
-
     @property
     def n_components(self) -> int:
         return self.weights.shape[-1]
@@ -135,15 +101,15 @@ class Mixture:
 
     def log_prob(self, x: Any) -> Array:
         """The log density at the direction of each row."""
-        return evaluate(statistics.log_density, self._scorer(), x) - log_area(self.dim)
+        return to_device(evaluate(log_prob, self, x))
 
     def responsibilities(self, x: Any) -> Array:
         """The posterior over components for each row, of shape (..., K)."""
-        return evaluate(statistics.responsibilities, self._scorer(), x)
+        return to_device(evaluate(responsibilities, self, x))
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row; −1 for a bad row that is traced."""
-        return evaluate(statistics.best_component, self._scorer(), x)
+        return to_device(evaluate(predict, self, x))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `sample_shape + (D,)`.
@@ -151,18 +117,76 @@ class Mixture:
         Gradients reach the components. The choice among them is discrete, so the gradient
         with respect to `weights` is NaN.
         """
-        return self._sample(key, as_shape(sample_shape))[0]
-
-    @partial(jax.jit, static_argnums=2)
-    def _sample(self, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        self._check_single()
-        label_key, key = jax.random.split(key)
-        labels = jax.random.choice(label_key, self.n_components, shape, p=self.weights)
-        x = jax.tree.map(lambda a: a[labels], self.components).sample(key)
-        return nan_gradient(x, self.weights), labels
+        return sample_with_labels(self, key, as_shape(sample_shape))[0]
 
     def prune(self) -> "Mixture":
         """The same mixture without its components of weight 0. Not for use under `jit`."""
-        self._check_single()
-        kept = np.flatnonzero(self.weights)
-        return jax.tree.map(lambda a: a[kept], self)
+        check_single(self)
+        kept = np.flatnonzero(to_host(self.weights))
+        return to_device(jax.tree.map(lambda a: a[kept], to_host(self)))
+
+
+def assemble(weights: AnyArray, directions: AnyArray, kappa: AnyArray) -> Mixture:
+    """A mixture from values that are already valid, bit for bit."""
+    leaves = directions, kappa, namespace(directions).zeros_like(directions)
+    return Mixture.tree_unflatten(
+        None, (weights, VonMisesFisher.tree_unflatten(kappa.dtype, leaves))
+    )
+
+
+def check_single(mixture: Any) -> None:
+    if not isinstance(mixture, Mixture):
+        raise TypeError(f"mixture must be a Mixture, got {type(mixture).__name__}.")
+    if mixture.weights.ndim != 1:
+        raise ValueError(
+            f"This is a batch of mixtures, with weights of shape {mixture.weights.shape}. "
+            "Use jax.vmap over it, or pick one with jax.tree.map(lambda a: a[i], mixture)."
+        )
+
+
+def parameters(mixture: Mixture, dtype: Any) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The inverse of `assemble`."""
+    check_single(mixture)
+    arrays = mixture.weights, mixture.mean_directions, mixture.concentrations
+    weights, directions, kappa = (a.astype(dtype) for a in arrays)
+    return weights, directions, kappa
+
+
+def scorer(mixture: Mixture, dtype: Any, certainty: AnyArray = None) -> Scorer:
+    params = Params.of(*parameters(mixture, dtype))._replace(certainty=certainty)
+    if on_host(params.kappa):
+        return params.scorer()
+    natural = mixture.components._tilt.astype(dtype)
+    energy = dot(natural, natural) / (2 * mixture.dim)
+    return params.scorer()._replace(tilt=ByProduct(natural.T, -energy))
+
+
+@partial(jax.jit, static_argnums=2)
+def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    check_single(mixture)
+    label_key, key = jax.random.split(key)
+    labels = jax.random.choice(label_key, mixture.n_components, shape, p=mixture.weights)
+    x = jax.tree.map(lambda a: a[labels], mixture.components).sample(key)
+    return nan_gradient(x, mixture.weights), labels
+
+
+def evaluate(algorithm: Callable[..., AnyArray], mixture: Mixture, x: Any) -> AnyArray:
+    """One of the three functions below. The result stays where it was computed."""
+    check_single(mixture)
+    return for_each_row(algorithm, mixture, mixture.mean_directions.shape, x)
+
+
+def _each(data: Data, mixture: Mixture, kernel: Any) -> AnyArray:
+    return scorer(mixture, np.promote_types(data.dtype, mixture.weights.dtype)).each(data, kernel)
+
+
+def log_prob(data: Data, mixture: Mixture) -> AnyArray:
+    return _each(data, mixture, scores.log_density) - log_area(data.dim)
+
+
+def responsibilities(data: Data, mixture: Mixture) -> AnyArray:
+    return _each(data, mixture, scores.responsibilities)
+
+
+def predict(data: Data, mixture: Mixture) -> AnyArray:
+    return _each(data, mixture, scores.best_component)

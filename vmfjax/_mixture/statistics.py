@@ -1,113 +1,184 @@
-"""The E-step: from a model and rows to sufficient statistics, which add over blocks."""
+"""The E-step: from scores and rows to sufficient statistics, which add over blocks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from vmfjax._rows.base import Block, Data
-
-
-class Scorer(NamedTuple):
-    """log(weight × density / uniform density) = x @ natural + bias.
-
-    The uniform density, whose logarithm is 10⁵ for text, is left out of every difference.
-    """
-
-    natural: Array  # (D, K)
-    bias: Array  # (K,)
-
-    @classmethod
-    def of(cls, weights: Array, natural: Array, log_normalizer: Array) -> "Scorer":
-        """From K weights, (K, D) natural parameters and their Φ(η) − Φ(0)."""
-        empty = weights == 0
-        log_weights = jnp.where(empty, -jnp.inf, jnp.log(jnp.where(empty, 1, weights)))
-        return cls(natural.T, log_weights - log_normalizer)
+from vmfjax._arrays import dot
+from vmfjax._backend import AnyArray, in_place, matmul, namespace, segment_sum, stop_gradient
+from vmfjax._mixture.distances import Centers, harden, tight_spread
+from vmfjax._mixture.scores import ByDistance, ByProduct, Form, Scorer, soften
+from vmfjax._rows.base import Block
+from vmfjax._rows.data import Data
 
 
 class Statistics(NamedTuple):
-    """Weighted means over rows, once `per_weight` has been applied."""
+    """Weighted means over rows. Stored `OnlineState`s fix the order of the first three."""
 
-    counts: Array  # (K,) responsibilities
-    sums: Array  # (K, D) responsibilities × rows
-    objective: Array  # () log-likelihood over the uniform law; of the best component if hard
+    counts: AnyArray  # (K,) responsibilities
+    sums: AnyArray  # (K, D) responsibilities × rows
+    objective: AnyArray  # () log-likelihood over the uniform law; of the best component if hard
+    scatter: AnyArray = None  # (K,) responsibilities × squared distance from the cluster's mean
+    entropy: AnyArray = None  # () of the responsibilities, if it was asked for
 
-    def per_weight(self) -> "Statistics":
-        scale = 1 / self.counts.sum()
-        return jax.tree.map(lambda a: a * scale, self)
+    def _per_count(self, values: AnyArray) -> AnyArray:
+        return values / namespace(values).where(self.counts > 0, self.counts, 1)
 
+    def means(self) -> AnyArray:
+        return self.sums * self._per_count(1 + 0 * self.counts)[:, None]
 
-def logits(block: Block, scorer: Scorer) -> Array:
-    return block.project(scorer.natural) + scorer.bias[None]
+    def lengths(self) -> AnyArray:
+        """r of each cluster."""
+        xp, squares = namespace(self.sums), dot(means := self.means(), means)
+        return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
+    def spreads(self) -> AnyArray:
+        """1 − r² of each cluster, accurate even where r rounds to 1. An empty one has 1."""
+        return namespace(self.scatter).where(self.counts > 0, self._per_count(self.scatter), 1)
 
-def soften(scores: Array) -> tuple[Array, Array]:
-    """The softmax and the log-sum-exp of each row."""
-    few = scores.shape[1] <= 8  # Too few to fill a vector register: work along the rows.
-    scores, axis = (scores.T, 0) if few else (scores, 1)
-    top = jax.lax.stop_gradient(scores.max(axis, keepdims=True))
-    odds = jnp.exp(scores - top)
-    total = odds.sum(axis, keepdims=True)
-    shares = odds * (1 / total)
-    return shares.T if few else shares, (top + jnp.log(total)).squeeze(axis)
-
-
-def harden(scores: Array) -> tuple[Array, Array]:
-    """The first argmax (−1 for NaN) and the maximum of each row.
-
-    Two plain reductions vectorize, and XLA's argmax does not.
-    """
-    top, count = scores.max(axis=1), scores.shape[1]
-    countdown = jnp.arange(count, 0, -1, dtype=scores.dtype)[None]
-    first = jnp.where(scores == top[:, None], countdown, 0).max(axis=1)
-    return jnp.where(first > 0, count - first.astype(jnp.int32), -1), top
+    def any_tight(self) -> AnyArray:
+        return (self.spreads() < tight_spread(self.sums.dtype)).any()
 
 
-def _soft(block: Block, weight: Array, _: None, scorer: Scorer) -> Statistics:
-    shares, log_density = soften(logits(block, scorer))
-    shares *= weight[:, None]
-    return Statistics(shares.sum(axis=0), block.combine(shares), jnp.sum(weight * log_density))
+def merge(a: Statistics, b: Statistics) -> Statistics:
+    """The statistics of each cluster of `a` joined with the same of `b`."""
+    counts, apart = a.counts + b.counts, a.means() - b.means()
+    between = a.counts * b.counts / namespace(counts).where(counts > 0, counts, 1)
+    scatter = a.scatter + b.scatter + between * dot(apart, apart)
+    return Statistics(counts, a.sums + b.sums, a.objective + b.objective, scatter)
 
 
-def _labelled(block: Block, weight: Array, labels: Array, like: Array) -> Statistics:
-    counts = jax.ops.segment_sum(weight, labels, len(like))
-    sums = block.scaled(weight).group(labels, len(like))
-    return Statistics(counts, sums, jnp.zeros((), weight.dtype))
+class Moments(NamedTuple):
+    """Weighted sums over rows of 1, x − origin and ‖x − origin‖², for each component's origin."""
+
+    counts: AnyArray
+    offsets: AnyArray
+    squares: AnyArray
+    objective: AnyArray
+    entropy: AnyArray = None
+
+    def statistics(self, origins: AnyArray | None, total: AnyArray = None) -> Statistics:
+        """As shares of the `total` weight, by default that of all components."""
+        xp = namespace(self.counts)
+        scale = 1 / (self.counts.sum() if total is None else total)
+        counts, sums, squares = self.counts * scale, self.offsets * scale, self.squares * scale
+        some = counts > 1e-15  # The square of a smaller sum could underflow.
+        scatter = squares - dot(sums, sums) / xp.where(some, counts, 1)
+        # Where that cancels, err on the broad side: the next step starts from a nearer origin.
+        scatter = xp.maximum(scatter, 64 * np.finfo(counts.dtype).eps * squares)
+        if origins is not None:
+            sums = sums + counts[:, None] * origins
+        entropy = None if self.entropy is None else self.entropy * scale
+        return Statistics(counts, sums, self.objective * scale, scatter, entropy)
 
 
-def _hard(block: Block, weight: Array, _: None, scorer: Scorer) -> Statistics:
-    # Weighting a row does not change its best component, so one scaled copy serves both uses.
-    bias = jnp.where(weight[:, None] > 0, scorer.bias[None], 0) * weight[:, None]
-    labels, top = harden(block.scaled(weight).project(scorer.natural) + bias)
-    return _labelled(block, weight, labels, scorer.bias)._replace(objective=top.sum())
+def _of_shares(
+    block: Block, shares: AnyArray, form: Form, located: Any, around: Centers | None
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Counts, offsets and squares: about 0, or about the centres that rows were located by."""
+    counts = shares.sum(axis=0)
+    if isinstance(form, ByProduct):
+        return counts, block.combine(shares), counts
+    points = (around or form.centers).points
+    anchors, offsets, distances = located if around is None else around.locate(block)
+    # x − m = (x − anchor) + (anchor − m), and the second part is 0 for nearly all the weight.
+    xp = namespace(shares)
+    at_anchor = anchors[:, None] == xp.arange(len(points))[None]
+    away = xp.where(at_anchor, 0, shares)
+    moved = matmul(matmul(away.T, at_anchor.astype(shares.dtype)), points)
+    moved -= away.sum(axis=0)[:, None] * points
+    return counts, offsets.combine(shares) + moved, (shares * distances).sum(axis=0)
 
 
-def expect(data: Data, scorer: Scorer, hard: bool) -> Statistics:
-    return data.total(_hard if hard else _soft, scorer).per_weight()
+def _score(block: Block, form: Form) -> tuple[AnyArray, Any]:
+    if isinstance(form, ByProduct):
+        return form.scores(block), None
+    located = form.centers.locate(block)
+    return form.at(block, located.distances), located
 
 
-def of_labels(data: Data, labels: Array, count: int) -> Statistics:
+def _soft(block: Block, weight: AnyArray, _: None, shared: Any, entropy: bool = False) -> Moments:
+    form, around = shared
+    scores, located = _score(block, form)
+    odds = soften(scores, floored=True, with_entropy=entropy)
+    shares = in_place("multiply", odds.odds, (weight / odds.total)[:, None])
+    return Moments(
+        *_of_shares(block, shares, form, located, around),
+        (weight * odds.log_density).sum(),
+        (weight * odds.entropy).sum() if entropy else None,
+    )
+
+
+def _soft_with_entropy(block: Block, weight: AnyArray, _: None, shared: Any) -> Moments:
+    return _soft(block, weight, None, shared, entropy=True)
+
+
+def _hard(block: Block, weight: AnyArray, _: None, shared: Any) -> Moments:
+    form, around = shared
+    scores = form.scores(block)
+    labels, top = harden(scores)
+    objective, count = (weight * top).sum(), scores.shape[1]
+    if isinstance(form, ByProduct):
+        counts = segment_sum(weight, labels, count)
+        return Moments(counts, block.group(labels, weight, count), counts, objective)
+    return grouped(block, labels, weight, (around or form.centers).points)._replace(
+        objective=objective
+    )
+
+
+def _pass(data: Data, form: Form, kernel: Any, around: AnyArray = None) -> Statistics:
+    if around is not None:
+        return data.total(kernel, (form, Centers.of(around))).statistics(around)
+    origins = form.centers.points if isinstance(form, ByDistance) else None
+    return data.total(kernel, (form, None)).statistics(origins)
+
+
+def expect(data: Data, scorer: Scorer, hard: bool = False, entropy: bool = False) -> Statistics:
+    """One pass. A tight cluster that is far from its component comes out too broad."""
+    kernel = _hard if hard else _soft_with_entropy if entropy else _soft
+    return scorer.apply(data, lambda form: _pass(data, form, kernel))
+
+
+def expect_resolved(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
+    """`expect`, and a second pass about the clusters' own means if any is tight."""
+    stats = expect(data, scorer, hard)
+    if not data.rows.has_differences:
+        return stats
+
+    def again() -> Statistics:
+        around = stop_gradient(stats.means())
+        return _pass(data, scorer.by_distance(), _hard if hard else _soft, around)
+
+    return data.if_needed(stats.any_tight(), again, lambda: stats)
+
+
+def group_moments(block: Any, labels: AnyArray, factors: AnyArray, count: int) -> Moments:
+    """The moments of each label's rows. Those of sparse blocks have length 1."""
+    squares = factors * block.squares() if hasattr(block, "squares") else factors
+    counts, squares = (segment_sum(a, labels, count) for a in (factors, squares))
+    return Moments(counts, block.group(labels, factors, count), squares, 0 * counts[0])
+
+
+def grouped(block: Block, labels: AnyArray, weight: AnyArray, origins: AnyArray) -> Moments:
+    return group_moments(block.minus(origins, labels), labels, weight, len(origins))
+
+
+def _labelled(block: Block, weight: AnyArray, labels: AnyArray, shared: Any) -> Moments:
+    like, origins = shared
+    xp = namespace(labels)
+    weight, labels = xp.where(labels < 0, 0, weight), xp.maximum(labels, 0)
+    if origins is None:
+        return group_moments(block, labels, weight, len(like))
+    return grouped(block, labels, weight, origins)
+
+
+def of_labels(data: Data, labels: AnyArray, count: int) -> Statistics:
     """The statistics of a partition. Rows labelled −1 are left out."""
-    return data.total(_labelled, jnp.zeros(count), labels).per_weight()
 
+    def about(origins: AnyArray | None) -> Statistics:
+        return data.total(_labelled, (data.xp.zeros(count), origins), labels).statistics(origins)
 
-def log_density(block: Block, scorer: Scorer) -> Array:
-    return soften(logits(block, scorer))[1]
-
-
-def responsibilities(block: Block, scorer: Scorer) -> Array:
-    return soften(logits(block, scorer))[0]
-
-
-def best_component(block: Block, scorer: Scorer) -> Array:
-    return harden(logits(block, scorer))[0]
-
-
-def _summed_log_density(block: Block, weight: Array, _: None, scorer: Scorer) -> Array:
-    return jnp.stack([jnp.sum(weight * log_density(block, scorer)), jnp.sum(weight)])
-
-
-def mean_log_density(data: Data, scorer: Scorer) -> Array:
-    total, weight = data.total(_summed_log_density, scorer)
-    return total / weight
+    stats = about(None)
+    if not data.rows.has_differences:
+        return stats
+    return data.if_needed(stats.any_tight(), lambda: about(stats.means()), lambda: stats)

@@ -1,40 +1,47 @@
 """Single EM steps: on all the data, and online."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import is_traced
-from vmfjax._checks import check_same_dim
+from vmfjax._backend import AnyArray, is_traced, namespace, to_device, to_host
+from vmfjax._checks import check_number, check_same_dim
+from vmfjax._distribution.concentration import Estimator
+from vmfjax._mixture.distances import any_are_close
 from vmfjax._mixture.implicit import refuse_gradient
-from vmfjax._mixture.model import Mixture
-from vmfjax._mixture.statistics import Statistics, expect
-from vmfjax._mixture.update import Assignment, FitMethod, Rules, maximize
-from vmfjax._rows.reading import WeightedRows, read
+from vmfjax._mixture.model import Mixture, assemble, check_single, parameters, scorer
+from vmfjax._mixture.options import Assignment, FitMethod, Options, checked_options
+from vmfjax._mixture.precision import warn_of_cap
+from vmfjax._mixture.scores import Scorer
+from vmfjax._mixture.statistics import Statistics, expect, expect_resolved, merge
+from vmfjax._mixture.update import Params, at_cap, maximize, with_certainty
+from vmfjax._radial.log_partition import mean_length, moments
+from vmfjax._rows.data import Data
+from vmfjax._rows.reading import read
 
 
-def _check_mixture(mixture: Any) -> None:
-    if not isinstance(mixture, Mixture):
-        raise TypeError(f"mixture must be a Mixture, got {type(mixture).__name__}.")
+def _expect(data: Data, mixture: Mixture, options: Options, certainty: Any = None) -> Statistics:
+    if options.hard and not data.rows.on_host:
+        mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
+    if options.kmeans:
+        centers = mixture.mean_directions.astype(data.dtype)
+        return expect(data, Scorer.of_distances(centers, 1, any_are_close(centers)), hard=True)
+    return expect_resolved(data, scorer(mixture, data.dtype, certainty), options.hard)
 
 
-@jax.jit
-def _expect(mixture: Mixture, given: WeightedRows, rules: Rules) -> Statistics:
-    check_same_dim("x", given.rows.shape[1], mixture.dim)
-    scorer = jax.tree.map(lambda a: a.astype(given.rows.dtype), mixture._scorer())
-    if rules.hard:
-        scorer = refuse_gradient(scorer, "A hard step, with respect to its mixture,")
-    return expect(given.data(), scorer, rules.hard)
-
-
-@jax.jit
-def _maximize(stats: Statistics, mixture: Mixture, rules: Rules) -> Mixture:
-    return Mixture._of(*maximize(stats, mixture._params(stats.sums.dtype), rules)[:3])
+def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, AnyArray]:
+    previous = Params.of(*parameters(mixture, data.dtype))
+    stats = _expect(data, mixture, options)
+    if options.estimator == "marginal":
+        # A mixture does not say how certain its directions are; that first pass does.
+        previous = with_certainty(data, previous, stats.counts * stats.lengths(), options)
+        stats = _expect(data, mixture, options, previous.certainty)
+    params = maximize(data, stats, previous, options)
+    return assemble(*params[:3]), at_cap(data, params, options)
 
 
 def em_step(
@@ -43,6 +50,7 @@ def em_step(
     *,
     assignment: Assignment = "soft",
     tied: bool = False,
+    estimator: Estimator = "ml",
     sample_weight: ArrayLike | None = None,
     max_concentration: float | None = None,
     method: FitMethod = "table",
@@ -54,13 +62,22 @@ def em_step(
     A soft step is differentiable in `mixture`, `x` and `sample_weight`. A hard step is
     differentiable in the last two, with its assignments held fixed.
     """
-    _check_mixture(mixture)
-    shape = mixture.n_components, mixture.dim
-    rules = Rules.checked(
-        shape, assignment, tied, method, max_concentration, concentration, min_weight
+    check_single(mixture)
+    options = checked_options(
+        mixture.n_components,
+        assignment=assignment,
+        tied=tied,
+        estimator=estimator,
+        method=method,
+        max_concentration=max_concentration,
+        concentration=concentration,
+        min_weight=min_weight,
     )
-    given = read(x, sample_weight)
-    return _maximize(given.rows.run(_expect)(mixture, given, rules), mixture, rules)
+    data = read(x, sample_weight, options.count, mixture, options)
+    check_same_dim("x", data.dim, mixture.dim)
+    new, capped = data.run(_step, mixture, options)
+    warn_of_cap(capped, data, options)
+    return to_device(new)
 
 
 @jax.tree_util.register_dataclass
@@ -77,27 +94,58 @@ class OnlineState:
     total_weight: Array
     _statistics: Statistics
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Release 0.1 kept no scatter. It follows from the sums, as it did then."""
+        stats = state["_statistics"]
+        if stats.scatter is None:
+            known = to_host(stats)
+            scatter = known.counts * np.maximum(1 - known.lengths() ** 2, 0)
+            state = state | {"_statistics": stats._replace(scatter=to_device(scatter))}
+        self.__dict__.update(state)
+
+
+def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
+    """The state in which `mixture` has been fitted to rows of that weight."""
+    weights, directions, kappa = parameters(mixture, mixture.weights.dtype)
+    total = namespace(weights).asarray(total_weight, weights.dtype)
+    sums = (weights * mean_length(kappa, mixture.dim))[:, None] * directions
+    stats = Statistics(weights, sums, 0 * total, weights * moments(kappa, mixture.dim).c)
+    return OnlineState(mixture, total, stats)
+
 
 def online_init(mixture: Mixture) -> OnlineState:
     """Begin online EM from `mixture`, for example a fit of the first batch."""
-    _check_mixture(mixture)
-    mixture._check_single()
-    weights = mixture.weights
-    zero = jnp.zeros((), weights.dtype)
-    return OnlineState(mixture, zero, Statistics(weights, weights[:, None] * mixture.means, zero))
+    check_single(mixture)
+    return to_device(resume_online(mixture if is_traced(mixture) else to_host(mixture), 0))
 
 
-@jax.jit
-def _blend(
-    state: OnlineState, new: Statistics, mass: Array, decay: Any, rules: Rules
-) -> OnlineState:
-    mass, new = jax.tree.map(lambda a: a.astype(state.total_weight.dtype), (mass, new))
-    total = state.total_weight + mass
-    # The batch's share of all weight, raised so that old batches fade. The start counts as
-    # a little data, so that a component which the first batch misses does not empty.
-    rate = (1 - 1e-3) * (mass / total) ** jnp.asarray(decay, mass.dtype)
-    stats = jax.tree.map(lambda old, new: old + rate * (new - old), state._statistics, new)
-    return OnlineState(_maximize(stats, state.mixture, rules), total, stats)
+def advance_online(
+    data: Data, state: OnlineState, decay: Any, options: Options
+) -> tuple[OnlineState, AnyArray]:
+    """The state after a batch, and which of its components are at the cap."""
+    dtype = state.total_weight.dtype
+    state = jax.tree.map(lambda a: a.astype(data.dtype), state)
+    total, old = state.total_weight + data.total_weight(), state._statistics
+    seen = replace(data, unit=total / data.weight.sum())  # As if these rows were all so far.
+    previous = Params.of(*parameters(state.mixture, data.dtype))
+    previous = with_certainty(seen, previous, old.counts * old.lengths(), options)
+    new = _expect(data, state.mixture, options, previous.certainty)
+    # The batch's share of all weight, raised so that old batches fade.
+    rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
+    stats = merge(_scaled(old, 1 - rate), _scaled(new, rate))
+    # A component that the first batch misses lives on, as a little of the start.
+    missed = (state.total_weight == 0) & (stats.counts < 1e-3 * old.counts)
+    stats = merge(stats, _scaled(old, 1e-3 * missed.astype(data.dtype))._replace(objective=0))
+    params = maximize(seen, stats, previous, options)
+    weights = stats.counts if options.kmeans else params.weights
+    mixture = assemble(*(a.astype(dtype) for a in (weights, *params[1:3])))
+    rest = jax.tree.map(lambda a: a.astype(dtype), (total, stats))
+    return OnlineState(mixture, *rest), at_cap(data, params, options)
+
+
+def _scaled(stats: Statistics, factor: AnyArray) -> Statistics:
+    counts, sums, objective, scatter, _ = stats
+    return Statistics(factor * counts, (factor * sums.T).T, factor * objective, factor * scatter)
 
 
 def online_step(
@@ -107,6 +155,7 @@ def online_step(
     decay: float = 0.7,
     assignment: Assignment = "soft",
     tied: bool = False,
+    estimator: Estimator = "ml",
     sample_weight: ArrayLike | None = None,
     max_concentration: float | None = None,
     concentration: ArrayLike | None = None,
@@ -127,10 +176,18 @@ def online_step(
     """
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from online_init, got {type(state).__name__}.")
-    if not is_traced(decay) and not 0 < np.asarray(decay) <= 1:
-        raise ValueError(f"decay must be in (0, 1], got {decay!r}.")
-    shape = state.mixture.n_components, state.mixture.dim
-    rules = Rules.checked(shape, assignment, tied, "table", max_concentration, concentration, 0.0)
-    given = read(x, sample_weight)
-    stats = given.rows.run(_expect)(state.mixture, given, rules)
-    return _blend(state, stats, given.mass(), decay, rules)
+    check_number("decay", decay, lambda v: 0 < v <= 1, "in (0, 1]")
+    check_single(state.mixture)
+    options = checked_options(
+        state.mixture.n_components,
+        assignment=assignment,
+        tied=tied,
+        estimator=estimator,
+        max_concentration=max_concentration,
+        concentration=concentration,
+    )
+    data = read(x, sample_weight, options.count, state, decay, options)
+    check_same_dim("x", data.dim, state.mixture.dim)
+    new, capped = data.run(advance_online, state, decay, options)
+    warn_of_cap(capped, data, options)
+    return to_device(new)

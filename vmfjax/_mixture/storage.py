@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.model import Mixture, assemble
 
 _FORMAT = "vmfjax.Mixture"
 _VERSION = 1
@@ -104,4 +104,4 @@ def load(path: str | os.PathLike[str]) -> Mixture:
             f"{path} holds float64, which is rounded to float32 because jax_enable_x64 is off.",
             stacklevel=2,
         )
-    return Mixture._of(*(jnp.asarray(a.astype(stored)) for a in arrays))
+    return assemble(*(jnp.asarray(a.astype(stored)) for a in arrays))

@@ -1,152 +1,162 @@
-"""The M-step: from sufficient statistics to parameters, under the constraints of a fit."""
+"""The M-step: from sufficient statistics to parameters, under the options of a fit."""
 
-from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from vmfjax import approx
-from vmfjax._arrays import dot, nan_unless
-from vmfjax._backend import is_traced
-from vmfjax._checks import check_option, check_positive
-from vmfjax._mixture.statistics import Scorer, Statistics
-from vmfjax._radial.log_partition import log_normalizer
-from vmfjax._radial.negative_entropy import complement, dpsi, kl_of_mean
+from vmfjax._arrays import nan_unless
+from vmfjax._backend import AnyArray, call_now, namespace, on_host
+from vmfjax._distribution.concentration import marginal, maximum_likelihood, pool
+from vmfjax._mixture.distances import is_tight, tight_spread
+from vmfjax._mixture.options import Options
+from vmfjax._mixture.scores import Scorer, log_weights
+from vmfjax._mixture.statistics import Statistics
+from vmfjax._radial.log_partition import (
+    circular_variance,
+    kl_to_uniform,
+    log_density_at_mode,
+    log_normalizer,
+)
+from vmfjax._rows.data import Data
 
-Assignment = Literal["soft", "hard"]
-FitMethod = Literal["table", "ode", "closed_form", "natural"]
-
-_EMPTY = 1e-15  # A smaller share of the weight is too little to take a mean of.
+EMPTY = 1e-15  # A smaller share of the weight is too little to take a mean of.
 
 
 class Params(NamedTuple):
-    weights: Array  # (K,)
-    directions: Array  # (K, D)
-    kappa: Array  # (K,)
-    log_normalizer: Array  # (K,) φ(κ) − φ(0), as the fit's method has it
-
-    def scorer(self) -> Scorer:
-        return Scorer.of(self.weights, self.kappa[:, None] * self.directions, self.log_normalizer)
-
-
-def default_cap(dim: int) -> float:
-    """Above real data's concentrations, yet low enough for float32 to resolve κ m·x."""
-    return max(1e6, 100.0 * dim)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Rules:
-    """The variant of EM. Changing a number does not recompile; changing a static field does."""
-
-    max_concentration: Any
-    concentration: Any = None
-    min_weight: Any = 0.0
-    hard: bool = field(default=False, metadata={"static": True})
-    tied: bool = field(default=False, metadata={"static": True})
-    method: FitMethod = field(default="table", metadata={"static": True})
-    kmeans: bool = field(default=False, metadata={"static": True})  # Scores are bare cosines.
+    weights: AnyArray  # (K,)
+    directions: AnyArray  # (K, D)
+    kappa: AnyArray  # (K,)
+    log_normalizer: AnyArray  # (K,) φ(κ) − φ(0), as the fit's method has it
+    # For the marginal estimator, the concentration of each direction's posterior.
+    certainty: AnyArray = None
 
     @classmethod
-    def checked(
-        cls,
-        shape: tuple[int, int],
-        assignment: Assignment,
-        tied: bool,
-        method: FitMethod,
-        max_concentration: Any,
-        concentration: Any,
-        min_weight: Any,
-    ) -> "Rules":
-        """Rules for K × D parameters, from a caller's arguments."""
-        count, dim = shape
-        check_option("assignment", assignment, ("soft", "hard"))
-        check_option("method", method, ("table", "ode", "closed_form", "natural"))
-        if not isinstance(tied, bool | np.bool_):
-            raise TypeError(f"tied must be True or False, got {tied!r}.")
-        if max_concentration is None:
-            max_concentration = default_cap(dim)
-        check_positive("max_concentration", max_concentration)
-        if not is_traced(min_weight) and not 0 <= np.asarray(min_weight) < 1:
-            raise ValueError(f"min_weight must be a share in [0, 1), got {min_weight!r}.")
-        if concentration is not None:
-            if np.shape(concentration) not in ((), () if tied else (count,)):
-                raise ValueError(
-                    f"concentration must be one number, or {count} of them if not tied; "
-                    f"got shape {np.shape(concentration)}."
-                )
-            if not is_traced(concentration):
-                concentration = np.asarray(concentration, float)
-                for value in concentration.flat:
-                    check_positive("concentration", float(value))
-        numbers = 1.0 * max_concentration, concentration, 1.0 * min_weight
-        return cls(*numbers, hard=assignment == "hard", tied=bool(tied), method=method)
+    def of(cls, weights: AnyArray, directions: AnyArray, kappa: AnyArray) -> "Params":
+        return cls(weights, directions, kappa, log_normalizer(kappa, directions.shape[1]))
 
-    @property
-    def exact(self) -> bool:
-        return self.method != "closed_form"
+    @classmethod
+    def of_centers(cls, directions: AnyArray) -> "Params":
+        ones = namespace(directions).ones(len(directions), directions.dtype)
+        return cls(ones, directions, ones, ones)
+
+    def scorer(self) -> Scorer:
+        dim, prior = self.directions.shape[1], log_weights(self.weights)
+        # An uncertain direction counts as its posterior mean, which is shorter than 1.
+        loss = 0 if self.certainty is None else self.kappa * circular_variance(self.certainty, dim)
+        return Scorer(
+            self.directions,
+            self.kappa - loss,
+            prior - self.log_normalizer,
+            lambda: prior + log_density_at_mode(self.kappa, dim) - loss,
+            is_tight(self.kappa * (self.weights > 0), dim),
+        )
+
+    def information(self) -> AnyArray:
+        """What the directions' posteriors cost the variational bound, in nats."""
+        return kl_to_uniform(self.certainty, self.directions.shape[1]).sum()
 
 
-def concentrations(r: Array, dim: int, rules: Rules) -> tuple[Array, Array]:
-    """κ and φ(κ) − φ(0) for means of length r."""
-    if rules.concentration is not None:
-        kappa = jnp.broadcast_to(jnp.asarray(rules.concentration, r.dtype), r.shape)
-        kappa = nan_unless(kappa >= 0, kappa)
-        return kappa, log_normalizer(kappa, dim)
-    cap = jnp.asarray(rules.max_concentration, r.dtype)
-    # Identical rows have r = 1 up to rounding, and an infinite κ.
-    collapsed = r > 1 - 2 * jnp.finfo(r.dtype).eps
-    r = jnp.where(collapsed, 0.5, r)
-    kl_to_uniform = None
-    if rules.method == "closed_form":
-        free, kl_to_uniform = approx.dpsi_2(r, dim), approx.closed_form_kl(r, dim)
-    elif rules.method == "natural":
-        free = approx.dpsi_newton(r, dim, steps=3 if dim > 8 else 4, terms=48)
-    else:
-        free = dpsi(r, dim, method=rules.method)
-        if rules.method == "ode":
-            kl_to_uniform = kl_of_mean(r * r, complement(r), dim, "ode")
-    capped = collapsed | (free > cap)
-    kappa = jnp.where(capped, cap, free)
-    if kl_to_uniform is None:
-        return kappa, log_normalizer(kappa, dim)
-    return kappa, jnp.where(capped, log_normalizer(cap, dim), kappa * r - kl_to_uniform)
+def finest_spread(data: Data) -> float:
+    """The 1 − r² below which rows cannot be told from identical ones."""
+    eps = float(np.finfo(data.dtype).eps)
+    return (8 * eps) ** 2 if data.rows.has_differences else 256 * eps
 
 
-@jax.jit
-def maximize(stats: Statistics, previous: Params | None, rules: Rules) -> Params:
+def concentration_cap(data: Data, options: Options) -> AnyArray:
+    cap = data.xp.asarray((data.dim - 1) / finest_spread(data), data.dtype)
+    if options.max_concentration is None:
+        return cap
+    return data.xp.minimum(cap, data.xp.asarray(options.max_concentration, data.dtype))
+
+
+def at_cap(data: Data, params: Params, options: Options) -> AnyArray:
+    held = (params.weights > 0) & (params.kappa >= concentration_cap(data, options))
+    return held & (not options.fixed)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _approximation(r: AnyArray, dim: int, method: str) -> tuple[AnyArray, AnyArray]:
+    """κ and φ(κ) − φ(0) by the paper's closed forms, or by Newton's method."""
+    if method == "closed_form":
+        kappa = approx.dpsi_2(r, dim)
+        return kappa, kappa * r - approx.closed_form_kl(r, dim)
+    kappa = approx.dpsi_newton(r, dim, steps=3 if dim > 8 else 4, terms=48)
+    return kappa, log_normalizer(kappa, dim)
+
+
+def _estimate(r: AnyArray, c: AnyArray, dim: int, cap: Any, method: Any) -> tuple[Any, Any]:
+    """The maximum-likelihood κ, and φ(κ) − φ(0)."""
+    kappa = maximum_likelihood(r, c, dim, cap, "ode" if method == "ode" else "table")
+    exact = kappa, log_normalizer(kappa, dim)
+    if method in ("table", "ode"):
+        return exact
+    # The approximations know r alone, which says too little of a tight cluster.
+    xp, usable = namespace(r), (c > tight_spread(c.dtype)) & (kappa < cap)
+    r = xp.where(usable, r, 0.5)
+    approximate = partial(call_now, _approximation) if on_host(r) else _approximation
+    rough = approximate(r, dim, method)
+    return xp.where(usable, rough[0], exact[0]), xp.where(usable, rough[1], exact[1])
+
+
+def marginal_concentrations(data: Data, stats: Statistics, options: Options) -> AnyArray:
+    arrays = stats.counts * data.total_weight(), stats.lengths(), stats.spreads()
+    groups = arrays if options.tied else (a[:, None] for a in arrays)
+    kappa = marginal(*groups, data.dim, concentration_cap(data, options))  # type: ignore[call-arg]
+    return data.xp.broadcast_to(kappa, stats.counts.shape)
+
+
+def fixed_concentrations(data: Data, options: Options) -> AnyArray:
+    kappa = data.xp.broadcast_to(data.xp.asarray(options.concentration, data.dtype), options.count)
+    return nan_unless(kappa >= 0, kappa)
+
+
+def maximize(data: Data, stats: Statistics, previous: Params | None, options: Options) -> Params:
     """The best parameters for these statistics.
 
     A component that is empty or lighter than `min_weight` gets weight 0 and keeps its
     direction, and its concentration unless that is tied.
     """
-    count, dim = stats.sums.shape
-    counts = nan_unless(jnp.isfinite(stats.objective), stats.counts)
-    least = jnp.minimum(jnp.maximum(rules.min_weight, _EMPTY).astype(counts.dtype), counts.max())
+    xp, dim = data.xp, data.dim
+    counts = nan_unless(xp.isfinite(stats.objective), stats.counts)
+    least = xp.minimum(xp.maximum(xp.asarray(options.min_weight, data.dtype), EMPTY), counts.max())
     dead = counts < least
-    weights = jnp.where(dead, 0, counts)
+    weights = xp.where(dead, 0, counts)
     weights /= weights.sum()
+    stats = stats._replace(counts=xp.where(dead, 0, stats.counts))
 
-    means = stats.sums * (1 / jnp.where(dead, 1, counts))[:, None]
-    u = dot(means, means)
-    lost = dead | (u == 0)
-    r = jnp.sqrt(jnp.where(lost, 1, u))
+    r = xp.where(dead, 0, stats.lengths())
+    lost = r == 0
     if previous is None:
-        zeros = jnp.zeros_like(r)
-        previous = Params(weights, jnp.eye(1, dim, dtype=r.dtype), zeros, zeros)
-    directions = jnp.where(lost[:, None], previous.directions, means * (1 / r)[:, None])
-    r = jnp.where(lost, 0, r)
+        previous = Params(weights, xp.eye(1, dim, dtype=r.dtype), 0 * r, 0 * r)
+    directions = stats.sums * (1 / xp.where(lost, 1, r * counts))[:, None]
+    if not on_host(lost) or lost.any():
+        directions = xp.where(lost[:, None], previous.directions, directions)
+    if options.kmeans:
+        return Params.of_centers(directions)
 
-    if rules.kmeans:
-        ones = jnp.ones_like(r)
-        return Params(ones, directions, ones, 0 * r)
-    if rules.tied:  # Σ‖sums‖ / Σcounts
-        shared = concentrations(jnp.sum(weights * r), dim, rules)
-        return Params(weights, directions, *(jnp.broadcast_to(a, (count,)) for a in shared))
-    kappa, normalizer = concentrations(r, dim, rules)
-    kept = dead & (rules.concentration is None)
-    kappa = jnp.where(kept, previous.kappa, kappa)
-    return Params(weights, directions, kappa, jnp.where(kept, previous.log_normalizer, normalizer))
+    if options.concentration is not None or options.estimator == "marginal":
+        if options.fixed:
+            kappa = fixed_concentrations(data, options)
+        else:
+            kappa = marginal_concentrations(data, stats, options)
+        normalizer = log_normalizer(kappa, dim)
+    else:
+        means = r, stats.spreads()
+        if options.tied:
+            means = tuple(xp.broadcast_to(a, r.shape) for a in pool(weights, *means))
+        kappa, normalizer = _estimate(*means, dim, concentration_cap(data, options), options.method)
+    if not (options.tied or options.fixed):
+        kappa = xp.where(dead, previous.kappa, kappa)
+        normalizer = xp.where(dead, previous.log_normalizer, normalizer)
+    params = Params(weights, directions, kappa, normalizer)
+    return with_certainty(data, params, stats.counts * r, options)
+
+
+def with_certainty(data: Data, params: Params, resultants: AnyArray, options: Options) -> Params:
+    """Given ‖S‖/N of each component, its direction's posterior is vMF(κS)."""
+    if options.estimator == "ml":
+        return params
+    return params._replace(certainty=params.kappa * resultants * data.total_weight())

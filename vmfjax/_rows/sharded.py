@@ -8,68 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from vmfjax import _checks
 from vmfjax._backend import is_traced
 from vmfjax._rows import sparse
-from vmfjax._rows.base import BlockedRows, RowKernel, Rows, SumKernel, block_size
+from vmfjax._rows.base import Placement, RowKernel, Rows, SumKernel, ceil_div
+from vmfjax._rows.blocked import BlockedRows
+from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.dense import DenseRows
+from vmfjax._rows.mesh import (
+    MeshPlacement,
+    assemble,
+    from_every_process,
+    own_parts,
+    pad,
+    split,
+    store,
+)
 
 _WHOLE = PartitionSpec()
-
-
-def _split(mesh: Mesh) -> NamedSharding:
-    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
-
-
-def _moved(tree: Any, mesh: Mesh) -> Any:
-    """Relabel sharded arrays as lying on `mesh`, which has the same devices and axes."""
-
-    def move(a: Any) -> Any:
-        if not isinstance(getattr(a, "sharding", None), NamedSharding):
-            return a
-        return jax.device_put(a, NamedSharding(mesh, a.sharding.spec))
-
-    return jax.tree.map(move, tree)
-
-
-def _from_every_process(mesh: Mesh, values: Any) -> np.ndarray:
-    values = np.asarray(values)
-    if not mesh.is_multi_process:
-        return values[None]
-    # As bytes, because JAX would narrow 64-bit numbers.
-    gathered = multihost_utils.process_allgather(np.frombuffer(values.tobytes(), np.uint8))
-    return np.array(gathered).view(values.dtype).reshape(-1, *values.shape)
-
-
-def _pad(values: Any, length: int, fill: int) -> Any:
-    widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
-    pad = jnp.pad if isinstance(values, Array) else np.pad
-    return values if length == len(values) else pad(values, widths, constant_values=fill)
-
-
-def _assemble(mesh: Mesh, parts: list[Any]) -> Array:
-    """One array over the mesh from a part for each local device."""
-    shape = (mesh.size * len(parts[0]), *parts[0].shape[1:])
-    with jax.ensure_compile_time_eval():
-        placed = [jax.device_put(*pair) for pair in zip(parts, mesh.local_devices, strict=True)]
-    return jax.make_array_from_single_device_arrays(shape, _split(mesh), placed)
-
-
-def _own_parts(values: Array) -> list[Array]:
-    """This process's rows of a sharded array, a part for each device."""
-    if any(s.data.shape[1:] != values.shape[1:] for s in values.addressable_shards):
-        raise ValueError("An array that spans processes must be sharded by rows only.")
-    shards = (s for s in values.addressable_shards if s.replica_id == 0)
-    return [s.data for s in sorted(shards, key=lambda s: s.index[0].start or 0)]
-
-
-def _store(mesh: Mesh, values: Any, size: int, fill: int) -> Array:
-    count = len(mesh.local_devices)
-    padded = _pad(values, count * size, fill)
-    return padded if is_traced(values) else _assemble(mesh, np.split(np.asarray(padded), count))
 
 
 @jax.tree_util.register_dataclass
@@ -91,14 +49,19 @@ class ShardedRows(Rows):
         return self.local.dtype
 
     @property
-    def block_height(self) -> int:
-        return self.local.block_height
+    def has_differences(self) -> bool:
+        return self.local.has_differences
 
-    def _map(self, f: Any, shared: Any, *split: Any, summed: bool = False) -> Any:
-        by_row = _split(self.mesh).spec
-        specs, result = (_WHOLE,) + (by_row,) * (1 + len(split)), _WHOLE if summed else by_row
+    @property
+    def placement(self) -> Placement:
+        n_own = self.counts[jax.process_index() if self.mesh.is_multi_process else 0]
+        return MeshPlacement(n_own, self.mesh, self.row_numbers)
+
+    def _map(self, f: Any, shared: Any, *per_row: Any, summed: bool = False) -> Any:
+        by_row = split(self.mesh).spec
+        specs, result = (_WHOLE,) + (by_row,) * (1 + len(per_row)), _WHOLE if summed else by_row
         mapped = jax.shard_map(f, mesh=self.mesh, in_specs=specs, out_specs=result, check_vma=False)
-        return mapped(shared, self.local, *split)
+        return mapped(shared, self.local, *per_row)
 
     def normalized(self) -> Self:
         if not isinstance(self.local, DenseRows):
@@ -106,44 +69,34 @@ class ShardedRows(Rows):
         scale = self._map(lambda _, rows: rows.normalized().scale, None)
         return replace(self, local=replace(self.local, scale=scale))
 
-    def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any) -> Any:
+    def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int) -> Any:
         def on_device(shared: Any, rows: Rows, weight: Array, per_row: Any) -> Any:
-            return lax.psum(rows.total(kernel, shared, weight, per_row), self.mesh.axis_names)
+            own = rows.total(kernel, shared, weight, per_row, width)
+            return lax.psum(own, self.mesh.axis_names)
 
         return self._map(on_device, shared, weight, per_row, summed=True)
 
-    def each(self, kernel: RowKernel, shared: Any) -> Array:
-        return self._map(lambda shared, rows: rows.each(kernel, shared), shared)
+    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        return self._map(lambda shared, rows: rows.each(kernel, shared, width), shared)
 
-    def run(self, compiled: Any) -> Any:
-        def call(*args: Any) -> Any:
-            if not jax.sharding.get_abstract_mesh().explicit_axes or is_traced(args):
-                return compiled(*args)
-            # Under `jax.set_mesh` with explicit axes, step over to their automatic twin.
-            callers = jax.sharding.get_mesh()
-            with jax.set_mesh(self.mesh):
-                result = compiled(*_moved(args, self.mesh))
-            return _moved(result, callers)
+    def take(self, weight: Array, most: int) -> tuple[Rows, Array]:
+        if not isinstance(self.local, DenseRows):
+            return self, weight
+        axes = self.mesh.axis_names
 
-        return call
+        def on_device(_: None, rows: Rows, weight: Array) -> Any:
+            """Each device fills its own stretch of a sample that all then hold."""
+            counts = lax.all_gather(jnp.count_nonzero(weight), axes)
+            first = jnp.where(jnp.arange(len(counts)) < lax.axis_index(axes), counts, 0).sum()
+            sample, kept = rows.take(weight, most)
 
-    @property
-    def n_own(self) -> int:
-        return self.counts[jax.process_index() if self.mesh.is_multi_process else 0]
+            def place(a: Array) -> Array:
+                own = jnp.where((kept > 0).reshape(-1, *[1] * (a.ndim - 1)), a, 0)
+                return lax.psum(jnp.roll(own, first, axis=0), axes)
 
-    def numbers(self) -> Array:
-        return self.row_numbers
+            return jax.tree.map(place, (sample, kept))
 
-    def store(self, values: Any) -> Array:
-        return _store(self.mesh, values, len(self.row_numbers) // self.mesh.size, 0)
-
-    def unstore(self, values: Array) -> Array:
-        if is_traced(values):
-            return values[: self.n_own]
-        return jnp.asarray(np.concatenate(_own_parts(values))[: self.n_own])
-
-    def from_every_process(self, values: Any) -> np.ndarray:
-        return _from_every_process(self.mesh, values)
+        return self._map(on_device, None, weight, summed=True)
 
 
 def _no_mesh() -> Any:
@@ -151,28 +104,29 @@ def _no_mesh() -> Any:
     return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
 
 
-def _dense(x: Any, mesh: Mesh, size: int) -> DenseRows:
+def _dense(x: Any, mesh: Mesh, size: int, weight: Any) -> DenseRows:
     # An array that is already laid out this way is used where it lies.
-    ready = isinstance(x, Array) and x.sharding.is_equivalent_to(_split(mesh), 2)
-    given, parts = _own_parts(x) if ready else np.asarray(x), []
+    ready = isinstance(x, Array) and x.sharding.is_equivalent_to(split(mesh), 2)
+    given, parts = own_parts(x) if ready else np.asarray(x), []
     for i, device in enumerate(mesh.local_devices):
-        part = given[i] if ready else _pad(given[i * size : (i + 1) * size], size, 1)
+        part = given[i] if ready else pad(given[i * size : (i + 1) * size], size, 1)
         with jax.default_device(device), _checks.rows_counted_from(i * size):
-            parts.append(_checks.dense_rows(part))
-    return DenseRows(_assemble(mesh, parts))
+            own = None if weight is None else pad(weight[i * size : (i + 1) * size], size, 0)
+            parts.append(_checks.dense_rows(part, own))
+    return DenseRows(assemble(mesh, parts))
 
 
 def _sparse(x: Any, mesh: Mesh, size: int) -> sparse.SparseRows:
-    csr, count = sparse.unit_csr(x), len(mesh.local_devices)
+    csr, count = unit_csr(x), len(mesh.local_devices)
     extent = size, csr.shape[1]
     csr.resize((count * size, extent[1]))
-    n_blocks = int(_from_every_process(mesh, sparse.count_blocks(extent, csr.nnz // count)).max())
+    n_blocks = int(from_every_process(mesh, sparse.count_blocks(extent, csr.nnz // count)).max())
     cuts = [sparse.cut_blocks(csr[i * size : (i + 1) * size], n_blocks) for i in range(count)]
     packed = []
     for devices in zip(*cuts, strict=True):
-        length = int(_from_every_process(mesh, max(map(sparse.most_pieces, devices))).max())
+        length = int(from_every_process(mesh, max(map(sparse.most_pieces, devices))).max())
         parts = [sparse.stack(blocks, length) for blocks in devices]
-        packed.append(jax.tree.map(lambda *arrays: _assemble(mesh, list(arrays)), *parts))
+        packed.append(jax.tree.map(lambda *arrays: assemble(mesh, list(arrays)), *parts))
     return sparse.SparseRows(packed[0], packed[1], extent)
 
 
@@ -189,28 +143,32 @@ def shard(x: Any, mesh: Mesh | None = None) -> ShardedRows:
     """
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    return sharded(x, mesh, None)
+
+
+def sharded(x: Any, mesh: Mesh | None, weight: np.ndarray | None) -> ShardedRows:
+    """`shard`, where dense rows of `weight` 0 need have no direction."""
     # A new Mesh has automatic axes, which leave the layout of small arrays to the compiler.
     mesh = Mesh(jax.devices(), ("rows",)) if mesh is None else Mesh(mesh.devices, mesh.axis_names)
-    is_sparse = sparse.is_sparse(x)
-    if is_traced(x) and (is_sparse or mesh.is_multi_process):
+    if is_traced(x) and (is_sparse(x) or mesh.is_multi_process):
         raise TypeError("Call shard outside jax.jit for sparse rows or several processes.")
     if isinstance(x, Array) and not is_traced(x) and not x.is_fully_addressable:
-        x = np.concatenate(_own_parts(x))
-    x = x if is_sparse else _checks.as_numbers("x", x)
+        x = np.concatenate(own_parts(x))
+    x = x if is_sparse(x) else _checks.as_numbers("x", x)
     _checks.check_shape(x.shape)
     n_own, dim = x.shape
-    own = n_own, block_size(n_own, len(mesh.local_devices)), dim, is_sparse
-    table = _from_every_process(mesh, (*own, _checks.working_dtype(x.dtype).itemsize))
+    own = n_own, ceil_div(n_own, len(mesh.local_devices)), dim, is_sparse(x)
+    table = from_every_process(mesh, (*own, _checks.working_dtype(x.dtype).itemsize))
     if (table[:, 2:] != table[0, 2:]).any():
         raise ValueError("Every process must pass rows of the same length, dtype and sparsity.")
     counts, size = tuple(table[:, 0].tolist()), int(table[:, 1].max())
     _checks.check_shape((mesh.size * size, dim))
     first = sum(counts[: jax.process_index()]) if mesh.is_multi_process else 0
-    numbers = _store(mesh, np.arange(first, first + n_own, dtype=np.int32), size, -1)
+    numbers = store(mesh, np.arange(first, first + n_own, dtype=np.int32), size, -1)
     if is_traced(x):
         return ShardedRows(
-            DenseRows(_pad(_checks.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
+            DenseRows(pad(_checks.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
         )
     with _no_mesh():
-        local = _sparse(x, mesh, size) if is_sparse else _dense(x, mesh, size)
+        local = _sparse(x, mesh, size) if is_sparse(x) else _dense(x, mesh, size, weight)
     return ShardedRows(local, numbers, mesh, counts)

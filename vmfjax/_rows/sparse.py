@@ -6,20 +6,21 @@ sorted segment sum over pieces. A second copy, cut by columns, serves the transp
 """
 
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 
 from vmfjax import _checks
 from vmfjax._arrays import nan_unless
-from vmfjax._backend import is_traced
-from vmfjax._rows.base import BlockedRows, block_size
+from vmfjax._backend import is_traced, to_device, to_host
+from vmfjax._rows.base import NARROW, ceil_div
+from vmfjax._rows.blocked import BlockedRows
+from vmfjax._rows.csr import coordinates, is_sparse, unit_csr
+from vmfjax._rows.dense import DenseBlock
 
 _WIDTH = 8
 _BLOCK_ENTRIES = 2**21
@@ -51,19 +52,24 @@ class SparseBlock(NamedTuple):
     by_row: Pieces
     by_column: Pieces
     shape: tuple[int, int]
-    factors: Any = 1  # A number, or a column with one for each row.
 
     def project(self, columns: Array) -> Array:
-        return self.by_row.times(columns, self.shape[0]) * self.factors
+        return self.by_row.times(columns, self.shape[0])
+
+    def project_own(self, vectors: Array, labels: Array) -> Array:
+        index, value, owner = self.by_row
+        terms = value * vectors[labels[owner][:, None], index]
+        return jax.ops.segment_sum(terms.sum(axis=1), owner, self.shape[0])
 
     def combine(self, coefficients: Array) -> Array:
-        return self.by_column.times(coefficients * self.factors, self.shape[1]).T
+        return self.by_column.times(coefficients, self.shape[1]).T
 
-    def group(self, labels: Array, count: int) -> Array:
-        return self.combine(jax.nn.one_hot(labels, count, dtype=self.by_row.value.dtype))
+    def group(self, labels: Array, factors: Array, count: int) -> Array:
+        return self.combine(jnp.where(labels[:, None] == jnp.arange(count), factors[:, None], 0))
 
-    def scaled(self, factors: Array) -> "SparseBlock":
-        return self._replace(factors=self.factors * factors[:, None])
+    def minus(self, origins: Array, labels: Array) -> DenseBlock:
+        rows = self.project(jnp.eye(self.shape[1], dtype=origins.dtype))
+        return DenseBlock(rows).minus(origins, labels)
 
 
 @jax.tree_util.register_dataclass
@@ -88,56 +94,27 @@ class SparseRows(BlockedRows):
         return self.by_row.owner.shape[0]
 
     @property
-    def block_height(self) -> int:
-        return max(self.by_row.owner.shape[1], self.by_column.owner.shape[1])
+    def has_differences(self) -> bool:
+        return self.shape[1] <= NARROW
+
+    def block_entries(self, width: int) -> int:
+        return width * (self.by_row.owner.shape[1] + self.by_column.owner.shape[1] + self.shape[1])
 
     def block(self, i: Array) -> SparseBlock:
         by_row, by_column = jax.tree.map(lambda a: a[i], (self.by_row, self.by_column))
-        return SparseBlock(by_row, by_column, (self._size, self.shape[1]))
+        return SparseBlock(by_row, by_column, (self.height, self.shape[1]))
 
+    @cached_property
+    def csr(self) -> Any:
+        """These rows, unpacked again on the host."""
+        from scipy.sparse import csr_array
 
-def is_sparse(x: Any) -> bool:
-    return scipy.sparse.issparse(x) or isinstance(x, BCOO | BCSR)
-
-
-def _coordinates(x: BCOO | BCSR) -> BCOO:
-    x = x.to_bcoo() if isinstance(x, BCSR) else x
-    return x.update_layout(n_batch=0, n_dense=0) if x.n_batch or x.n_dense else x
-
-
-def unit_csr(x: Any) -> scipy.sparse.csr_array:
-    """A checked copy of a concrete sparse matrix, with unit rows in the working dtype."""
-    _checks.check_shape(x.shape)
-    dtype = _checks.working_dtype(x.dtype)
-    n_entries = x.nnz if scipy.sparse.issparse(x) else x.nse
-    if n_entries > _checks.MAX_INDEX:
-        raise ValueError(
-            f"x has {n_entries} entries, but 32-bit indices allow at most {_checks.MAX_INDEX}. "
-            "Use vmfjax.stream."
-        )
-    if not scipy.sparse.issparse(x):
-        with jax.ensure_compile_time_eval():
-            x = _coordinates(x)
-        index, value = np.asarray(x.indices), np.asarray(x.data, np.float64)
-        real = (index < x.shape).all(axis=1)  # JAX pads with indices out of range.
-        x = scipy.sparse.coo_array((value[real], tuple(index[real].T)), x.shape)
-    elif x.format == "coo":  # Widen first: duplicates of a small integer type may overflow.
-        x = scipy.sparse.coo_array((x.data.astype(np.float64), (x.row, x.col)), x.shape)
-    x = x.tocsr()
-    csr = scipy.sparse.csr_array(
-        (x.data.astype(np.float64), x.indices.copy(), x.indptr.copy()), x.shape
-    )
-    csr.check_format(full_check=True)
-    csr.sum_duplicates()
-    csr.eliminate_zeros()
-    counts, starts = np.diff(csr.indptr), csr.indptr[:-1]
-    largest = np.zeros(len(counts))
-    largest[counts > 0] = np.maximum.reduceat(np.abs(csr.data), starts[counts > 0])
-    _checks.check_rows(largest)
-    csr.data /= np.repeat(largest, counts)
-    csr.data /= np.repeat(np.sqrt(np.add.reduceat(csr.data**2, starts)), counts)
-    csr.data = csr.data.astype(dtype)
-    return csr
+        index, value, owner = to_host(self.by_row)
+        fresh = np.arange(self.n_blocks)[:, None] * self.height
+        row = np.minimum(fresh, self.shape[0] - self.height) + owner
+        kept = (value != 0) & (row >= fresh)[..., None]
+        row = np.broadcast_to(row[..., None], kept.shape)
+        return csr_array((value[kept], (row[kept].astype(np.int32), index[kept])), self.shape)
 
 
 def _cut(matrix: Any) -> Pieces:
@@ -161,7 +138,7 @@ def count_blocks(shape: tuple[int, int], n_entries: int) -> int:
 
 def cut_blocks(csr: Any, n_blocks: int) -> tuple[list[Pieces], list[Pieces]]:
     """Each block's pieces by row and by column."""
-    size = block_size(csr.shape[0], n_blocks)
+    size = ceil_div(csr.shape[0], n_blocks)
     starts = np.minimum(np.arange(n_blocks) * size, csr.shape[0] - size)
     blocks = [csr] if n_blocks == 1 else [csr[start : start + size] for start in starts]
     return [_cut(block) for block in blocks], [_cut(block.tocsc()) for block in blocks]
@@ -184,21 +161,24 @@ def stack(blocks: list[Pieces], length: int) -> Pieces:
     return out
 
 
-def _pack_traced(x: BCOO | BCSR) -> SparseRows:
+def _pack_traced(x: Any, weight: Any) -> SparseRows:
     """Shapes cannot depend on values here, so every entry is a piece of its own."""
     _checks.check_shape(x.shape)
     n_rows, dim = x.shape
-    coo = _coordinates(x)
+    coo = coordinates(x)
     coo = coo.astype(_checks.working_dtype(coo.dtype)).sum_duplicates(
         nse=coo.nse, remove_zeros=False
     )
     row, column = coo.indices.astype(jnp.int32).T
     value = jnp.where((row < n_rows) & (column < dim), coo.data, 0)
     row, column = jnp.minimum(row, n_rows - 1), jnp.minimum(column, dim - 1)
-    largest = jax.ops.segment_max(jnp.abs(jax.lax.stop_gradient(value)), row, n_rows)
-    value /= largest[row]
+    sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(value), nan=jnp.inf, posinf=jnp.inf))
+    largest = jax.ops.segment_max(sizes, row, n_rows)
+    usable = (largest > 0) & (largest < jnp.inf)
+    value = jnp.where(usable[row], value, 1) / jnp.where(usable, largest, 1)[row]
     value /= jnp.sqrt(jax.ops.segment_sum(value**2, row, n_rows))[row]
-    value = nan_unless(jnp.all(largest > 0), value)[None, :, None]
+    value = nan_unless(jnp.all(usable if weight is None else usable | (weight == 0)), value)
+    value = value[None, :, None]
     return SparseRows(
         Pieces(column[None, :, None], value, row[None]),
         Pieces(row[None, :, None], value, column[None]),
@@ -206,11 +186,21 @@ def _pack_traced(x: BCOO | BCSR) -> SparseRows:
     )
 
 
+def packed(x: Any, weight: Any = None) -> SparseRows:
+    """A sparse matrix, packed. Rows of `weight` 0 need have no direction."""
+    if is_traced(x):
+        return _pack_traced(x, weight)
+    csr = unit_csr(x, _checks.ignored_rows(weight))
+    cuts = cut_blocks(csr, count_blocks(csr.shape, csr.nnz))
+    by_row, by_column = (stack(blocks, most_pieces(blocks)) for blocks in cuts)
+    return to_device(SparseRows(by_row, by_column, csr.shape))
+
+
 def pack(x: Any) -> SparseRows:
     """Pack sparse rows into a pytree that fits and mixtures accept, also under `jax.jit`.
 
-    Fits pack their input themselves; pack first to pay for that once. Duplicate entries are
-    summed, and rows are scaled to unit length. `x` is not modified.
+    Outside `jax.jit`, fits take sparse matrices as they are. Duplicate entries are summed, and
+    rows are scaled to unit length. `x` is not modified.
 
     Args:
         x: A SciPy sparse matrix or array of any format, a BCOO or a BCSR. Traced ones work
@@ -229,10 +219,4 @@ def pack(x: Any) -> SparseRows:
             f"pack takes a SciPy sparse matrix, a BCOO or a BCSR, got {type(x).__name__}. "
             "Dense arrays need no packing."
         )
-    if is_traced(x):
-        return _pack_traced(x)
-    csr = unit_csr(x)
-    cuts = cut_blocks(csr, count_blocks(csr.shape, csr.nnz))
-    by_row, by_column = (stack(blocks, most_pieces(blocks)) for blocks in cuts)
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(SparseRows(by_row, by_column, csr.shape))
+    return packed(x)

@@ -2,49 +2,42 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from vmfjax import _checks
-from vmfjax._backend import is_traced
+from vmfjax._backend import call_now
 from vmfjax._checks import check_integer
-from vmfjax._rows import sparse
-from vmfjax._rows.base import RowKernel, Rows, State, SumKernel, add_compensated
+from vmfjax._rows import host
+from vmfjax._rows.base import NARROW, RowKernel, Rows, SumKernel, ceil_div
+from vmfjax._rows.csr import as_scipy, is_sparse
 from vmfjax._rows.reading import as_rows
 
 _BATCH_ENTRIES = 2**23
 
 
-@partial(jax.jit, static_argnums=1)
-def _add(running: Any, kernel: SumKernel, rows: Rows, shared: Any, *per_row: Any) -> Any:
-    term = rows.normalized().total(kernel, shared, *per_row)
-    if running is None:
-        return term, jax.tree.map(jnp.zeros_like, term)
-    return add_compensated(running, term)
+@partial(jax.jit, static_argnums=(1, 5))
+def _total(
+    rows: Rows, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+) -> Any:
+    return rows.normalized().total(kernel, shared, weight, per_row, width)
 
 
-@partial(jax.jit, static_argnums=0)
-def _each(kernel: RowKernel, rows: Rows, shared: Any) -> Array:
-    return rows.normalized().each(kernel, shared)
+@partial(jax.jit, static_argnums=(1, 3))
+def _each(rows: Rows, kernel: RowKernel, shared: Any, width: int) -> Any:
+    return rows.normalized().each(kernel, shared, width)
 
 
-def _shape(batch: Any) -> tuple[int, ...]:
-    return batch.shape if hasattr(batch, "shape") else np.shape(batch)
+def _on_batch(compiled: Any, rows: Rows, *args: Any) -> Any:
+    """A batch is compiled for if it lies on a device. Its result comes to the host."""
+    return compiled.__wrapped__(rows, *args) if rows.on_host else call_now(compiled, rows, *args)
 
 
-def _batches(source: Callable[[], Iterable[Any]]) -> Iterator[tuple[slice, Rows]]:
-    start = 0
-    for batch in source():
-        if _shape(batch)[:1] != (0,):
-            with _checks.rows_counted_from(start):
-                rows = as_rows(batch)
-            yield slice(start, start + rows.shape[0]), rows
-            start += rows.shape[0]
+def _length(batch: Any) -> int:
+    return batch.shape[0] if getattr(batch, "shape", ()) else len(batch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +45,10 @@ class StreamedRows(Rows):
     source: Callable[[], Iterable[Any]]
     extent: tuple[int, int]
     row_dtype: np.dtype
+    dense_enough: bool
+    weight: np.ndarray | None = None  # Rows of weight 0 need have no direction.
+
+    on_host = streamed = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -61,72 +58,77 @@ class StreamedRows(Rows):
     def dtype(self) -> np.dtype:
         return self.row_dtype
 
-    def _pass(self, *arguments: Any) -> Iterator[tuple[slice, Rows]]:
-        if is_traced(arguments):
-            raise TypeError(
-                "A stream is read by Python: it cannot be used under jit, vmap or grad."
-            )
-        seen = 0
-        for span, rows in _batches(self.source):
+    @property
+    def has_differences(self) -> bool:
+        return self.dense_enough
+
+    def _pass(self, where: str = "auto") -> Iterator[tuple[slice, Rows]]:
+        span = slice(0, 0)
+        for batch in filter(_length, self.source()):
+            span = slice(span.stop, span.stop + _length(batch))
+            if span.stop > self.shape[0]:
+                break
+            with _checks.rows_counted_from(span.start):
+                rows = as_rows(batch, where, None if self.weight is None else self.weight[span])
             if (rows.shape[1], rows.dtype) != (self.shape[1], self.dtype):
                 raise ValueError(
                     f"The batch at row {span.start} has dim {rows.shape[1]} and dtype "
                     f"{rows.dtype}, but the first had {self.shape[1]} and {self.dtype}."
                 )
-            if (seen := span.stop) > self.shape[0]:
-                break
             yield span, rows
-        if seen != self.shape[0]:
+        if span.stop != self.shape[0]:
             raise ValueError(
                 f"The source gave {self.shape[0]} rows at first and a different number later. "
                 "It must give the same rows on every pass."
             )
 
-    def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any) -> Any:
-        running: Any = None
-        for span, rows in self._pass(shared, weight, per_row):
-            own = jax.tree.map(lambda values, span=span: values[span], (weight, per_row))
-            # Waiting keeps batches from piling up behind asynchronous dispatch.
-            running = jax.block_until_ready(_add(running, kernel, rows, shared, *own))
-        return running[0]
+    def total(
+        self, kernel: SumKernel, shared: Any, weight: np.ndarray, per_row: Any, width: int
+    ) -> Any:
+        def term(span: slice, rows: Rows) -> Any:
+            own = jax.tree.map(lambda values: values[span], (weight, per_row))
+            return _on_batch(_total, rows, kernel, shared, *own, width)
 
-    def each(self, kernel: RowKernel, shared: Any) -> Array:
-        parts = [np.asarray(_each(kernel, rows, shared)) for _, rows in self._pass(shared)]
-        return jnp.asarray(np.concatenate(parts))
+        total = reduce(host.add_in_double, (term(*batch) for batch in self._pass()))
+        return jax.tree.map(lambda a: np.asarray(a, self.dtype), total)
 
-    def loop(
-        self, go: Callable[[State], Array], step: Callable[[State], State], state: State
-    ) -> State:
-        while go(state):
-            state = step(state)
-        return state
+    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        return host.join(
+            [_on_batch(_each, rows, kernel, shared, width) for _, rows in self._pass()]
+        )
 
-    def run(self, compiled: Any) -> Any:
-        return compiled.__wrapped__
+    def take(self, weight: np.ndarray, most: int) -> tuple[Rows, np.ndarray]:
+        samples: Any = (rows.take(weight[span], most)[0] for span, rows in self._pass("host"))
+        return host.gathered([part for s in samples for part in s.parts]), weight[weight > 0]
 
 
 def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
     """Present data larger than memory to any fit or mixture method.
 
-    The fit is the one that the same rows would give in memory. One batch is held at a time,
-    and a few numbers for each row. Each EM step reads the source once.
+    The fit is the one that the same rows would give in memory. It holds one batch at a time, a
+    few numbers for each row, and the sample that the start works on. Each EM step reads the
+    source once.
 
     Args:
         source: A matrix that can be sliced by rows (a NumPy memmap, an HDF5 dataset); or
             dense or sparse batches, as a re-iterable or a function that returns an iterator.
         batch_size: Rows to read at once from a matrix. By default, about 8 million entries.
     """
+    if len(getattr(source, "shape", ())) == 1:  # A column of vectors, or a mistake.
+        source = _checks.as_numbers("source", source)
     if len(getattr(source, "shape", ())) in (1, 2):
         _checks.check_shape(source.shape)
         n_rows, width = source.shape
-        if sparse.is_sparse(source):
-            source = sparse.unit_csr(source)
-            width = -(-source.nnz // n_rows)
+        if is_sparse(source):
+            source = as_scipy(source).tocsr()
+            width = max(ceil_div(source.nnz, n_rows), 1)
         size = max(_BATCH_ENTRIES // width, 1) if batch_size is None else batch_size
         starts = range(0, n_rows, check_integer("batch_size", size, 1))
 
         def batches() -> Iterable[Any]:
             return (source[start : start + size] for start in starts)
+
+        any_sparse = is_sparse(source)
     else:
         if isinstance(source, Iterator | str) or not (callable(source) or np.iterable(source)):
             raise TypeError(
@@ -139,9 +141,12 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
                 "batch_size applies only to a matrix; this source has its own batches."
             )
         batches = source if callable(source) else source.__iter__
-        n_rows = sum(sum(_shape(batch)[:1]) for batch in batches())
-    first = next(_batches(batches), None)
+        survey = [(_length(batch), is_sparse(batch)) for batch in batches()]
+        n_rows, any_sparse = sum(n for n, _ in survey), any(sparse for _, sparse in survey)
+    first = next(filter(_length, batches()), None)
     if first is None:
         raise ValueError("The source gave no rows. It must give the same rows on every pass.")
-    _checks.check_shape(shape := (n_rows, first[1].shape[1]))
-    return StreamedRows(batches, shape, first[1].dtype)
+    rows = as_rows(first, "host", np.zeros(_length(first)))  # Each pass checks the rows.
+    _checks.check_shape(shape := (n_rows, rows.shape[1]))
+    dense_enough = rows.has_differences and (not any_sparse or shape[1] <= NARROW)
+    return StreamedRows(batches, shape, rows.dtype, dense_enough)

@@ -1,1 +1,91 @@
 """Where EM begins."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from vmfjax._arrays import nan_unless
+from vmfjax._backend import AnyArray
+from vmfjax._mixture.loop import scorer_of
+from vmfjax._mixture.options import Options
+from vmfjax._mixture.starts import sampling, seeding
+from vmfjax._mixture.starts.annealing import anneal
+from vmfjax._mixture.starts.exchange import improve
+from vmfjax._mixture.starts.randomness import derive
+from vmfjax._mixture.statistics import of_labels
+from vmfjax._mixture.update import Params, maximize
+from vmfjax._rows.data import Data
+
+_FEW_DIMENSIONS = 32
+_MANY_COMPONENTS = 64
+_DARING = (
+    2000  # In tolerances: EM may win back 4% of the spread of the rows that an exchange moves.
+)
+
+
+def _trials(data: Data, options: Options) -> Options:
+    """The options of the short runs that a start makes."""
+    # Clusters overlap more in few dimensions, and EM is slower to show the best optimum there.
+    steps = 40 if data.dim <= _FEW_DIMENSIONS else 8
+    return replace(options.for_start(options.tied), max_iter=steps, tol=None)
+
+
+def _rounds(options: Options) -> int:
+    return math.ceil(6 * options.effort)
+
+
+def _search(data: Data, seed: AnyArray, options: Options) -> Params:
+    """The start, as if these rows were all."""
+    if options.start == "kmeans++":
+        return seeding.kmeans_plus_plus(data, seed, options)
+    # With many components, exchanges do as well from random rows in a fraction of the time;
+    # but not on long sparse rows, which hardly resemble each other.
+    many = options.count > _MANY_COMPONENTS * max(options.effort, 1) and data.rows.has_differences
+    starts = [(seeding.random_rows if many else anneal)(data, derive(seed, 0), options)]
+    if data.dim <= _FEW_DIMENSIONS and options.effort > 0:
+        # The best optimum turns on weights and widths, which annealing does not see.
+        rivals = seeding.kmeans_plus_plus, seeding.random_partition
+        starts += [rival(data, seed, options) for rival in rivals]
+    return improve(
+        data,
+        derive(seed, 1),
+        starts,
+        _trials(data, options),
+        max(_rounds(options), many),
+        _DARING / options.count,
+    )
+
+
+def _search_samples(data: Data, seed: AnyArray, options: Options) -> Params:
+    """Search a plain sample, and then one that has the rows which the result fits worst."""
+    size = sampling.first_size(data, options)
+    if data.rows.shape[0] <= 2 * size:
+        return _search(data.in_memory(), seed, options)
+    params = _search(sampling.plain_sample(data, derive(seed, 2), size), seed, options)
+    if options.effort == 0:
+        return params
+    size = min(sampling.second_size(data, options), data.rows.shape[0] // 2)
+    sample = sampling.watchful_sample(data, derive(seed, 3), size, scorer_of(data, params, options))
+    if options.start == "kmeans++":
+        return seeding.kmeans_plus_plus(sample, seed, options)
+    return improve(sample, derive(seed, 4), [params], _trials(data, options), _rounds(options), 0)
+
+
+def begin(data: Data, seed: AnyArray, init: Any, options: Options) -> Params:
+    """The first parameters. `init` holds the labels, centers or mixture that were given."""
+    if options.start == "mixture":
+        return Params.of(*init)
+    if options.start == "centers":
+        return (
+            Params.of_centers(init)
+            if options.kmeans
+            else seeding.around_centers(data, init, options)
+        )
+    if options.start == "labels":
+        valid = ((init >= -1) & (init < options.count)).all()
+        stats = of_labels(data, init, options.count)
+        stats = stats._replace(counts=nan_unless(valid, stats.counts))
+        return maximize(data, stats, None, options.for_start(options.tied))
+    if options.start == "random" or options.count == 1:
+        return seeding.random_partition(data, seed, options)
+    return _search_samples(data, seed, options)

@@ -1,105 +1,107 @@
-"""The annealed start: EM with one shared κ that is raised slowly, followed by exchanges.
+"""Deterministic annealing: EM with one shared κ that is raised slowly.
 
 At small κ the likelihood has one optimum, with all components merged. As κ rises they split,
 the strongest structure first. Every constant here is relative to scales found in the data.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from vmfjax._arrays import dot, polar
+from vmfjax._backend import AnyArray, namespace
+from vmfjax._distribution.concentration import maximum_likelihood, pool
 from vmfjax._mixture import progress
-from vmfjax._mixture.starts import seeding
-from vmfjax._mixture.starts.exchange import improve
-from vmfjax._mixture.statistics import Scorer, Statistics, expect
-from vmfjax._mixture.update import Params, Rules, concentrations, maximize
-from vmfjax._rows.base import Block, Data
+from vmfjax._mixture.distances import is_tight
+from vmfjax._mixture.options import Options
+from vmfjax._mixture.scores import Scorer
+from vmfjax._mixture.starts.randomness import centered
+from vmfjax._mixture.statistics import Statistics, expect
+from vmfjax._mixture.update import Params, concentration_cap, finest_spread, maximize
+from vmfjax._rows.base import Block
+from vmfjax._rows.data import Data
 
-_POWER_STEPS = 6
-_GROWTH = 1.04  # Of κ, in each step.
+_POWER_STEPS = 4
+_POWER_PROBES = 8
+_RATE = 0.04  # Of log κ, in each step.
 _JITTER = 0.03  # The size, in nats, of the push that keeps merged components apart.
 _DECIDED = 0.1  # Stop when the responsibilities have this share of their first entropy.
-_MAX_STEPS = 200
-_FEW_DIMENSIONS = 32
+_WIDEST_RANGE = 8.0  # Of log κ.
 
 
-def _moments(block: Block, weight: Array, _: None, probes: Array) -> tuple[Array, Array]:
-    """Σ w x above Σ w x (x·v) for each probe v; and Σ w."""
-    scores = jnp.pad(block.project(probes.T), ((0, 0), (1, 0)), constant_values=1)
-    return block.combine(weight[:, None] * scores), weight.sum()
+def _moments(block: Block, weight: AnyArray, _: None, shared: Any) -> tuple[AnyArray, AnyArray]:
+    """With y = x − origin: Σ w y above Σ w y (y·v) for each probe v; and Σ w."""
+    probes, origin = shared
+    xp = namespace(weight)
+    if origin is not None:
+        block = block.minus(origin[None], xp.zeros(len(weight), np.int32))
+    scores = xp.concatenate([weight[:, None], weight[:, None] * block.project(probes.T)], axis=1)
+    return block.combine(scores), weight.sum()
 
 
 class _Survey(NamedTuple):
-    step: Array
-    probes: Array
-    mean: Array
-    variance: Array  # The largest across the mean direction.
-    nudges: Array  # (K, D) random directions in which the rows vary.
+    step: AnyArray
+    mean: AnyArray
+    probes: AnyArray
+    variance: AnyArray  # The largest that the probes met, across the mean direction.
 
 
-def _survey(key: Array, data: Data, count: int) -> _Survey:
+def _survey(data: Data, mean: AnyArray, probes: AnyArray, n_steps: int) -> _Survey:
+    """Turn each probe toward the directions in which the rows vary, by power iteration."""
+
     def step(survey: _Survey) -> _Survey:
-        sums, weight = data.total(_moments, survey.probes)
-        mean, images = sums[0] / weight, sums[1:] / weight
+        origin = survey.mean if data.rows.has_differences else None
+        sums, weight = data.with_width(len(probes)).total(_moments, (survey.probes, origin))
+        offset = sums[0] / weight
+        mean = offset if origin is None else origin + offset
+        images = sums[1:] / weight - dot(survey.probes, offset[None])[:, None] * offset[None]
         axis = polar(mean)[0][None]
-        probes, variances = polar(images - dot(images, axis)[:, None] * axis)
-        nudges = jnp.where(survey.step == 1, probes, survey.nudges)
-        return _Survey(survey.step + 1, probes, mean, variances.max(), nudges)
+        turned, variances = polar(images - dot(images, axis)[:, None] * axis)
+        return _Survey(survey.step + 1, mean, turned, variances.max())
 
-    probes = jax.random.normal(key, (count, data.rows.shape[1]), jnp.float32)
-    probes = probes.astype(data.weight.dtype)
-    start = _Survey(jnp.int32(0), probes, probes[0], probes[0, 0], probes)
-    return data.rows.loop(lambda survey: survey.step < _POWER_STEPS, step, start)
+    start = _Survey(data.xp.asarray(0, np.int32), mean, probes, probes[0, 0])
+    return data.loop(lambda survey: survey.step < n_steps, step, start)
 
 
 class _Stage(NamedTuple):
-    step: Array
-    kappa: Array
+    step: AnyArray
+    kappa: AnyArray
     stats: Statistics
-    done: Array
+    done: AnyArray
 
 
-def _cool(key: Array, data: Data, count: int, rules: Rules, show: bool) -> Statistics:
-    _, _, mean, variance, nudges = _survey(key, data, count)
-    spread = jnp.sqrt(jnp.maximum(variance, jnp.finfo(variance.dtype).eps))
+def _unit(x: AnyArray) -> AnyArray:
+    return x * ((dot(x, x) + 1e-30) ** -0.5)[:, None]
+
+
+def anneal(data: Data, seed: AnyArray, options: Options) -> Params:
+    xp, count = data.xp, options.count
+    probes = centered(seed, (count, data.dim), data.dtype)
+    _, mean, nudges, _ = _survey(data, 0 * probes[0], probes, 2)
+    _, mean, _, variance = _survey(data, mean, nudges[:_POWER_PROBES], _POWER_STEPS)
+    spread = xp.sqrt(xp.maximum(variance, finest_spread(data)))
     # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
     # where the responsibilities start to differ.
-    first = jnp.maximum(jnp.sqrt(dot(mean, mean)), spread) / spread**2
-    free = Rules(rules.max_concentration)
+    first = xp.maximum(xp.sqrt(dot(mean, mean)), spread) / spread**2
+    cap = concentration_cap(data, options)
+    # With few rows for the dimension, EM is quick to harden, and κ must rise more slowly.
+    rate = _RATE * (1 if data.rows.shape[0] < 4 * data.dim else 2) / max(options.effort, 0.25)
 
     def step(stage: _Stage) -> _Stage:
-        sums = stage.stats.sums
-        scale = stage.kappa * jax.lax.rsqrt(dot(sums, sums) + 1e-30)
-        natural = scale[:, None] * sums + _JITTER / spread * nudges
-        natural *= (stage.kappa * jax.lax.rsqrt(dot(natural, natural) + 1e-30))[:, None]
-        stats = expect(data, Scorer(natural.T, jnp.zeros_like(scale)), hard=False)
-        entropy = stats.objective - dot(stats.sums, natural).sum()
-        r = jnp.sqrt(dot(stats.sums, stats.sums)).sum()
-        supported, _ = concentrations(r, len(mean), free)
-        undecided = (stage.kappa < supported) & (entropy > _DECIDED * math.log(count))
-        done = ~undecided | (stage.step >= _MAX_STEPS)
-        if show:
+        directions = _unit(_unit(stage.stats.sums) + _JITTER / spread / stage.kappa * nudges)
+        scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
+        stats = expect(data, scorer, entropy=True)
+        pooled = pool(stats.counts, stats.lengths(), stats.spreads())
+        supported = maximum_likelihood(*pooled, data.dim, cap)
+        undecided = (stage.kappa < supported) & (stats.entropy > _DECIDED * math.log(count))
+        done = ~undecided | (stage.step >= _WIDEST_RANGE / rate)
+        if options.progress:
             progress.report("annealing", None, stage.step + 1, done)
-        return _Stage(stage.step + 1, stage.kappa * _GROWTH, stats, done)
+        return _Stage(stage.step + 1, stage.kappa * math.exp(rate), stats, done)
 
-    merged = Statistics(jnp.ones(count, mean.dtype), mean[None] + spread * nudges, 0 * spread)
-    start = _Stage(jnp.int32(0), first, merged, jnp.array(False))
-    return data.rows.loop(lambda stage: ~stage.done, step, start).stats
-
-
-def anneal(key: Array, data: Data, count: int, rules: Rules, show: bool) -> Params:
-    if count == 1:
-        return seeding.random_partition(key, data, count, rules)
-    cool_key, exchange_key = jax.random.split(jax.random.fold_in(key, 2**31 - 1))
-    stats = _cool(cool_key, data, count, rules, show)
-    starts, steps = [maximize(stats, None, seeding.for_start(rules, tied=True))], 8
-    if data.rows.shape[1] <= _FEW_DIMENSIONS:
-        # Clusters overlap more here: the best optimum turns on weights and widths, which
-        # annealing does not see, and EM is slower to show it. Steps are cheap, though.
-        rivals = seeding.kmeans_plus_plus, seeding.random_partition
-        starts, steps = starts + [rival(key, data, count, rules) for rival in rivals], 40
-    return improve(exchange_key, data, starts, seeding.for_start(rules, rules.tied), steps, show)
+    ones, zero = xp.ones(count, data.dtype), 0 * spread
+    merged = Statistics(ones, mean[None] + spread * nudges, zero, ones, zero)
+    start = _Stage(xp.asarray(0, np.int32), first, merged, xp.asarray(False))
+    stats = data.loop(lambda stage: ~stage.done, step, start).stats
+    return maximize(data, stats, None, options.for_start(tied=True))

@@ -1,65 +1,87 @@
-"""The random and k-means++ starts. Neither depends on how rows are blocked or sharded."""
+"""The starts that draw rows or labels at random."""
 
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from vmfjax._mixture.statistics import Scorer, expect, logits, of_labels
-from vmfjax._mixture.update import Params, Rules, maximize
-from vmfjax._rows.base import Block, Data
+from vmfjax._arrays import polar
+from vmfjax._backend import AnyArray, set_at, top_k
+from vmfjax._mixture.distances import any_are_close, tight_spread
+from vmfjax._mixture.options import Options
+from vmfjax._mixture.refill import pick_rows
+from vmfjax._mixture.scores import Scorer, all_scores
+from vmfjax._mixture.starts.randomness import derive, uniform
+from vmfjax._mixture.statistics import expect, of_labels
+from vmfjax._mixture.update import Params, finest_spread, maximize
+from vmfjax._rows.data import Data
 
 
-def random_partition(key: Array, data: Data, count: int, rules: Rules) -> Params:
+def random_partition(data: Data, seed: AnyArray, options: Options) -> Params:
     """The paper's start: the means of a random equal partition, of one length if hard."""
-    labels = jax.random.permutation(key, data.rows.shape[0]) % count
-    stats = of_labels(data, labels[data.rows.numbers()], count)
-    return maximize(stats, None, for_start(rules, tied=rules.tied or rules.hard))
+    xp = data.xp
+    labels = data.numbers() * 0
+    if options.count > 1:
+        order = xp.argsort(derive(seed, xp.arange(data.rows.shape[0], dtype=np.int32)))
+        labels = (order % options.count)[data.numbers()]
+    stats = of_labels(data, labels, options.count)
+    return maximize(data, stats, None, options.for_start(tied=options.tied or options.hard))
 
 
-def for_start(rules: Rules, tied: bool) -> Rules:
-    """Starts are the same for every method, and drop no component."""
-    tied &= rules.concentration is None
-    return replace(rules, tied=tied, method="table", min_weight=0.0)
+def around_centers(data: Data, centers: AnyArray, options: Options) -> Params:
+    """The means of the rows nearest to each center; tied, so that a lone row is no spike."""
+    stats = expect(data, Scorer.of_distances(centers, 1, any_are_close(centers)), hard=True)
+    previous = Params.of_centers(centers)
+    return maximize(data, stats, previous, options.for_start(tied=True))
 
 
-def _pick(block: Block, weight: Array, numbers: Array, wanted: Array) -> Array:
-    chosen = (numbers[:, None] == wanted[None]) & (weight > 0)[:, None]
-    return block.combine(chosen.astype(weight.dtype))
+def random_rows(data: Data, seed: AnyArray, options: Options) -> Params:
+    """Rows drawn by weight, without replacement."""
+    xp = data.xp
+    speeds = data.weight / -xp.log(uniform(seed, data.numbers(), data.dtype))
+    chosen = (speeds >= top_k(speeds, options.count)[0][-1]) & (speeds > 0)
+    rank = xp.cumsum(chosen) - 1
+    rows = pick_rows(data, xp.where(chosen & (rank < options.count), rank, -1), options.count)
+    return around_centers(data, polar(rows)[0], options)
 
 
-def _draw_rows(key: Array, data: Data, odds: Array, count: int) -> Array:
-    """`count` rows, with replacement, by a race in which each row has its own random numbers."""
-    numbers = data.rows.numbers()
-
-    def delays(number: Array) -> Array:
-        return jax.random.exponential(jax.random.fold_in(key, number), (count,), jnp.float32)
-
-    speed = (data.weight * odds)[:, None] / (jax.vmap(delays)(numbers) + 1e-10)
-    winners = jnp.where(speed == speed.max(axis=0, keepdims=True), numbers[:, None], -1)
-    return data.total(_pick, winners.max(axis=0), numbers)
+class _Seeds(NamedTuple):
+    count: AnyArray
+    centers: AnyArray
+    distances: AnyArray  # Squared, from each row to the nearest center.
 
 
-def kmeans_plus_plus(key: Array, data: Data, count: int, rules: Rules) -> Params:
+def kmeans_plus_plus(data: Data, seed: AnyArray, options: Options) -> Params:
     """Greedy k-means++ (Arthur and Vassilvitskii, 2007), then the means of the nearest rows."""
-    dtype, trials = data.weight.dtype, 2 + int(math.log(count))
+    xp, n_trials = data.xp, 2 + int(math.log(options.count))
+    data, trials = data.with_width(n_trials), xp.arange(n_trials, dtype=np.int32)
 
-    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, centers, distance = state
-        candidates = _draw_rows(jax.random.fold_in(key, k), data, distance, trials)
-        cosines = data.rows.each(logits, Scorer(candidates.T, jnp.zeros(trials, dtype)))
+    def add(state: _Seeds) -> _Seeds:
+        odds = data.weight * state.distances
+        ends = xp.cumsum(odds)
+        marks = uniform(derive(seed, state.count), trials, data.dtype) * ends[-1]
+        # The last row of any weight that begins before each mark; rounding cannot miss one.
+        positions = xp.arange(len(odds), dtype=np.int32)
+        passed = ((ends - odds)[None] <= marks[:, None]) & (odds > 0)[None]
+        drawn = (passed * positions[None]).max(axis=1)
+        first = (drawn[:, None] == drawn[None]).argmax(axis=1)  # Of trials that drew one row.
+        hits = positions[None] == drawn[:, None]
+        slots = (hits * (first + 1)[:, None]).max(axis=0) - 1
+        candidates = pick_rows(data, slots, n_trials)[first]
+        tight = ends[-1] < tight_spread(data.dtype) * data.weight.sum()
+        distances = -Scorer.of_distances(candidates, 2, tight).each(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
-        distances = jnp.clip(1 - cosines, 1e-6, distance[:, None])
-        cost = jnp.sum(data.weight[:, None] * distances, axis=0)
+        floor = xp.where(tight, finest_spread(data), 16 * np.finfo(data.dtype).eps)
+        distances = xp.minimum(
+            xp.maximum(distances, floor.astype(data.dtype)), state.distances[:, None]
+        )
+        cost = (data.weight[:, None] * distances).sum(axis=0)
         # Two rows that help only each other tie; rounding must not choose between them.
-        best = jnp.where(k == 0, 0, jnp.argmax(cost <= cost.min() * (1 + 1e-5)))
-        return k + 1, centers.at[k].set(candidates[best]), distances[:, best]
+        best = xp.where(state.count == 0, 0, xp.argmax(cost <= cost.min() * (1 + 1e-5)))
+        centers = set_at(state.centers, state.count, candidates[best])
+        return _Seeds(state.count + 1, centers, distances[:, best])
 
-    state = jnp.int32(0), jnp.zeros((count, data.rows.shape[1]), dtype), 0 * data.weight + 2
-    _, centers, _ = data.rows.loop(lambda state: state[0] < count, add, state)
-    zeros = jnp.zeros(count, dtype)
-    stats = expect(data, Scorer(centers.T, zeros), hard=True)
-    # Tied, so that a lone row does not start out as a spike.
-    return maximize(stats, Params(zeros, centers, zeros, zeros), for_start(rules, tied=True))
+    centers = xp.zeros((options.count, data.dim), data.dtype)
+    state = _Seeds(xp.asarray(0, np.int32), centers, 0 * data.weight + 4)
+    centers = data.loop(lambda state: state.count < options.count, add, state).centers
+    return around_centers(data.with_width(options.count), centers, options)

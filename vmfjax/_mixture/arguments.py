@@ -1,0 +1,88 @@
+"""From a caller's key, rows and `init` to what `solve` takes."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from vmfjax import _checks
+from vmfjax._arrays import normalize
+from vmfjax._backend import AnyArray, is_traced, to_host
+from vmfjax._mixture.model import Mixture, parameters
+from vmfjax._mixture.options import STARTS, Options
+from vmfjax._rows.data import Data
+from vmfjax._rows.reading import count_weighted
+
+
+def key_data(key: Any) -> AnyArray:
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            key = jax.random.key_data(key)
+    if not isinstance(key, jax.Array | np.ndarray) or key.dtype != np.uint32 or key.ndim != 1:
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    return key
+
+
+def check_count(data: Data, count: int) -> None:
+    n_rows, what = data.rows.shape[0], "rows"
+    if count <= n_rows and data.weight is not None:
+        n_rows, what = count_weighted(data), "rows of positive sample_weight"  # type: ignore[assignment]
+    if count > n_rows:
+        raise ValueError(
+            f"There are more components ({count}) than {what} ({n_rows}). Ask for fewer."
+        )
+    if count * data.dim > _checks.MAX_INDEX:
+        raise ValueError(
+            f"{count} components of dim {data.dim} have more entries than 32-bit indices allow "
+            f"({_checks.MAX_INDEX})."
+        )
+
+
+def _labels(labels: AnyArray, data: Data, count: int) -> AnyArray:
+    placement = data.rows.placement
+    if labels.shape != (placement.n_own,) or labels.dtype.kind not in "iu":
+        raise ValueError(
+            f"init as labels must be one integer for each of the {placement.n_own} rows, got shape "
+            f"{labels.shape} and dtype {labels.dtype}."
+        )
+    if not is_traced(labels):
+        labels = to_host(labels)
+        if (bad := (labels < -1) | (labels >= count)).any():
+            raise ValueError(
+                f"init labels must be in range({count}), or -1 for unknown; "
+                f"row {bad.argmax()} has {labels[bad.argmax()]}."
+            )
+        present = placement.from_every_process(np.isin(np.arange(count), labels)).any(axis=0)
+        if not present.all():
+            raise ValueError(f"init labels give component {present.argmin()} no row to start from.")
+    return placement.store(labels.astype(np.int32))
+
+
+def _check_given(arrays: Any, shape: tuple[int, ...], data: Data, count: int) -> None:
+    if shape != (count, data.dim):
+        raise ValueError(
+            f"init has (components, dim) = {shape}, but this fit needs {(count, data.dim)}."
+        )
+    if not is_traced(arrays) and not all(np.isfinite(a).all() for a in arrays):
+        raise ValueError("init contains NaN or infinity, or a center that is all zero.")
+
+
+def read_start(init: Any, data: Data, options: Options) -> tuple[Any, Options]:
+    """The arrays that `init` gives, and the options with its kind of start."""
+    if isinstance(init, str):
+        init = "kmeans++" if init == "k-means++" else init  # scikit-learn's spelling.
+        _checks.check_option("init", init, STARTS)
+        return None, replace(options, start=init)
+    if isinstance(init, Mixture):
+        arrays = parameters(init if is_traced(init) else to_host(init), data.dtype)
+        _check_given(arrays, arrays[1].shape, data, options.count)
+        kind, given = ("centers", arrays[1]) if options.kmeans else ("mixture", arrays)
+    elif (given := _checks.as_numbers("init", init)).ndim == 2:
+        given = given if is_traced(given) else to_host(given).astype(float)
+        with np.errstate(all="ignore"):
+            kind, given = "centers", normalize(1.0 * given).astype(data.dtype)
+        _check_given([given], given.shape, data, options.count)
+    else:
+        kind, given = "labels", _labels(given, data, options.count)
+    return given, replace(options, start=kind, n_init=1)

@@ -1,0 +1,125 @@
+"""The options of a fit: checked once, and passed on as one object."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+import numpy as np
+from jax.tree_util import register_dataclass
+
+from vmfjax._backend import is_traced, to_host
+from vmfjax._checks import check_integer, check_number, check_option, check_positive
+from vmfjax._distribution.concentration import ESTIMATORS, Estimator
+
+Assignment = Literal["soft", "hard"]
+FitMethod = Literal["table", "ode", "closed_form", "natural"]
+
+STARTS = "anneal", "kmeans++", "random"
+MOST_ITERATIONS = 10**7  # `history` has an entry for each.
+_STATIC = {"static": True}
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class Options:
+    """Under a trace, the first four may be traced; changing any other compiles again."""
+
+    max_concentration: Any = None
+    concentration: Any = None
+    min_weight: Any = 0.0
+    tol: Any = None
+
+    count: int = field(default=1, metadata=_STATIC)
+    hard: bool = field(default=False, metadata=_STATIC)
+    tied: bool = field(default=False, metadata=_STATIC)
+    kmeans: bool = field(default=False, metadata=_STATIC)  # Equal weights, and κ = 1.
+    estimator: Estimator = field(default="ml", metadata=_STATIC)
+    method: FitMethod = field(default="table", metadata=_STATIC)
+    start: str = field(default="anneal", metadata=_STATIC)  # Or the kind of a given one.
+    effort: float = field(default=1.0, metadata=_STATIC)
+    n_init: int = field(default=1, metadata=_STATIC)
+    max_iter: int = field(default=100, metadata=_STATIC)
+    progress: bool = field(default=False, metadata=_STATIC)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether no κ is estimated."""
+        return self.kmeans or self.concentration is not None
+
+    def for_start(self, tied: bool) -> Self:
+        """Starts are the same for every method and estimator, and drop no component."""
+        tied &= self.concentration is None
+        return replace(self, tied=tied, method="table", estimator="ml", min_weight=0.0)
+
+
+def _number(value: Any) -> Any:
+    return value if value is None or is_traced(value) else float(to_host(value))
+
+
+def _checked_concentration(concentration: Any, count: int, tied: bool) -> Any:
+    if concentration is None:
+        return None
+    if np.shape(concentration) not in ((), () if tied else (count,)):
+        raise ValueError(
+            f"concentration must be one number, or {count} of them if not tied; "
+            f"got shape {np.shape(concentration)}."
+        )
+    if is_traced(concentration):
+        return concentration
+    concentration = np.asarray(to_host(concentration), float)
+    for value in concentration.flat:
+        check_positive("concentration", float(value))
+    return concentration
+
+
+def checked_options(
+    count: int,
+    *,
+    assignment: Assignment = "soft",
+    tied: bool = False,
+    estimator: Estimator = "ml",
+    method: FitMethod = "table",
+    max_concentration: Any = None,
+    concentration: Any = None,
+    min_weight: Any = 0.0,
+    effort: float = 1.0,
+    n_init: int = 1,
+    max_iter: int = 100,
+    tol: Any = None,
+    progress: bool = False,
+) -> Options:
+    """Options for `count` components, from a caller's arguments."""
+    check_option("assignment", assignment, ("soft", "hard"))
+    check_option("estimator", estimator, ESTIMATORS)
+    check_option("method", method, ("table", "ode", "closed_form", "natural"))
+    if estimator == "marginal" and method != "table":
+        raise ValueError(f"estimator='marginal' needs method='table', got {method!r}.")
+    if not isinstance(tied, bool | np.bool_):
+        raise TypeError(f"tied must be True or False, got {tied!r}.")
+    if max_concentration is not None:
+        check_positive("max_concentration", max_concentration)
+    check_number("min_weight", min_weight, lambda v: 0 <= v < 1, "a share in [0, 1)")
+    if tol is not None:
+        check_number("tol", tol, lambda v: v >= 0, "None or a number that is not negative")
+    if is_traced(effort):
+        raise TypeError("effort must be a static number: it sets the sizes of arrays.")
+    check_number("effort", effort, lambda v: 0 <= v <= 100, "a number from 0 to 100")
+    if check_integer("max_iter", max_iter, 0) > MOST_ITERATIONS:
+        raise ValueError(
+            f"max_iter must be at most {MOST_ITERATIONS:,}, because the history of a fit has that "
+            f"length; got {max_iter:,}. A fit that converges stops long before."
+        )
+    return Options(
+        _number(max_concentration),
+        _checked_concentration(concentration, count, tied),
+        _number(min_weight),
+        _number(tol),
+        count=count,
+        hard=assignment == "hard",
+        tied=bool(tied),
+        estimator=estimator,
+        method=method,
+        effort=float(effort),
+        n_init=check_integer("n_init", n_init, 1),
+        max_iter=int(max_iter),
+        progress=bool(progress),
+    )

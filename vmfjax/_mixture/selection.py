@@ -1,0 +1,74 @@
+"""Choosing the number of components."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Literal
+
+from jax import Array
+
+from vmfjax._backend import AnyArray, is_traced, to_device, to_host
+from vmfjax._checks import check_integer, check_option
+from vmfjax._mixture import progress as progress_bar
+from vmfjax._mixture.arguments import check_count
+from vmfjax._mixture.fit import Selection, criterion_score, fit_data
+from vmfjax._mixture.options import checked_options
+from vmfjax._mixture.precision import warn_of_cap
+from vmfjax._rows.reading import read
+
+
+def select_mixture(
+    key: Array,
+    x: Any,
+    candidates: Iterable[int],
+    *,
+    criterion: Literal["bic", "aic", "evidence"] = "bic",
+    progress: bool = False,
+    **options: Any,
+) -> Selection:
+    """Fit each K in `candidates`, and keep the fit with the lowest score.
+
+    The rows are read once, and the choice is made outside `jit`. A component that has collapsed
+    onto three rows or fewer, or onto identical ones, is scored as no tighter than the others.
+
+    Args:
+        criterion: "bic", "aic", or "evidence" for −2 × `log_evidence`. Use the evidence when
+            there are few rows for the dimension, as with embeddings: BIC then charges each
+            direction far more than it costs, and warns if that changes the choice.
+        progress: Whether to show a progress bar over the candidates.
+        options: Those of `fit_mixture`.
+    """
+    check_option("criterion", criterion, ("bic", "aic", "evidence"))
+    counts = sorted({check_integer("candidates", k, 1) for k in candidates})
+    if not counts:
+        raise ValueError("candidates is empty: give at least one number of components.")
+    init, sample_weight = options.pop("init", "anneal"), options.pop("sample_weight", None)
+    variants = [checked_options(count, **options) for count in counts]
+    data = read(x, sample_weight, counts[-1], key, init, variants)
+    check_count(data, counts[-1])
+    scores, evidence = {}, {}
+    for i, variant in enumerate(variants, 1):
+        fit = fit_data(key, data.with_width(variant.count), init, variant)
+        if is_traced(fit):
+            raise TypeError("select_mixture cannot be traced: the shape of its result is chosen.")
+        numbers = to_host(replace(fit, mixture=None, history=None))  # type: ignore[arg-type]
+        scores[variant.count] = criterion_score(numbers, criterion)
+        evidence[variant.count] = criterion_score(numbers, "evidence")
+        if variant.count == _lowest(scores):
+            best = fit, variant
+        if progress:
+            progress_bar.report("candidates", len(counts), i, i == len(counts))
+    chosen, better = _lowest(scores), _lowest(evidence)
+    if better > chosen and data.rows.shape[0] < better * data.dim:
+        warnings.warn(
+            f"{criterion.upper()} chose K = {chosen}, but with {data.rows.shape[0]} rows in "
+            f"{data.dim} dimensions it favours too few components. criterion='evidence' holds "
+            f"there, and chooses K = {better}.",
+            stacklevel=2,
+        )
+    warn_of_cap(best[0].at_cap, data, best[1])
+    return to_device(Selection(best[0], scores))
+
+
+def _lowest(scores: dict[int, AnyArray]) -> int:
+    return min(scores, key=scores.__getitem__)
