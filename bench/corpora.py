@@ -25,7 +25,7 @@ _MIN_DOCUMENTS = {"classic3": 7, "classic300": 2, "news20": 6, "news20-small": 2
 _OPENERS = {"": open, ".xz": lzma.open, ".gz": gzip.open, ".bz2": bz2.open}
 # File name, and the fields of a record that make up its text.
 _COLLECTIONS = {"MED.ALL": "W", "CISI.ALL": "TW", "cran.all.1400": "W"}
-_HELP = 'See "Getting the corpora" in docs/benchmarks.md.'
+HELP = 'See "Getting the corpora" in docs/benchmarks.md.'
 
 Documents = tuple[list[str], list[str]]
 
@@ -46,15 +46,20 @@ class Corpus(NamedTuple):
 
 def _folder() -> Path:
     if not os.environ.get("VMFJAX_DATA"):
-        raise MissingDataError(f"Set VMFJAX_DATA to the folder that holds the corpora. {_HELP}")
+        raise MissingDataError(f"Set VMFJAX_DATA to the folder that holds the corpora. {HELP}")
     return Path(os.environ["VMFJAX_DATA"]).expanduser()
 
 
-def _read(name: str) -> str | None:
-    """The text of a file at any depth of the folder, plain or compressed, or None."""
+def find(name: str) -> Path | None:
+    """The file of this name at any depth of the folder."""
     files = {path.name.lower(): path for path in sorted(_folder().rglob("*")) if path.is_file()}
+    return files.get(name.lower())
+
+
+def _read(name: str) -> str | None:
+    """The text of a file, plain or compressed, or None."""
     for suffix, opener in _OPENERS.items():
-        if path := files.get(name.lower() + suffix):
+        if path := find(name + suffix):
             with opener(path, "rb") as file:
                 data = file.read()
             wide = data[:2] in (b"\xff\xfe", b"\xfe\xff")
@@ -68,7 +73,7 @@ def _read(name: str) -> str | None:
 def _require(name: str, what: str) -> str:
     text = _read(name)
     if text is None:
-        raise MissingDataError(f"{name} is not in {_folder()}. Get {what}. {_HELP}")
+        raise MissingDataError(f"{name} is not in {_folder()}. Get {what}. {HELP}")
     return text
 
 
@@ -114,7 +119,7 @@ def _news20() -> Documents:
     except OSError as error:
         raise MissingDataError(
             f"news20.jsonl is not in {_folder()}, and scikit-learn could not download "
-            f"20 Newsgroups ({error}). {_HELP}"
+            f"20 Newsgroups ({error}). {HELP}"
         ) from error
     return news.data, [news.target_names[i] for i in news.target]
 

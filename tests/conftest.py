@@ -6,7 +6,19 @@ from hypothesis import settings
 import vmfjax as vmf
 from tests.helpers import planted
 
-PLUMBING = {"fit", "gradients", "manual", "input", "scale", "sklearn", "storage"}
+PLUMBING = {
+    "compiled",
+    "starts",
+    "tight",
+    "model",
+    "fit",
+    "gradients",
+    "manual",
+    "input",
+    "scale",
+    "sklearn",
+    "storage",
+}
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

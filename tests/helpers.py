@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.stats import vonmises_fisher
 
 ROOT = Path(__file__).parents[1]
@@ -29,12 +30,32 @@ def unit(x):
     return x / np.linalg.norm(x, axis=-1, keepdims=True)
 
 
+def circle(angles):
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def draws(direction, kappa, count, rng):
+    """vMF draws that owe nothing to vmfjax. SciPy's take O(D³), so they serve short vectors."""
+    dim = len(direction)
+    if dim <= 50:
+        return vonmises_fisher(direction, kappa).rvs(count, random_state=rng)
+    # The angle by inverting its distribution function on a grid, and the rest from normals.
+    mode = np.arccos(2 * kappa / (dim - 2 + np.hypot(dim - 2, 2 * kappa)))
+    t = mode + np.linspace(-6.5, 6.5, 4001) / np.sqrt(np.hypot(kappa, dim))
+    log_density = -2 * kappa * np.sin(t / 2) ** 2 + (dim - 2) * np.log(np.sin(t))
+    cdf = cumulative_trapezoid(np.exp(log_density - log_density.max()), initial=0)
+    angles = np.interp(rng.uniform(size=(count, 1)), cdf / cdf[-1], t)
+    across = rng.normal(size=(count, dim))
+    across = unit(across - np.outer(across @ direction, direction))
+    return np.cos(angles) * direction + np.sin(angles) * across
+
+
 def planted(dim=6, sizes=(70, 50, 31), kappas=(12, 25, 40), seed=0):
-    """Shuffled rows from SciPy's sampler, their labels, and the true directions."""
+    """Shuffled rows of a mixture, their labels, and the true directions."""
     rng = np.random.default_rng(seed)
     directions = unit(rng.normal(size=(len(sizes), dim)))
     parts = zip(directions, kappas, sizes, strict=True)
-    x = np.concatenate([vonmises_fisher(m, k).rvs(n, random_state=rng) for m, k, n in parts])
+    x = np.concatenate([draws(m, k, n, rng) for m, k, n in parts])
     order = rng.permutation(len(x))
     return x[order], np.repeat(np.arange(len(sizes)), sizes)[order], directions
 

@@ -1,6 +1,9 @@
 import pickle
 
+import jax
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
@@ -10,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+import vmfjax as vmf
 from tests.helpers import close, planted
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
 
@@ -81,3 +85,73 @@ def test_kmeans_distances():
     distances = np.linalg.norm(x[:, None] - model.cluster_centers_, axis=-1)
     close(model.transform(x), distances, 1e-12)
     close([model.inertia_, -model.score(x)], np.sum(distances.min(axis=1) ** 2), 1e-12)
+
+
+BOTH = pytest.mark.parametrize("estimator", [VonMisesFisherMixture, SphericalKMeans])
+
+
+@BOTH
+def test_habits_from_kmeans(estimator):
+    x, labels, centers = planted(kappas=(90, 90, 90))
+    for options in {"init": "k-means++"}, {"init": centers}, {"init": "random", "n_init": "auto"}:
+        model = estimator(3, random_state=0, **options).fit(x, sample_weight=2)
+        assert adjusted_rand_score(labels, model.labels_) == 1
+    close(model.predict(x), model.labels_)
+    close(model.score(x, sample_weight=2), model.score(x, sample_weight=np.full(151, 2)))
+    with pytest.raises(ValueError, match="row 7 has nan"):
+        model.score(x, sample_weight=np.where(np.arange(151) == 7, np.nan, 1))
+    for angles in x[:, :1], x[:, 0], pd.Series(x[:, 0]), x[:, :1].tolist():
+        with pytest.raises(ValueError, match="cosine and sine"):
+            estimator(3).fit(angles)
+
+
+@BOTH
+def test_a_column_of_vectors_and_an_ignored_empty_row(estimator):
+    x = planted()[0]
+    expected = estimator(3, random_state=0).fit(x).labels_
+    for column in pd.Series(list(x)), pd.DataFrame({"v": x.tolist()}), pl.Series(x.tolist()):
+        close(estimator(3, random_state=0).fit(column).predict(column), expected)
+    with pytest.raises(ValueError, match="Row 151 of X is missing"):
+        estimator(3).fit(pd.Series([*x, None]))
+    padded = np.vstack([x, np.zeros(6)])
+    model = estimator(3, random_state=0).fit(padded, sample_weight=np.arange(152) < 151)
+    assert adjusted_rand_score(model.labels_[:-1], expected) == 1
+    close(model.labels_, model.predict(padded))
+
+
+@BOTH
+@pytest.mark.parametrize("form", [np.float32, scipy.sparse.csr_array])
+def test_partial_fit_approaches_the_whole_fit(estimator, form, caplog):
+    x = planted(sizes=(5000, 3000, 2000))[0]
+    model = estimator(3, random_state=0)
+    cuts = np.sort(np.r_[60, 61, np.random.default_rng(0).choice(np.arange(99, 9999), 40, False)])
+    with jax.log_compiles():
+        for i, batch in enumerate(np.split(x, cuts)):
+            model.partial_fit(form(batch))
+            if i == 20:
+                model = pickle.loads(pickle.dumps(model))
+    assert "Compiling" not in caplog.text
+    close(model.labels_, model.predict(form(batch)))
+    close(model.score(x), estimator(3, random_state=0).fit(x).score(x), 0.003)
+
+
+def test_a_float64_fit_is_saved_whole_with_x64_off(tmp_path):
+    x = planted()[0]
+    model = VonMisesFisherMixture(3, random_state=0).fit(x)
+    vmf.save(tmp_path / "m.npz", model.mixture_)
+    with np.load(tmp_path / "m.npz") as archive:
+        close(archive["mean_directions"], model.mean_directions_)
+    close(model.mixture_.predict(x), model.labels_)
+    close(model.mixture_.means, model.means_, 1e-6)
+    assert model.mixture_.sample(jax.random.key(0), 2).shape == (2, 6)
+
+
+def test_evidence_and_the_marginal_estimator():
+    x, weight = planted(300, (20, 20, 20), (200, 200, 200))[0], 1 + np.arange(60) % 2
+    model = VonMisesFisherMixture(3, tied=True, estimator="marginal", random_state=0)
+    close(model.fit(x).concentrations_, 200, 0.05)
+    with jax.enable_x64(True):
+        options = {"tied": True, "estimator": "marginal", "sample_weight": weight}
+        expected = vmf.fit_mixture(jax.random.key(0), x, 3, **options).log_evidence
+    model.fit(x, sample_weight=weight)
+    close([model.log_evidence_, model.log_evidence(x, weight)], float(expected), 1e-9)

@@ -51,6 +51,12 @@ def call_now(compiled: Callable[..., T], *args: Any) -> T:
         return to_host(compiled(*args))
 
 
+def transfers_are_guarded() -> bool:
+    """Whether `jax.transfer_guard` would object to values that a jit moves by itself."""
+    names = "jax_transfer_guard_host_to_device", "jax_transfer_guard_device_to_device"
+    return any(jax.config.values[name] not in (None, "allow") for name in names)
+
+
 def default_platform() -> str:
     device = jax.config.values["jax_default_device"]
     return getattr(device, "platform", device) or jax.default_backend()
@@ -110,7 +116,7 @@ def segment_max(values: Any, labels: Any, count: int) -> Any:
 def top_k(values: Any, count: int) -> tuple[Any, Any]:
     """The `count` largest values along the last axis, in falling order, and where they are."""
     if not on_host(values):
-        return tuple(lax.top_k(values, count))
+        return tuple(lax.top_k(values, count))  # type: ignore[return-value]
     index = np.argpartition(values, -count)[..., -count:]
     index = np.take_along_axis(index, np.argsort(-np.take_along_axis(values, index, -1)), -1)
     return np.take_along_axis(values, index, -1), index

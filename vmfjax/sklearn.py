@@ -39,7 +39,7 @@ __all__ = ["SphericalKMeans", "VonMisesFisherMixture"]
 _DECAY = 0.7  # Of `partial_fit`, as in `online_step`.
 
 
-def _key(random_state: Any) -> np.ndarray:
+def _key(random_state: Any) -> Any:
     return np.array([0, check_random_state(random_state).randint(2**31 - 1)], np.uint32)
 
 
@@ -49,7 +49,7 @@ def _precision_of(x: Any) -> AbstractContextManager[Any]:
 
 def _without_columns(X: Any, fitting: bool) -> Any:
     """The matrix for a column of vectors, and a hint for a column of numbers."""
-    shape = getattr(X, "shape", ())
+    shape: Any = getattr(X, "shape", ())
     if len(shape) > 1 and shape[1] != 1:
         return X  # As it is, so that a data frame's names are kept.
     rows = X if is_sparse(X) else _checks.as_numbers("X", X)
@@ -129,12 +129,13 @@ class _Estimator(base.BaseEstimator):
         """`f` of the rows that have a direction, and `empty()` for those that do not."""
         validation.check_is_fitted(self)
         X = self._validate(X, reset=False)
+        present: Any = slice(None)
         with _precision_of(X):
             try:
-                values, present = f(X), slice(None)
+                values = f(X)
             except _checks.RowError:
-                present = _has_direction(X)  # type: ignore[assignment]
-                values = f(X[present]) if np.any(present) else 0
+                present = _has_direction(X)
+                values = f(X[present]) if present.any() else 0
         fill = np.asarray(empty())
         dtype = X.dtype if fill.dtype.kind == "f" else np.int32
         out = np.full((X.shape[0], *fill.shape), fill, dtype)
@@ -142,7 +143,7 @@ class _Estimator(base.BaseEstimator):
         return out
 
 
-def _mend_labels(labels: Any, X: Any, sample_weight: Any, heaviest: int) -> np.ndarray:
+def _mend_labels(labels: Any, X: Any, sample_weight: Any, heaviest: Any) -> np.ndarray:
     """Rows of weight 0 may have no direction, and then belong to the heaviest cluster."""
     labels = np.array(labels)
     if sample_weight is not None:
@@ -390,7 +391,7 @@ class SphericalKMeans(
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _fit(self, data: Data, options: Options) -> tuple[np.ndarray, float]:
+    def _fit(self, data: Data, options: Options) -> tuple[Any, float]:
         result, distance = to_host(
             kmeans.fit_data(_key(self.random_state), data, self.init, options)
         )

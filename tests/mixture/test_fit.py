@@ -3,6 +3,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
@@ -52,12 +53,16 @@ def test_vmap_over_keys_and_data_and_restarts(x):
     assert min(gains) > -1e-5 and max(gains) > 1e-3
 
 
-def test_same_shapes_do_not_recompile(x, start, caplog):
-    fit(x, init=start)
+def test_concrete_fits_compile_nothing(x, start, caplog):
+    sparse = scipy.sparse.csr_array(np.hstack([x] * 12))
     with jax.log_compiles():
-        fit(-x, init=start, tol=1e-3, max_concentration=50, min_weight=0.01)
+        for rows in x[:140], jax.device_put(x[:33]), sparse, sparse[:99], vmf.pack(sparse):
+            fit(rows, tied=True).mixture.predict(rows)
+            vmf.spherical_kmeans(KEY, rows, 4).predict(rows)
+            vmf.select_mixture(KEY, rows, [1, 2], criterion="evidence", estimator="marginal")
+        vmf.online_step(vmf.online_init(vmf.em_step(start, x)), x[:7])
         assert "Compiling" not in caplog.text
-        fit(x[:17], init=start)
+        jax.jit(lambda x: x[1:])(x)
         assert "Compiling" in caplog.text
 
 
@@ -76,7 +81,9 @@ def test_constraints(x, start):
     fixed = fit(x, init=start, concentration=[5, 10, 20])
     close(fixed.mixture.concentrations, [5, 10, 20])
     close(fixed.bic, 17 * np.log(151) - 2 * fixed.mixture.log_prob(x).sum(), 1e-5)
-    capped = fit(x, init=start, max_concentration=8)
+    with pytest.warns(UserWarning, match=r"\[0, 1, 2\] was held at max_concentration=8"):
+        capped = fit(x, init=start, max_concentration=8)
+    assert capped.at_cap.all() and not fixed.at_cap.any()
     close(capped.mixture.concentrations, [8, 8, 8])
     close(capped.aic, 2 * 20 - 2 * capped.mixture.log_prob(x).sum(), 1e-5)
     dropped = fit(x, init=fit(x, init=start).mixture, min_weight=0.25)
@@ -123,9 +130,13 @@ def test_spherical_kmeans_reaches_a_fixed_point(x):
 
 def test_progress_is_off_unless_asked_for(x, start, capfd):
     assert "callback" not in str(jax.make_jaxpr(partial(fit, init=start))(x))
-    result = fit(x, init=start, progress=True)
-    jax.effects_barrier()
-    assert f"{result.n_iter}/100" in capfd.readouterr().err
+    shown = partial(fit, init=start, progress=True)
+    for run in shown, jax.jit(shown):
+        result = run(x)
+        jax.effects_barrier()
+        assert f"{result.n_iter}/100" in capfd.readouterr().err
+    vmf.select_mixture(KEY, x, range(1, 5), progress=True)
+    assert "4/4" in capfd.readouterr().err
 
 
 def test_online_em_approaches_the_batch_fit(start):

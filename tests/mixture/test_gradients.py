@@ -31,7 +31,6 @@ def check_differences(f, arguments, gradients, rtol):
 
 
 def test_em_step(x64, start):
-    @jax.jit
     def f(x, weight, weights, means):
         return summary(vmf.em_step(vmf.Mixture(weights, means), x, sample_weight=weight))
 
@@ -39,12 +38,15 @@ def test_em_step(x64, start):
     check_differences(f, arguments, jax.jit(jax.grad(f, range(4)))(*arguments), 1e-5)
 
 
-@pytest.mark.parametrize("tied, mode", [(False, jax.grad), (True, jax.jacfwd)])
-def test_converged_fit(x64, start, tied, mode):
-    @jax.jit
+@pytest.mark.parametrize(
+    "tied, estimator, mode", [(False, "ml", jax.grad), (True, "marginal", jax.jacfwd)]
+)
+def test_converged_fit(x64, start, tied, estimator, mode):
     def f(x, weight):
-        result = fit(x, init=start, tied=tied, sample_weight=weight, tol=0, max_iter=500)
-        return summary(result.mixture) + result.log_likelihood
+        result = fit(
+            x, init=start, tied=tied, estimator=estimator, sample_weight=weight, tol=0, max_iter=500
+        )
+        return summary(result.mixture) + result.log_likelihood + result.log_evidence / 100
 
     check_differences(f, (X, WEIGHT), jax.jit(mode(f, (0, 1)))(X, WEIGHT), 1e-5)
 

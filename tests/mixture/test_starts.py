@@ -4,10 +4,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from sklearn.metrics import normalized_mutual_info_score
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import vmfjax as vmf
-from tests.helpers import KEY, all_finite, close, planted
+from tests.helpers import KEY, all_finite, circle, close, planted
 
 KEYS = jax.random.split(KEY, 4)
 
@@ -23,8 +24,7 @@ def test_annealing_finds_light_clusters_beside_a_heavy_one(dim, scale):
     kappas = scale * np.array([1, 2, 3, 1.5, 4, 2])
     x, labels, _ = planted(dim, (900, 200, 60, 50, 40, 30), kappas, seed=1)
     truth = vmf.fit_mixture(KEY, x, 6, init=labels).log_likelihood
-    fits = jax.jit(jax.vmap(lambda key: vmf.fit_mixture(key, x, 6)))(KEYS)
-    assert fits.log_likelihood.min() > truth - 0.01
+    assert min(vmf.fit_mixture(key, x, 6).log_likelihood for key in KEYS) > truth - 0.01
 
 
 def test_annealing_beats_the_random_start_on_short_documents():
@@ -40,12 +40,81 @@ def test_annealing_beats_the_random_start_on_short_documents():
     assert nmi("anneal") > max(0.7, nmi("random") + 0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The concentration")
 @pytest.mark.parametrize("init", ["anneal", "kmeans++", "random"])
 def test_degenerate_rows_give_finite_fits(x, init):
     fit = partial(vmf.fit_mixture, KEY, n_components=3, init=init)
     same = fit(np.tile(x[0], (12, 1)))
     assert all_finite(same) and same.converged
-    close(same.mixture.prune().concentrations, 1e6)
+    close(same.at_cap, same.mixture.weights > 0)
+    close(same.mixture.prune().concentrations, 5 / (8 * 2.0**-23) ** 2)
     assert np.all(same.mixture.prune().mean_directions @ x[0] > 1 - 1e-6)
     for rows in x[:2], np.stack([x[0], -x[0]]), np.concatenate([np.eye(6), -np.eye(6)]):
         assert all_finite(fit(np.float32(np.resize(rows, (12, 6)))))
+
+
+@pytest.mark.parametrize("tied", [True, False])
+@pytest.mark.parametrize(
+    "dim, kappa, heavy", [(3, 400, 4), (16, 100, 1), (64, 120, 5), (200, 200, 2)]
+)
+def test_a_rare_cluster_is_found_for_every_seed(dim, kappa, heavy, tied):
+    sizes = (99_900 // heavy,) * heavy + (100,)
+    x, labels, _ = planted(dim, sizes, (kappa,) * len(sizes), seed=1)
+    x = np.float32(x)
+    for key in KEYS[:3]:
+        found = np.asarray(vmf.fit_mixture(key, x, len(sizes), tied=tied).mixture.predict(x))
+        rare = found == np.bincount(found[labels == heavy]).argmax()
+        assert np.sum(rare != (labels == heavy)) <= 2
+
+
+@pytest.mark.parametrize("init", ["anneal", "kmeans++"])
+def test_the_start_reads_a_stream_a_few_times_and_finds_what_memory_would(init):
+    x, passes = np.float32(planted(40, (20_000, 9000, 300), (90, 90, 90))[0]), []
+
+    def source():
+        passes.append(1)
+        return np.array_split(x, 7)
+
+    streamed = vmf.fit_mixture(KEY, vmf.stream(source), 3, init=init, max_iter=0)
+    assert len(passes) <= 7
+    if init == "anneal":
+        close(np.sort(streamed.mixture.weights) * len(x), [300, 9000, 20_000], 0.1)
+    close(
+        streamed.mixture.means,
+        vmf.fit_mixture(KEY, x, 3, init=init, max_iter=0).mixture.means,
+        atol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("dim, kappa", [(8, 800), (600, 400)])
+def test_many_components(dim, kappa):
+    x, labels, _ = planted(dim, (30, 90) * 40, (kappa,) * 80)
+    assert adjusted_rand_score(labels, vmf.spherical_kmeans(KEY, x, 80).labels) > 0.995
+    fit = vmf.fit_mixture(KEY, x, 80, tied=True)
+    assert adjusted_rand_score(labels, fit.mixture.predict(x)) > 0.995
+
+
+def test_effort_buys_quality():
+    x = load_digits().data
+    low, default = (
+        np.mean([vmf.spherical_kmeans(key, x, 40, effort=e).similarity for key in KEYS])
+        for e in (0, 1)
+    )
+    assert default - 0.004 < low < default - 0.0002
+
+
+def test_kmeans_gives_an_empty_cluster_a_row():
+    x = circle(np.repeat([0, 0.6, 1.2], 20) + 0.03 * np.random.default_rng(0).normal(size=60))
+    fit = partial(vmf.spherical_kmeans, KEY, n_clusters=3, init=circle(np.array([0, 1, 3])))
+    for result in fit(x), fit(vmf.stream(x, 25)), jax.jit(fit)(x):
+        close(np.bincount(result.labels), [20, 20, 20])
+
+
+@pytest.mark.parametrize("max_iter", [0, 100])
+@pytest.mark.parametrize("init", ["anneal", "kmeans++", "random", np.ones((60, 6))])
+def test_kmeans_uses_every_cluster_if_there_are_enough_distinct_rows(init, max_iter):
+    blobs = planted(6, (100,) * 5, (300,) * 5)[0]
+    repeated = blobs[:60].repeat([500] + [1, 4] * 29 + [9], axis=0)
+    for x, used in (blobs, 60), (repeated, 60), (repeated[:-9], 59):
+        labels = vmf.spherical_kmeans(KEY, x, 60, init=init, max_iter=max_iter).labels
+        assert len(np.unique(labels)) == used

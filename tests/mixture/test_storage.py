@@ -1,9 +1,11 @@
 import os
+import zipfile
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
+from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, same_mixture
@@ -82,3 +84,52 @@ def test_damage_is_never_misread(tmp_path):
             assert str(path) in str(error)
         else:
             same_mixture(loaded, original, 0)
+
+
+def test_a_replaced_file_keeps_its_permissions(start, tmp_path):
+    path = tmp_path / "m.npz"
+    for mode in 0o600, 0o666:
+        path.touch()
+        path.chmod(mode)
+        vmf.save(path, start)
+        assert path.stat().st_mode & 0o777 == mode
+
+
+def test_only_a_regular_file_is_replaced(start, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    for path in pipe, tmp_path:
+        with pytest.raises(OSError, match="not a regular file"):
+            vmf.save(path, start)
+    assert pipe.is_fifo()
+
+
+def test_a_damaged_header_is_refused(tmp_path):
+    """In a large entry, it is parsed long before the checksum is reached."""
+    path = tmp_path / "m.npz"
+    vmf.save(path, vmf.Mixture(np.ones(8), np.eye(8, 384) / 2))
+    whole = path.read_bytes()
+    header = whole.index(b"NUMPY", whole.index(b"mean_directions"))
+    for i in range(header, header + 90):
+        for bit in 1, 8, 32:
+            path.write_bytes(whole[:i] + bytes([whole[i] ^ bit]) + whole[i + 1 :])
+            with pytest.raises(ValueError, match="damaged"):
+                vmf.load(path)
+
+
+@pytest.mark.parametrize("header", [b"(100000000000000,)}", b"(2,,}", b"(2,), '", b"(-2,)}"])
+def test_a_false_header_with_a_true_checksum(tmp_path, header):
+    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(tmp_path / "m.npz", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b"(2,), }".ljust(30), header.ljust(30)))
+    with pytest.raises(ValueError, match="damaged"):
+        vmf.load(tmp_path / "m.npz")
+
+
+def test_nearly_unit_directions_and_weights_are_scaled(tmp_path):
+    with np.load(VERSION_1) as archive:
+        arrays = dict(archive) | {"concentrations": np.float32([1e4, 1e4])}
+    for name in "weights", "mean_directions":
+        arrays[name] = arrays[name] * np.float32(1.0009)
+    np.savez(tmp_path / "m.npz", **arrays)
+    expected = np.log(0.25) + vonmises_fisher([1, 0, 0], 1e4).logpdf([1, 0, 0])
+    close(vmf.load(tmp_path / "m.npz").log_prob([1, 0, 0]), expected, atol=1e-5)

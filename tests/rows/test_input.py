@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
+from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import threadpool_info
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
-from vmfjax._rows import dense, sparse
+from vmfjax._rows import host, sparse
+from vmfjax._rows.reading import as_rows
 
 fit = partial(vmf.fit_mixture, KEY, n_components=3, init="random", max_iter=8, tol=0)
 
@@ -42,6 +47,20 @@ FORMS = {
     "frame": pd.DataFrame,
     "nullable frame": lambda x: pd.DataFrame(x).astype("Float64"),
     "sparse frame": lambda x: pd.DataFrame(x).astype(pd.SparseDtype(float, 0)),
+    "series of arrays": lambda x: pd.Series(list(x), index=np.arange(len(x))[::-1]),
+    "series of lists": lambda x: pd.Series(x.tolist()),
+    "frame of one column": lambda x: pd.DataFrame({"vector": list(x)}),
+    "arrow-backed series": lambda x: pd.Series(
+        x.tolist(), dtype=pd.ArrowDtype(pa.list_(pa.float32()))
+    ),
+    "polars list": lambda x: pl.Series(x.tolist()),
+    "polars array": pl.Series,
+    "polars frame of one list": lambda x: pl.DataFrame({"vector": x.tolist()}),
+    "polars frame of one array": lambda x: pl.DataFrame({"vector": pl.Series(x)}),
+    "arrow list": lambda x: pa.array(x.tolist()),
+    "arrow chunks": lambda x: pa.chunked_array([x[:9].tolist(), x[9:].tolist()]),
+    "arrow fixed list": lambda x: pa.FixedSizeListArray.from_arrays(x.ravel(), 6),
+    "stream of a column": lambda x: vmf.stream(pd.Series(list(x))),
     "fortran": np.asfortranarray,
     "big-endian": lambda x: x.astype(">f4"),
     "jax": jnp.asarray,
@@ -78,9 +97,9 @@ def test_the_callers_arrays_are_untouched(x):
 
 
 def test_sparse_under_jit(x):
-    expected, compiled = fit(x).mixture, jax.jit(fit)
+    expected, compiled = fit(x).mixture, jax.jit(lambda x: fit(x).mixture)
     for rows in vmf.pack(sp.csr_array(x)), BCOO.from_scipy_sparse(untidy(x)), BCSR.fromdense(x):
-        same_mixture(compiled(rows).mixture, expected, 2e-5)
+        same_mixture(compiled(rows), expected, 2e-5)
     for matrix in sp.csr_array(x), BCOO.fromdense(x):
         same_mixture(jax.jit(lambda matrix=matrix: fit(matrix))().mixture, expected, 2e-5)
 
@@ -89,15 +108,18 @@ def test_sparse_under_jit(x):
 def test_blocks_do_not_change_the_result(monkeypatch, assignment):
     x = np.float32(planted(sizes=(400, 300, 301))[0])
     run = partial(fit, init="kmeans++", assignment=assignment, sample_weight=np.arange(1001) % 5)
+    threads = threadpool_info()
     whole = run(x).mixture
     scores = whole.log_prob(x)
-    monkeypatch.setattr(dense, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(host, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(host, "_THREAD_WORK", 1)
     monkeypatch.setattr(sparse, "_BLOCK_ROWS", 300)
-    jax.clear_caches()
-    assert dense.DenseRows(x).n_blocks == vmf.pack(sp.csr_array(x)).n_blocks == 4
-    for rows in x, sp.csr_array(x):
+    packed = vmf.pack(sp.csr_array(x))
+    assert len(as_rows(x).parts) == packed.n_blocks == 4
+    for rows in x, sp.csr_array(x), packed:
         same_mixture(run(rows).mixture, whole, 2e-5)
         close(whole.log_prob(rows), scores, atol=2e-5)
+    assert threadpool_info() == threads
 
 
 def test_sparse_rows_are_never_made_dense():
@@ -109,9 +131,12 @@ def test_sparse_rows_are_never_made_dense():
     close(labels != labels[0], np.arange(n) % 2)
 
 
-def test_float32_sums_stay_accurate():
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["host", "compiled"])
+def test_float32_sums_stay_accurate(wrap):
     x = np.resize(np.float32([[0.6, 0.8], [0.28, -0.96], [0.8, 0.6]]), (3_000_000, 2))
-    mixture = vmf.em_step(vmf.Mixture([1.0], [[0.1, 0]]), x, sample_weight=np.full(len(x), 0.1))
+    mixture = wrap(vmf.em_step)(
+        vmf.Mixture([1.0], [[0.1, 0]]), x, sample_weight=np.full(len(x), 0.1)
+    )
     close(mixture.means[0], x[:3].mean(axis=0), atol=3e-6)
 
 
@@ -151,6 +176,15 @@ def test_bad_rows_are_named(x, form, value, cause):
         ({"method": "bessel"}, "method must be one of"),
         ({"init": "best"}, "init must be one of"),
         ({"init": vmf.Mixture([1.0], [[0.1, 0]])}, "init has"),
+        ({"x": pd.Series([[1, 2], [3, 4], [5]])}, r"row 2 has shape \(1,\)"),
+        ({"x": pd.Series([None, [1, 2], [3, 4]])}, "Row 0 of x is missing"),
+        ({"x": pl.Series([[1, 2], None, [3, 4]])}, "Row 1 of x is missing"),
+        ({"x": pa.array([[1, 2], [3, 4], None])}, "Row 2 of x is missing"),
+        ({"x": pa.array([[1, 2], [3, None], [1, 1]])}, "Row 1 of x contains NaN"),
+        ({"init": np.zeros((3, 6))}, "center that is all zero"),
+        ({"estimator": "map"}, "estimator must be one of"),
+        ({"effort": -1}, "effort must be"),
+        ({"max_iter": 10**9}, "max_iter must be at most 10,000,000"),
         ({"tol": -1}, "tol"),
         ({"max_concentration": 0}, "max_concentration"),
         ({"concentration": [1, 2]}, "concentration must be one number"),
@@ -178,3 +212,20 @@ def test_bad_traced_input_shows_in_the_result(x, options):
         result = compiled(*bad)
         assert not result.converged and np.isnan(result.log_likelihood)
         assert np.isnan(result.mixture.means).all() and np.isnan(result.mixture.weights).all()
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_a_row_of_weight_zero_needs_no_direction(x, start, value):
+    padded, weight = np.insert(x, [0, 70], value, axis=0), np.insert(np.ones(151), [0, 70], 0)
+    expected = fit(x, init=start)
+    for form in np.array, sp.csr_array, partial(vmf.stream, batch_size=50):
+        result = fit(form(padded), init=start, sample_weight=weight)
+        same_mixture(result.mixture, expected.mixture, 1e-5)
+        close(result.log_evidence, expected.log_evidence, 1e-5)
+    labels = vmf.spherical_kmeans(KEY, padded, 3, sample_weight=weight).labels
+    assert adjusted_rand_score(labels[weight > 0], vmf.spherical_kmeans(KEY, x, 3).labels) == 1
+    for rows in padded, BCOO.fromdense(padded, nse=padded.size):
+        same_mixture(_step(start, rows, sample_weight=weight), vmf.em_step(start, x), 1e-5)
+
+
+_step = jax.jit(vmf.em_step)

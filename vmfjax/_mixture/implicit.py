@@ -23,15 +23,13 @@ from vmfjax._rows.data import Data
 
 def _gmres(matvec: Callable[[Array], Array], b: Array) -> Array:
     """Solve matvec(x) = b; NaN if that fails, as when two components coincide."""
-    import lineax  # Slow to import, and needed only here.
-
     eps = float(jnp.finfo(b.dtype).eps)
     size = jnp.max(jnp.abs(b))
     b /= jnp.where(size > 0, size, 1)
-    operator = lineax.FunctionLinearOperator(matvec, jax.ShapeDtypeStruct(b.shape, b.dtype))
-    solver = lineax.GMRES(rtol=eps**0.75, atol=eps**0.75, max_steps=25, restart=min(len(b), 20))
     with jax.default_matmul_precision("highest"):
-        x = lineax.linear_solve(operator, b, solver, throw=False).value
+        x, _ = jax.scipy.sparse.linalg.gmres(
+            matvec, b, tol=eps**0.75, restart=20, maxiter=25, solve_method="incremental"
+        )
     solved = jnp.max(jnp.abs(matvec(x) - b)) <= eps**0.3
     return jnp.where(size == 0, 0, nan_unless(solved, x) * size)
 

@@ -63,7 +63,7 @@ class Mixture:
                 f"{q.mean_direction.shape}."
             )
         if not is_traced(w):
-            known = np.asarray(w)  # Inside a jit, JAX would trace operations on a constant too.
+            known = to_host(w)  # Inside a jit, JAX would trace operations on a constant too.
             if not (known.min(initial=0) >= 0 and 0 < known.sum() < np.inf):
                 raise ValueError(f"weights must be finite, not negative and not all zero: {w}.")
         self.__dict__.update(weights=nan_unless(w.min() >= 0, w / w.sum()), components=q)
@@ -128,10 +128,9 @@ class Mixture:
 
 def assemble(weights: AnyArray, directions: AnyArray, kappa: AnyArray) -> Mixture:
     """A mixture from values that are already valid, bit for bit."""
+    dtype = jax.dtypes.canonicalize_dtype(kappa.dtype)
     leaves = directions, kappa, namespace(directions).zeros_like(directions)
-    return Mixture.tree_unflatten(
-        None, (weights, VonMisesFisher.tree_unflatten(kappa.dtype, leaves))
-    )
+    return Mixture.tree_unflatten(None, (weights, VonMisesFisher.tree_unflatten(dtype, leaves)))
 
 
 def check_single(mixture: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from vmfjax._arrays import nan_gradient, nan_unless, select
 from vmfjax._backend import AnyArray, default_platform, stop_gradient
@@ -73,8 +74,9 @@ def solve(data: Data, key: AnyArray, init: Any, options: Options) -> Run:
     if options.hard:
         what = "spherical_kmeans" if options.kmeans else "A hard fit"
         data, init, options = implicit.refuse_gradient((data, init, options), what)
-    frozen = stop_gradient((data, seed, init, options))
-    run = _best_run(*frozen)
+    # A batch would run until its slowest member is done. A CPU is faster taking them in turn.
+    search = sequential_vmap(_best_run) if default_platform() == "cpu" else _best_run
+    run = search(*stop_gradient((data, seed, init, options)))
     params, history = run.params, run.history
     if not options.hard:
         params = implicit.attach(params, data, replace(options, tol=None), run.converged)

@@ -1,16 +1,19 @@
 """Saving and loading mixtures. The format is described in docs/architecture.md."""
 
+import io
+import math
 import os
+import stat
 import uuid
 import warnings
 import zipfile
-import zlib
+from functools import partial
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from vmfjax._backend import to_device, to_host
 from vmfjax._mixture.model import Mixture, assemble
 
 _FORMAT = "vmfjax.Mixture"
@@ -38,44 +41,58 @@ def _flaw(weights: np.ndarray, directions: np.ndarray, kappa: np.ndarray) -> str
 def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
     """Write `mixture` to exactly `path`, as a versioned .npz file with no pickle.
 
-    The write is atomic: a failure leaves any earlier file as it was.
+    The write is atomic: a failure leaves any earlier file as it was. A file that is replaced
+    keeps its permissions.
     """
     if not isinstance(mixture, Mixture):
         raise TypeError(f"save(path, mixture) needs a Mixture, got {type(mixture).__name__}.")
-    arrays = {name: np.asarray(getattr(mixture, name)) for name in _FIELDS}
+    arrays = {name: to_host(getattr(mixture, name)) for name in _FIELDS}
     if flaw := _flaw(*arrays.values()):
         raise ValueError(f"This mixture cannot be saved: {flaw}.")
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: the folder does not exist.")
+    if target.exists() and not target.is_file():
+        error = IsADirectoryError if target.is_dir() else OSError
+        raise error(f"Cannot save to {path}: it is not a regular file.")
+    mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with open(temporary, "xb") as file:
+        with open(
+            temporary, "xb", opener=partial(os.open, mode=0o666 if mode is None else mode)
+        ) as file:
             np.savez(file, allow_pickle=False, format=_FORMAT, version=_VERSION, **arrays)
             file.flush()
             os.fsync(file.fileno())
+        if mode is not None:
+            temporary.chmod(mode)  # With the bits that the umask took.
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
 
 
+def _entry(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """One array, whose checksum and size are verified before its header is believed."""
+    entry = io.BytesIO(content := archive.read(f"{name}.npy"))
+    npy = np.lib.format
+    read_header = {1: npy.read_array_header_1_0, 2: npy.read_array_header_2_0}
+    shape, _, dtype = read_header[npy.read_magic(entry)[0]](entry)
+    if math.prod(shape) * dtype.itemsize != len(content) - entry.tell() or not dtype.itemsize:
+        raise ValueError(f"{name} does not have the shape {shape} that it claims")
+    return npy.read_array(io.BytesIO(content), allow_pickle=False)
+
+
 def _read(path: str | os.PathLike[str]) -> list[np.ndarray]:
     with open(path, "rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                ours = "format" in archive and str(archive["format"]) == _FORMAT
-                version = np.asarray(archive["version"]).item() if ours else None
+            with zipfile.ZipFile(file) as archive:
+                ours = (
+                    "format.npy" in archive.namelist() and str(_entry(archive, "format")) == _FORMAT
+                )
+                version = _entry(archive, "version").item() if ours else None
                 if version == _VERSION:
-                    return [np.asarray(archive[name]) for name in _FIELDS]
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:
+                    return [_entry(archive, name) for name in _FIELDS]
+        except Exception as error:  # The parsers of archives and headers raise a dozen kinds.
             raise ValueError(
                 f"{path} is truncated, damaged or not a vmfjax .npz file ({error})."
             ) from error
@@ -87,6 +104,12 @@ def _read(path: str | os.PathLike[str]) -> list[np.ndarray]:
             "reads. Upgrade vmfjax."
         )
     raise ValueError(f"{path} is damaged: its format version is {version!r}.")
+
+
+def _scaled_to_one(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """`values` over their `sizes`, unless those are 1 to rounding. κ magnifies the difference."""
+    off = np.abs(sizes - 1) > 16 * np.finfo(values.dtype).eps
+    return np.where(off, values / sizes, values).astype(values.dtype.newbyteorder("="))
 
 
 def load(path: str | os.PathLike[str]) -> Mixture:
@@ -104,4 +127,11 @@ def load(path: str | os.PathLike[str]) -> Mixture:
             f"{path} holds float64, which is rounded to float32 because jax_enable_x64 is off.",
             stacklevel=2,
         )
-    return assemble(*(jnp.asarray(a.astype(stored)) for a in arrays))
+    weights, directions, kappa = arrays
+    lengths = np.linalg.norm(directions.astype(float), axis=1, keepdims=True)
+    arrays = [
+        _scaled_to_one(weights, weights.sum(dtype=float)),
+        _scaled_to_one(directions, lengths),
+        kappa.astype(stored),
+    ]
+    return assemble(*to_device(arrays))

@@ -11,7 +11,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from vmfjax._backend import AnyArray
+from vmfjax._backend import AnyArray, to_device, transfers_are_guarded
 
 # Sparse rows this short can be made dense, a block at a time, to take differences.
 NARROW = 64
@@ -69,7 +69,7 @@ class Placement:
         return np.asarray(values)[None]
 
     def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
-        return compiled(*args)
+        return compiled(*(to_device(args) if transfers_are_guarded() else args))
 
 
 class Rows(ABC):

@@ -84,9 +84,7 @@ class Data:
     def run(self, algorithm: Callable[..., T], *args: Any) -> T:
         """`algorithm(data, *args)`: in NumPy for rows on the host, else as one compiled program."""
         if not self.rows.on_host:
-            return self.rows.placement.call(
-                _compiled(algorithm), *_explicitly_placed((self, *args))
-            )
+            return self.rows.placement.call(_compiled(algorithm), self, *args)
         weight = np.ones(self.rows.shape[0], self.dtype) if self.weight is None else self.weight
         with cores.held(), np.errstate(all="ignore"):
             return algorithm(_ready(self, weight), *to_host(args))
@@ -95,12 +93,6 @@ class Data:
 def _ready(data: Data, weight: AnyArray) -> Data:
     unit, share = data.xp.asarray(data.unit, data.dtype), dot(weight, weight) / weight.sum() ** 2
     return Data(data.rows.normalized(), weight, unit, data.width, stop_gradient(share))
-
-
-def _explicitly_placed(tree: T) -> T:
-    """For `jax.transfer_guard`, which objects to host values that are simply passed to a jit."""
-    guarded = jax.config.values["jax_transfer_guard_host_to_device"] not in (None, "allow")
-    return jax.device_put(tree) if guarded else tree
 
 
 @cache

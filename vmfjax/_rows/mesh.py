@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from vmfjax._backend import is_traced, to_device, to_host
+from vmfjax._backend import is_traced, to_device, to_host, transfers_are_guarded
 from vmfjax._rows.base import Placement
 
 
@@ -84,7 +84,7 @@ class MeshPlacement(Placement):
     def store(self, values: Any) -> Array:
         return store(self.mesh, values, len(self.row_numbers) // self.mesh.size, 0)
 
-    def unstore(self, values: Array) -> Array:
+    def unstore(self, values: Array) -> Any:
         if not self.mesh.is_multi_process or is_traced(values):
             return self.call(_head, values, self.n_own)
         return to_device(np.concatenate(to_host(own_parts(values)))[: self.n_own])
@@ -92,7 +92,13 @@ class MeshPlacement(Placement):
     def from_every_process(self, values: Any) -> np.ndarray:
         return from_every_process(self.mesh, values)
 
+    def _on_mesh(self, a: Any) -> Array:
+        placed = isinstance(getattr(a, "sharding", None), NamedSharding)
+        return a if placed else jax.device_put(a, NamedSharding(self.mesh, PartitionSpec()))
+
     def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
+        if transfers_are_guarded() and not is_traced(args):
+            args = jax.tree.map(self._on_mesh, args)
         if not jax.sharding.get_abstract_mesh().explicit_axes or is_traced(args):
             return compiled(*args)
         # Under `jax.set_mesh` with explicit axes, step over to their automatic twin.

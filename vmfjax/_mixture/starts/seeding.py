@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmfjax._arrays import polar
+from vmfjax._arrays import polar, select
 from vmfjax._backend import AnyArray, set_at, top_k
 from vmfjax._mixture.distances import any_are_close, tight_spread
 from vmfjax._mixture.options import Options
@@ -49,6 +49,7 @@ class _Seeds(NamedTuple):
     count: AnyArray
     centers: AnyArray
     distances: AnyArray  # Squared, from each row to the nearest center.
+    tight: AnyArray
 
 
 def kmeans_plus_plus(data: Data, seed: AnyArray, options: Options) -> Params:
@@ -68,10 +69,9 @@ def kmeans_plus_plus(data: Data, seed: AnyArray, options: Options) -> Params:
         hits = positions[None] == drawn[:, None]
         slots = (hits * (first + 1)[:, None]).max(axis=0) - 1
         candidates = pick_rows(data, slots, n_trials)[first]
-        tight = ends[-1] < tight_spread(data.dtype) * data.weight.sum()
-        distances = -Scorer.of_distances(candidates, 2, tight).each(data, all_scores)
+        distances = -Scorer.of_distances(candidates, 2, state.tight).each(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
-        floor = xp.where(tight, finest_spread(data), 16 * np.finfo(data.dtype).eps)
+        floor = xp.where(state.tight, finest_spread(data), 16 * np.finfo(data.dtype).eps)
         distances = xp.minimum(
             xp.maximum(distances, floor.astype(data.dtype)), state.distances[:, None]
         )
@@ -79,9 +79,12 @@ def kmeans_plus_plus(data: Data, seed: AnyArray, options: Options) -> Params:
         # Two rows that help only each other tie; rounding must not choose between them.
         best = xp.where(state.count == 0, 0, xp.argmax(cost <= cost.min() * (1 + 1e-5)))
         centers = set_at(state.centers, state.count, candidates[best])
-        return _Seeds(state.count + 1, centers, distances[:, best])
+        new = _Seeds(state.count + 1, centers, distances[:, best], state.tight)
+        # Once the rows turn out to be tight, begin again with exact distances.
+        blurred = ~state.tight & (cost[best] < tight_spread(data.dtype) * data.weight.sum())
+        return select(blurred, start._replace(tight=blurred), new)
 
     centers = xp.zeros((options.count, data.dim), data.dtype)
-    state = _Seeds(xp.asarray(0, np.int32), centers, 0 * data.weight + 4)
-    centers = data.loop(lambda state: state.count < options.count, add, state).centers
+    start = _Seeds(xp.asarray(0, np.int32), centers, 0 * data.weight + 4, xp.asarray(False))
+    centers = data.loop(lambda state: state.count < options.count, add, start).centers
     return around_centers(data.with_width(options.count), centers, options)

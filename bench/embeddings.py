@@ -1,0 +1,43 @@
+"""Real dense rows: sentence embeddings, images and token embeddings, each scaled to length 1."""
+
+import gzip
+import os
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from bench.corpora import HELP, MissingDataError, find
+
+# Each set, with the numbers of clusters that the benchmarks ask for.
+CASES = [("minilm", 20), ("minilm", 200), ("fashion", 10), ("fashion", 100), ("tokens", 1000)]
+
+
+def _minilm() -> np.ndarray:
+    if (path := find("news20-minilm.npz")) is None:
+        raise MissingDataError(f"news20-minilm.npz is not in VMFJAX_DATA. {HELP}")
+    with np.load(path) as archive:
+        return archive["x"]
+
+
+def _fashion() -> np.ndarray:
+    folder = Path(os.environ.get("VMFJAX_FASHION", "/usr/share/datasets/fashion-mnist"))
+    paths = [folder / f"{part}-images-idx3-ubyte.gz" for part in ("train", "t10k")]
+    if not all(path.is_file() for path in paths):
+        raise MissingDataError(f"Set VMFJAX_FASHION to the folder of Fashion-MNIST. {HELP}")
+    images = [np.frombuffer(gzip.decompress(p.read_bytes()), np.uint8, offset=16) for p in paths]
+    return np.concatenate(images).reshape(-1, 784)
+
+
+def _tokens() -> np.ndarray:
+    import wordllama
+    from safetensors.numpy import load_file
+
+    path = Path(wordllama.__file__).with_name("weights") / "l2_supercat_256.safetensors"
+    return load_file(path)["embedding.weight"]
+
+
+@cache
+def load(name: str) -> np.ndarray:
+    x = {"minilm": _minilm, "fashion": _fashion, "tokens": _tokens}[name]().astype(np.float32)
+    return x / np.linalg.norm(x, axis=1, keepdims=True)

@@ -1,0 +1,138 @@
+"""The one compiled program gives what the host gives, in every mode of JAX."""
+
+import re
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.sharding import Mesh, PartitionSpec
+from sklearn.metrics import adjusted_rand_score
+
+import vmfjax as vmf
+from tests.helpers import KEY, close, planted, same_mixture
+from vmfjax._mixture import solve
+from vmfjax._rows import blocked, dense, sparse
+
+
+def test_the_default_fit_on_samples_under_vmap():
+    x, labels, _ = planted(40, (6000, 4000, 40), (100, 150, 200))
+    fit = partial(vmf.fit_mixture, x=np.float32(x), n_components=3)
+    keys = jax.random.split(KEY, 2)
+    batch = jax.jit(jax.vmap(fit))(keys)
+    for i, key in enumerate(keys):
+        compiled, expected = jax.tree.map(lambda a, i=i: a[i], batch), fit(key)
+        same_mixture(compiled.mixture, expected.mixture, 1e-4)
+        close(compiled.log_evidence, expected.log_evidence, 1e-5)
+        assert adjusted_rand_score(labels, compiled.mixture.predict(x)) == 1
+
+
+def test_kmeans_with_many_clusters_on_samples_of_a_mesh():
+    x, labels, _ = planted(33, (270,) * 65, (900,) * 65)
+    assert adjusted_rand_score(labels, vmf.spherical_kmeans(KEY, vmf.shard(x), 65).labels) == 1
+
+
+def test_an_accelerators_sizes_give_the_same_results(monkeypatch, start):
+    x = np.float32(planted(sizes=(400, 300, 301))[0])
+    options = {
+        "init": "random",
+        "n_init": 2,
+        "max_iter": 4,
+        "tol": 0,
+        "sample_weight": np.arange(1001) % 5,
+    }
+
+    def run(rows):
+        return vmf.fit_mixture(KEY, rows, 3, **options).mixture, start.responsibilities(rows)
+
+    expected = run(x)
+    trips = []
+    monkeypatch.setattr(blocked, "per_platform", lambda run, n: trips.append(n) or run(n))
+    monkeypatch.setattr(solve, "default_platform", lambda: "gpu")
+    monkeypatch.setattr(blocked, "TRIP_ENTRIES", 4000)
+    monkeypatch.setattr(dense, "summed_at_once", lambda _: 150)
+    monkeypatch.setattr(sparse, "_BLOCK_ROWS", 150)
+    for rows in x, vmf.pack(scipy.sparse.csr_array(x)):
+        trips.clear()
+        mixture, shares = jax.jit(run)(rows)
+        assert 1 < min(trips) < 7  # So the last trip over the 7 blocks is not full.
+        same_mixture(mixture, expected[0], 2e-5)
+        close(shares, expected[1], atol=1e-5)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowering_for_accelerators(platform, start):
+    def lowered(f, shape):
+        traced = jax.jit(f).trace(jax.ShapeDtypeStruct(shape, np.float32))
+        return traced.lower(lowering_platforms=(platform,)).as_text()
+
+    def everything(x):
+        fit = vmf.fit_mixture(KEY, x, 3, estimator="marginal")
+        state = vmf.online_step(vmf.online_init(fit.mixture), x)
+        return fit, state, vmf.spherical_kmeans(KEY, x, 3), start.log_prob(x), start.predict(x)
+
+    def likelihood(x):
+        return vmf.fit_mixture(KEY, x, 3, init=start).log_likelihood
+
+    text = lowered(everything if platform == "cuda" else jax.grad(likelihood), (500, 6))
+    assert "callback" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in line for line in products)
+    # A million short rows are one trip: all 977 blocks of 1024 rows go into a single product.
+    text = lowered(vmf.Mixture(np.ones(16), np.full((16, 3), 0.1)).log_prob, (10**6, 3))
+    assert re.search(r"dot_general.*tensor<977x1024x3xf32>", text)
+
+
+def test_nothing_as_long_as_the_rows_is_a_constant(start):
+    step = jax.jit(partial(vmf.em_step, start)).lower(jax.ShapeDtypeStruct((50_000, 6), np.float32))
+    assert not re.search(r"\[50000\]\S* constant", step.compile().as_text())
+
+
+def test_inside_the_callers_shard_map(start):
+    x = np.float32(planted(sizes=(3000, 2000, 1000))[0])
+    split = PartitionSpec("devices")
+
+    def own(x):
+        fit = vmf.fit_mixture(KEY, x, 3).mixture
+        return jax.tree.map(lambda a: a[None], (start.log_prob(x), vmf.em_step(start, x), fit))
+
+    mesh = Mesh(np.array(jax.devices()), ("devices",))
+    results = jax.jit(jax.shard_map(own, mesh=mesh, in_specs=split, out_specs=split))(x)
+    for i, part in enumerate(np.split(x, 3)):
+        scores, step, fit = jax.tree.map(lambda a, i=i: np.asarray(a)[i], results)
+        close(scores, start.log_prob(part), atol=1e-5)
+        same_mixture(step, vmf.em_step(start, part), 1e-5)
+        close(fit.log_prob(part).mean(), vmf.fit_mixture(KEY, part, 3).log_likelihood, atol=1e-3)
+
+
+def test_strict_promotion_and_a_transfer_guard(x, start):
+    rows, weight, sharded = (
+        jax.device_put(x),
+        jax.device_put(np.float32(np.arange(151))),
+        vmf.shard(x),
+    )
+    fit = partial(vmf.fit_mixture, KEY, n_components=3, sample_weight=weight)
+    expected = fit(x)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        close(fit(x).bic, expected.bic)
+        slope = jax.grad(lambda x: fit(x, init=start).log_likelihood)
+        for f in fit, slope, partial(vmf.spherical_kmeans, KEY, n_clusters=3), start.log_prob:
+            jax.eval_shape(f, x)
+    with jax.transfer_guard("disallow"):
+        result = fit(rows)
+        labels = result.mixture.predict(rows), vmf.spherical_kmeans(KEY, rows, 3).labels
+        steps = [vmf.em_step(start, r, sample_weight=weight) for r in (rows, sharded)]
+        vmf.select_mixture(KEY, rows, [2, 3])
+    same_mixture(result.mixture, expected.mixture, 0)
+    same_mixture(*steps, 1e-5)
+    assert adjusted_rand_score(*labels) > 0.7
+
+
+def test_export_with_a_symbolic_batch(x, start):
+    shape = jax.export.symbolic_shape("rows, 6")
+    both = jax.jit(lambda x: (start.predict(x), start.log_prob(x)))
+    exported = jax.export.export(both)(jax.ShapeDtypeStruct(shape, np.float32))
+    labels, scores = exported.call(x)
+    close(labels, start.predict(x))
+    close(scores, start.log_prob(x), atol=1e-5)
