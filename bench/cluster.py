@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.sparse import issparse
 from scipy.stats import vonmises_fisher
 from sklearn.datasets import load_digits
 from sklearn.metrics import normalized_mutual_info_score
@@ -37,7 +36,6 @@ def load(name: str, seed: int) -> tuple[Any, np.ndarray]:
 
 def measure(x: Any, labels: np.ndarray, tied: bool, init: str) -> str:
     fit = partial(vmf.fit_mixture, x=x, n_components=len(set(labels)), tied=tied, init=init)
-    first = once(partial(fit, jax.random.key(0)))
     fits, seconds = [], []
     for seed in range(10):
         seconds.append(once(lambda seed=seed: fits.append(fit(jax.random.key(seed))) or fits))
@@ -46,8 +44,7 @@ def measure(x: Any, labels: np.ndarray, tied: bool, init: str) -> str:
     gains = [float(f.log_likelihood + uniform) for f in fits]
     return (
         f"NMI mean {np.mean(nmi):.3f} median {np.median(nmi):.3f} | log-likelihood over uniform "
-        f"{np.mean(gains):7.3f} ± {np.std(gains):.3f} | {np.mean(seconds):.3f} s "
-        f"(compile {first - seconds[0]:.1f} s)"
+        f"{np.mean(gains):7.3f} ± {np.std(gains):.3f} | {np.mean(seconds):.3f} s"
     )
 
 
@@ -63,10 +60,9 @@ def main() -> None:
         for draw in args.draws:
             x, labels = load(name, draw)
             print(f"{name}, draw {draw}: {x.shape[0]} x {x.shape[1]}")
-            rows = vmf.pack(x) if issparse(x) else x
             for tied in (True,) if args.tied_only else (True, False):
                 for init in args.starts:
-                    result = measure(rows, labels, tied, init)
+                    result = measure(x, labels, tied, init)
                     print(f"  {'tied' if tied else 'free'} {init:8} {result}", flush=True)
 
 

@@ -4,16 +4,13 @@ import multiprocessing
 import resource
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from sklearn.cluster import KMeans
 
 import vmfjax as vmf
-from bench.timing import race
-
-KEY = jax.random.key(0)
+from bench.timing import once
 
 
 def peak_bytes() -> int:
@@ -22,24 +19,33 @@ def peak_bytes() -> int:
     )
 
 
-def grow(n_rows: int) -> tuple[float, float, float, float]:
-    """Seconds for three steps; then MB of data, of peak memory, and of XLA's working memory."""
+def embeddings(n_rows: int) -> np.ndarray:
+    """Rows of 384 around 20 overlapping centers, of any length, made with no large temporary."""
+    rng = np.random.default_rng(0)
+    centers, x = rng.standard_normal((20, 384), np.float32), np.empty((n_rows, 384), np.float32)
+    for part in np.array_split(x, n_rows // 10_000):
+        rng.standard_normal(dtype=np.float32, out=part)
+        part += 0.3 * centers[rng.integers(20, size=len(part))]
+    return x
 
-    def fill(i: jax.Array) -> jax.Array:
-        return jax.random.uniform(jax.random.fold_in(KEY, i), (10_000, 384), minval=-1)
 
-    x = jax.jit(lambda: jax.lax.map(fill, jnp.arange(n_rows // 10_000)).reshape(-1, 384))()
-    start = vmf.Mixture(jnp.ones(256), vmf.VonMisesFisher(x[:256], 100.0))
-    fit = partial(vmf.fit_mixture, KEY, n_components=256, init=start, tol=0, max_iter=3)
-    times, _ = race(3, fit=partial(fit, x))
-    peak = peak_bytes()
-    default = jax.jit(partial(vmf.fit_mixture, KEY, n_components=256)).lower(x).compile()
-    return (
-        times["fit"],
-        x.nbytes / 1e6,
-        peak / 1e6,
-        default.memory_analysis().temp_size_in_bytes / 1e6,
-    )
+def fit(n_rows: int, rival: str) -> tuple[float, float]:
+    """Seconds, and the rise in the process's peak memory over the size of the rows."""
+    x = embeddings(n_rows)
+    fits = {
+        "vmfjax": lambda: vmf.fit_mixture(jax.random.key(0), x, 20, tied=True),
+        "KMeans": lambda: KMeans(20, random_state=0).fit(x).inertia_,
+    }
+    before = peak_bytes()
+    return once(fits[rival]), (peak_bytes() - before) / x.nbytes
+
+
+def passes() -> None:
+    x, count = embeddings(10**5), []
+    source = vmf.stream(lambda: count.append(1) or np.array_split(x, 10))
+    count.clear()
+    vmf.fit_mixture(jax.random.key(0), source, 20, tied=True, max_iter=0)
+    print(f"a stream of 10^5 rows: {len(count) - 2} passes for the start")  # Two score its result.
 
 
 def accuracy() -> None:
@@ -56,20 +62,18 @@ def accuracy() -> None:
 
 
 def main() -> None:
-    results = []
     for n_rows in 10**5, 10**6:
-        # A process of its own, so that the peak is this size's alone.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            results.append(pool.submit(grow, n_rows).result())
-        seconds, data, peak, working = results[-1]
+        results = {}
+        for rival in "vmfjax", "KMeans":
+            # A process of its own, so that the peak is this fit's alone.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                results[rival] = pool.submit(fit, n_rows, rival).result()
+        (seconds, memory), (peer_seconds, peer_memory) = results.values()
         print(
-            f"{n_rows:>7} x 384, K = 256: 3 steps {seconds:.2f} s | data {data:.0f} MB, process "
-            f"peak {peak:.0f} MB, working memory of a default fit {working:.0f} MB"
+            f"{n_rows:>7} x 384, K = 20, tied: {seconds:.1f} s = {seconds / peer_seconds:.2f} x "
+            f"KMeans's {peer_seconds:.1f} s | memory {memory:.2f} x the rows, KMeans {peer_memory:.2f}"
         )
-    seconds, _, peak, working = np.divide(*results[::-1])
-    print(
-        f"10 x the rows: {seconds:.1f} x the time, {peak:.1f} x the peak, {working:.1f} x working"
-    )
+    passes()
     accuracy()
 
 

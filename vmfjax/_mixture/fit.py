@@ -155,7 +155,7 @@ def fit_mixture(
         n_init: Starts to try; the most likely fit is returned. A given start is run once.
         max_iter: The most EM steps to take, not counting the start.
         tol: Stop when a step gains less than this, in nats per row. 0 runs `max_iter` steps. The
-            default is what shrinking the clusters by 0.002% would gain, and at least 1e-4.
+            default is 1e-4, or more in many dimensions, where every gain is larger.
         sample_weight: N weights, not negative, that count as repeats of the rows.
         max_concentration: A cap on κ. By default it stops only a collapse onto rows that are
             identical to rounding. A fit that reaches it has `at_cap` set, and warns.

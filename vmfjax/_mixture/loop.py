@@ -16,7 +16,9 @@ from vmfjax._mixture.update import Params, maximize, with_certainty
 from vmfjax._rows.data import Data
 
 _SHRINKAGE = 2e-5  # By default, stop when a step is worth less than this share of the spread,
-_LEAST_GAIN = 1e-4  # or, for a mixture, less than this many nats.
+_LEAST_GAIN = 1e-4  # or, for a mixture, less than this many nats,
+_NOISE = 0.01  # or, for a soft one in many dimensions, this share of what fitting noise gains.
+FEW_DIMENSIONS = 32
 
 
 class Run(NamedTuple):
@@ -25,7 +27,7 @@ class Run(NamedTuple):
     history: AnyArray
     n_iter: AnyArray
     converged: AnyArray
-    tolerance: AnyArray  # The last default, whether or not it was used.
+    tolerance: AnyArray  # The gain that counts as none.
     tight: AnyArray  # Whether k-means has found its clusters to be tight.
 
 
@@ -44,11 +46,20 @@ def scorer_of(data: Data, params: Params, options: Options, tight: AnyArray = Fa
     return Scorer.of_distances(params.directions, 1, tight)
 
 
-def _default_tolerance(data: Data, params: Params, stats: Statistics, options: Options) -> AnyArray:
-    """κ/2 × the spread is about D/2 nats, and for k-means it is 1 − the mean cosine."""
-    tol = _SHRINKAGE * (params.kappa * stats.scatter).sum() / 2
-    tol = tol if options.kmeans else data.xp.maximum(tol, _LEAST_GAIN)
-    return tol * 100 ** max(1 - options.effort, 0)
+def _default_tolerances(
+    data: Data, params: Params, stats: Statistics, options: Options
+) -> tuple[AnyArray, AnyArray]:
+    """The gain that counts as none, and the one below which a fit stops."""
+    xp = data.xp
+    spread = (params.kappa * stats.scatter).sum() / 2  # About D/2 nats; for k-means, 1 − cosine.
+    tolerance = _SHRINKAGE * spread
+    tolerance = tolerance if options.kmeans else xp.maximum(tolerance, _LEAST_GAIN)
+    tolerance = stop = tolerance * 500 ** max(1 - options.effort, 0)
+    if not options.hard and data.dim > FEW_DIMENSIONS:
+        # Fitted to N rows, K directions take K/N of the spread for signal. EM would go on
+        # refining that for dozens of steps.
+        stop = xp.maximum(stop, _NOISE * options.count * data.row_share * spread)
+    return tolerance, stop
 
 
 def _mend_kmeans(data: Data, run: Run, stats: Statistics) -> tuple[Run, AnyArray]:
@@ -78,9 +89,9 @@ def iterate(data: Data, start: Params, options: Options) -> Run:
         # the first step may impose constraints, and dropping a component has a price.
         monotone = (options.method != "closed_form") & (run.n_iter > 1) & (n_alive == state.n_alive)
         gain = xp.where(monotone, gain, xp.abs(gain))
-        tolerance = _default_tolerance(data, run.params, stats, options)
+        tolerance, stop = _default_tolerances(data, run.params, stats, options)
         if options.tol is None:
-            converged = gain <= tolerance
+            converged = gain <= stop
         else:
             converged = (gain < options.tol) & (options.tol > 0)
         done = converged | (run.n_iter >= max_iter) | xp.isnan(objective)

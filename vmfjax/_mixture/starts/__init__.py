@@ -6,7 +6,7 @@ from typing import Any
 
 from vmfjax._arrays import nan_unless
 from vmfjax._backend import AnyArray
-from vmfjax._mixture.loop import scorer_of
+from vmfjax._mixture.loop import FEW_DIMENSIONS, scorer_of
 from vmfjax._mixture.options import Options
 from vmfjax._mixture.starts import sampling, seeding
 from vmfjax._mixture.starts.annealing import anneal
@@ -16,18 +16,28 @@ from vmfjax._mixture.statistics import of_labels
 from vmfjax._mixture.update import Params, maximize
 from vmfjax._rows.data import Data
 
-_FEW_DIMENSIONS = 32
 _MANY_COMPONENTS = 64
 _DARING = (
     2000  # In tolerances: EM may win back 4% of the spread of the rows that an exchange moves.
 )
 
 
+def _has_many(data: Data, options: Options) -> bool:
+    """Whether exchanges from random rows will do as well as annealing, in a fraction of the time.
+
+    They do with many components; but not on long sparse rows, which hardly resemble each other.
+    """
+    return options.count > _MANY_COMPONENTS * max(options.effort, 1) and data.rows.has_differences
+
+
 def _trials(data: Data, options: Options) -> Options:
     """The options of the short runs that a start makes."""
-    # Clusters overlap more in few dimensions, and EM is slower to show the best optimum there.
-    steps = 40 if data.dim <= _FEW_DIMENSIONS else 8
-    return replace(options.for_start(options.tied), max_iter=steps, tol=None)
+    # They are on samples, where a step costs little and the default tolerance can be kept.
+    trials = replace(options.for_start(options.tied), tol=None, effort=max(options.effort, 0.5))
+    if data.dim <= FEW_DIMENSIONS:  # Clusters overlap more, and EM is slower to show the best.
+        return replace(trials, max_iter=40)
+    # Responsibilities are nearly hard here, and hard steps take one product in place of two.
+    return replace(trials, max_iter=8, hard=options.hard or _has_many(data, options))
 
 
 def _rounds(options: Options) -> int:
@@ -38,11 +48,9 @@ def _search(data: Data, seed: AnyArray, options: Options) -> Params:
     """The start, as if these rows were all."""
     if options.start == "kmeans++":
         return seeding.kmeans_plus_plus(data, seed, options)
-    # With many components, exchanges do as well from random rows in a fraction of the time;
-    # but not on long sparse rows, which hardly resemble each other.
-    many = options.count > _MANY_COMPONENTS * max(options.effort, 1) and data.rows.has_differences
+    many = _has_many(data, options)
     starts = [(seeding.random_rows if many else anneal)(data, derive(seed, 0), options)]
-    if data.dim <= _FEW_DIMENSIONS and options.effort > 0:
+    if data.dim <= FEW_DIMENSIONS and options.effort > 0:
         # The best optimum turns on weights and widths, which annealing does not see.
         rivals = seeding.kmeans_plus_plus, seeding.random_partition
         starts += [rival(data, seed, options) for rival in rivals]

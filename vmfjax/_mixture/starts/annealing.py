@@ -86,7 +86,7 @@ def anneal(data: Data, seed: AnyArray, options: Options) -> Params:
     first = xp.maximum(xp.sqrt(dot(mean, mean)), spread) / spread**2
     cap = concentration_cap(data, options)
     # With few rows for the dimension, EM is quick to harden, and κ must rise more slowly.
-    rate = _RATE * (1 if data.rows.shape[0] < 4 * data.dim else 2) / max(options.effort, 0.25)
+    rate = _RATE * (1 if data.rows.shape[0] < 4 * data.dim else 2) / max(options.effort, 0.125)
 
     def step(stage: _Stage) -> _Stage:
         directions = _unit(_unit(stage.stats.sums) + _JITTER / spread / stage.kappa * nudges)
