@@ -71,7 +71,7 @@ def main() -> None:
         (seconds, memory), (peer_seconds, peer_memory) = results.values()
         print(
             f"{n_rows:>7} x 384, K = 20, tied: {seconds:.1f} s = {seconds / peer_seconds:.2f} x "
-            f"KMeans's {peer_seconds:.1f} s | memory {memory:.2f} x the rows, KMeans {peer_memory:.2f}"
+            f"KMeans's {peer_seconds:.1f} s | memory {memory:.2f} x the rows ({peer_memory:.2f})"
         )
     passes()
     accuracy()

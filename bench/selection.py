@@ -39,7 +39,9 @@ def on_planted(repeats: int) -> None:
                     chosen = vmf.select_mixture(key, x, candidates, criterion=name, tied=tied)
                     label = f"{'tied' if tied else 'free'} {name}"
                     right.setdefault(label, []).append(chosen.n_components == count)
-        print(f"  D = {dim:<5}", *(f"{n} {np.mean(v):4.0%} |" for n, v in right.items()), flush=True)
+        print(
+            f"  D = {dim:<5}", *(f"{n} {np.mean(v):4.0%} |" for n, v in right.items()), flush=True
+        )
 
 
 def on_text() -> None:

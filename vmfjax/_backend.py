@@ -98,6 +98,14 @@ def matmul(a: Any, b: Any) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def sum_along(matrix: Any, axis: int) -> Any:
+    """`matrix.sum(axis)`. On the host, BLAS is five times as fast if the rows are short."""
+    if not on_host(matrix) or matrix.flags.f_contiguous or matrix.shape[1] > 1024:
+        return matrix.sum(axis)
+    ones = np.ones(matrix.shape[axis], matrix.dtype)
+    return matrix @ ones if axis else ones @ matrix
+
+
 def segment_sum(values: Any, labels: Any, count: int) -> Any:
     """The sum of the `values` (one number a row) that bear each label in range(count)."""
     if on_host(values, labels):

@@ -200,7 +200,7 @@ def ignored_rows(weight: Any) -> np.ndarray | None:
 
 
 def unit_rows(x: np.ndarray, dtype: Any, ignored: Any = None) -> np.ndarray:
-    """Checked host rows of length 1 in `dtype`; `x` itself if it is that already.
+    """Checked host rows of length 1 in `dtype`, in a new array.
 
     A row that is `ignored` and has no direction is given one.
     """
@@ -208,8 +208,6 @@ def unit_rows(x: np.ndarray, dtype: Any, ignored: Any = None) -> np.ndarray:
     with np.errstate(all="ignore"):
         rows = np.asarray(x, dtype)
         squares = dot(rows, rows)
-        if np.abs(squares - 1).max(initial=0) <= 8 * info.eps:
-            return rows
         rows = rows * (1 / np.sqrt(squares))[..., None]
         extreme = ~((squares < info.max**0.8) & (squares > info.max**-0.8))
         if extreme.any():

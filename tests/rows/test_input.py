@@ -1,6 +1,7 @@
 """Every way of bringing the same rows gives the same fit, or an error that says why not."""
 
 import copy
+import tracemalloc
 from functools import partial
 
 import jax
@@ -13,7 +14,7 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 from sklearn.metrics import adjusted_rand_score
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
@@ -229,3 +230,18 @@ def test_a_row_of_weight_zero_needs_no_direction(x, start, value):
 
 
 _step = jax.jit(vmf.em_step)
+
+
+@pytest.mark.parametrize("kappa", [100, 1e8])
+def test_long_rows_of_any_length_are_not_copied(kappa):
+    x, labels, _ = planted(200, (15_000,) * 4, (kappa,) * 4)
+    scaled = np.float32(x * scales(x, 2))
+    tracemalloc.start()
+    with threadpool_limits(1):  # Each thread has a block of its own to work on.
+        mixture = vmf.fit_mixture(KEY, scaled, 4, init=labels, max_iter=2).mixture
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < scaled.nbytes / 2
+    close(mixture.means, [x[labels == k].mean(axis=0) for k in range(4)], atol=2e-4)
+    close(mixture.concentrations, kappa, 0.01)
+    close(vmf.spherical_kmeans(KEY, scaled, 4).predict(x), vmf.spherical_kmeans(KEY, x, 4).labels)

@@ -38,11 +38,12 @@ class _State(NamedTuple):
     done: AnyArray
 
 
-def scorer_of(data: Data, params: Params, options: Options, tight: AnyArray = False) -> Scorer:
+def scorer_of(data: Data, params: Params, options: Options, tight: AnyArray = None) -> Scorer:
+    """For k-means, `tight` says whether to use exact distances, if the loop has found that out."""
     if not options.kmeans:
         return params.scorer()
-    if data.rows.has_differences:
-        tight = tight | any_are_close(params.directions)
+    if tight is None:
+        tight = data.rows.has_differences and any_are_close(params.directions)
     return Scorer.of_distances(params.directions, 1, tight)
 
 
@@ -68,7 +69,12 @@ def _mend_kmeans(data: Data, run: Run, stats: Statistics) -> tuple[Run, AnyArray
     centers, moved = data.if_needed(
         empty.any(), lambda: refill(data, centers, empty), lambda: (centers, empty.any())
     )
-    tight = run.tight | (stats.scatter.sum() < tight_spread(data.dtype))
+    tight = run.tight
+    if data.rows.has_differences:
+        small = tight_spread(data.dtype)
+        some = ((stats.spreads() < small) & (stats.counts > 1.5 * data.row_share)).any()
+        close = data.if_needed(some, lambda: some & any_are_close(centers), lambda: some)
+        tight = tight | close | (stats.scatter.sum() < small)
     repeat = moved | (tight != run.tight)
     lowest = data.xp.asarray(-np.inf, data.dtype)
     return run._replace(params=Params.of_centers(centers), objective=lowest, tight=tight), repeat

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from vmfjax._backend import AnyArray, in_place, namespace, on_host, stop_gradient
+from vmfjax._backend import AnyArray, in_place, namespace, on_host, stop_gradient, sum_along
 from vmfjax._mixture.distances import Centers, harden
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._rows.host import FEW_COLUMNS
+from vmfjax._rows.host_blocks import FEW_COLUMNS
 
 T = TypeVar("T")
 
@@ -113,15 +113,19 @@ def soften(scores: AnyArray, floored: bool = False, with_entropy: bool = False) 
     turned = scores.shape[1] <= (FEW_COLUMNS if xp is np else 8)
     scores, axis = (scores.T, 0) if turned else (scores, 1)
     scores = np.ascontiguousarray(scores) if xp is np else scores
-    top = stop_gradient(scores.max(axis, keepdims=True))
+    by_argmax = xp is np and not turned  # NumPy's max is slower than that on short rows.
+    top = (
+        harden(scores)[1][:, None] if by_argmax else stop_gradient(scores.max(axis, keepdims=True))
+    )
     scores = in_place("subtract", scores, top)
     if floored or with_entropy:
-        scores = in_place("maximum", scores, 0.7 * float(np.log(np.finfo(scores.dtype).tiny)))
+        floor = 0.7 * float(np.log(np.finfo(scores.dtype).tiny))
+        scores = in_place("clip", scores, floor, 1)
     odds = xp.exp(scores) if with_entropy else in_place("exp", scores)
-    total = odds.sum(axis)
+    total = sum_along(odds, axis)
     entropy = None
     if with_entropy:
-        entropy = xp.log(total) - in_place("multiply", scores, odds).sum(axis) / total
+        entropy = xp.log(total) - sum_along(in_place("multiply", scores, odds), axis) / total
     return Odds(odds.T if turned else odds, total, top.squeeze(axis) + xp.log(total), entropy)
 
 

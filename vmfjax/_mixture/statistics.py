@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmfjax._arrays import dot
-from vmfjax._backend import AnyArray, in_place, matmul, namespace, segment_sum, stop_gradient
+from vmfjax._backend import (
+    AnyArray,
+    in_place,
+    matmul,
+    namespace,
+    segment_sum,
+    stop_gradient,
+    sum_along,
+)
 from vmfjax._mixture.distances import Centers, harden, tight_spread
 from vmfjax._mixture.scores import ByDistance, ByProduct, Form, Scorer, soften
 from vmfjax._rows.base import Block
@@ -76,7 +84,7 @@ def _of_shares(
     block: Block, shares: AnyArray, form: Form, located: Any, around: Centers | None
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Counts, offsets and squares: about 0, or about the centres that rows were located by."""
-    counts = shares.sum(axis=0)
+    counts = sum_along(shares, 0)
     if isinstance(form, ByProduct):
         return counts, block.combine(shares), counts
     points = (around or form.centers).points

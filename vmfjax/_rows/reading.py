@@ -15,7 +15,7 @@ from vmfjax._rows.base import Rows
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Data
 from vmfjax._rows.dense import DenseRows
-from vmfjax._rows.host import HostRows, dense_host_rows
+from vmfjax._rows.host import dense_host_rows, sparse_host_rows
 from vmfjax._rows.sharded import sharded
 from vmfjax._rows.sparse import SparseRows, packed
 
@@ -70,10 +70,10 @@ def as_rows(x: Any, where: str = "auto", weight: Any = None) -> Rows:
         return sharded(x, mesh, None if is_traced(weight) else weight)
     on_host = not traced and (where == "host" or _suits_host(x))
     if isinstance(x, SparseRows):
-        return HostRows([x.csr]) if on_host else x
+        return sparse_host_rows(x.csr) if on_host else x
     ignored = _checks.ignored_rows(weight)
     if is_sparse(x):
-        return HostRows([unit_csr(x, ignored)]) if on_host else packed(x, weight)
+        return sparse_host_rows(unit_csr(x, ignored)) if on_host else packed(x, weight)
     if is_traced(x) and any(jax.typeof(x).sharding.spec):
         raise TypeError("x is explicitly sharded: pass vmfjax.shard(x, mesh) into jax.jit.")
     return (

@@ -99,7 +99,7 @@ class StreamedRows(Rows):
 
     def take(self, weight: np.ndarray, most: int) -> tuple[Rows, np.ndarray]:
         samples: Any = (rows.take(weight[span], most)[0] for span, rows in self._pass("host"))
-        return host.gathered([part for s in samples for part in s.parts]), weight[weight > 0]
+        return host.gathered([part.x for s in samples for part in s.parts]), weight[weight > 0]
 
 
 def stream(source: Any, batch_size: int | None = None) -> StreamedRows:

@@ -1,0 +1,142 @@
+"""Blocks of rows in the host's memory, multiplied by BLAS and SciPy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmfjax._arrays import dot
+from vmfjax._rows.base import summed_at_once
+
+_SMALL_PRODUCT = 10**6  # Up to so many multiplications, OpenBLAS does not first repack the rows.
+SHORT = 8  # Rows no longer than this are stored by columns.
+FEW_COLUMNS = 48  # With no more than this, NumPy is faster working down them.
+
+
+def _indicator(labels: np.ndarray, factors: np.ndarray, count: int) -> Any:
+    """The sparse (count, n) matrix that has each row's factor at its label."""
+    from scipy.sparse import csc_array
+
+    return csc_array((factors, labels, np.arange(len(labels) + 1)), (count, len(labels)))
+
+
+class DenseHostBlock(NamedTuple):
+    x: np.ndarray
+
+    def project(self, columns: np.ndarray) -> np.ndarray:
+        x, (dim, width) = self.x, columns.shape
+        columns, height = np.ascontiguousarray(columns), _SMALL_PRODUCT // (dim * width)
+        order: Any = "F" if dim <= SHORT and width <= FEW_COLUMNS else "C"
+        if height < 32:
+            return x @ columns
+        product = np.empty((len(x), width), np.result_type(x, columns), order)
+        if even := len(x) - len(x) % height:
+            slabs = x[:even].reshape(-1, height, dim), product[:even].reshape(-1, height, width)
+            np.matmul(slabs[0], columns, slabs[1])
+        np.matmul(x[even:], columns, product[even:])
+        return product
+
+    def project_own(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return dot(self.x, vectors.take(labels, axis=0))
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        x, height = self.x, summed_at_once(self.x.shape[1])
+        if len(x) < 2 * height:
+            return coefficients.T @ x
+        even = len(x) - len(x) % height
+        slabs = coefficients[:even].T.reshape(len(coefficients.T), -1, height).swapaxes(0, 1)
+        sums = slabs @ x[:even].reshape(-1, height, x.shape[1])
+        return sums.sum(axis=0, dtype=np.float64) + coefficients[even:].T @ x[even:]
+
+    def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+        x = self.x
+        if 4 * np.count_nonzero(factors != 0) < len(x):
+            kept = np.flatnonzero(factors)
+            x, labels, factors = x[kept], labels[kept], factors[kept]
+        if x.shape[1] <= 4:
+            sums = [np.bincount(labels, factors * column, count) for column in x.T]
+            return np.stack(sums, axis=1)
+        if count * x.size > 2**21:
+            slabs = np.arange(len(x)) // max(summed_at_once(x.shape[1]), 16 * count)
+            sums = _indicator(labels + count * slabs, factors, count * (slabs[-1] + 1)) @ x
+            return sums.reshape(-1, count, x.shape[1]).sum(axis=0) if slabs[-1] else sums
+        return DenseHostBlock(x).combine(((labels == np.arange(count)[:, None]) * factors).T)
+
+    def minus(self, origins: np.ndarray, labels: np.ndarray) -> "DenseHostBlock":
+        origins = origins.astype(np.result_type(origins, self.x), copy=False)
+        by_columns = self.x.shape[1] <= SHORT
+        own = origins.T.take(labels, axis=1).T if by_columns else origins.take(labels, axis=0)
+        return DenseHostBlock(np.subtract(self.x, own, out=own))
+
+    def squares(self) -> np.ndarray:
+        return dot(self.x, self.x)
+
+    def span(self, start: int, stop: int) -> "DenseHostBlock":
+        return DenseHostBlock(self.x[start:stop])
+
+    def rows(self, index: np.ndarray) -> np.ndarray:
+        return self.x[index]
+
+
+class ScaledHostBlock(NamedTuple):
+    """The caller's own rows, read as x × scale so that they need not be copied."""
+
+    x: np.ndarray
+    scale: np.ndarray
+
+    def project(self, columns: np.ndarray) -> np.ndarray:
+        product = DenseHostBlock(self.x).project(columns)
+        return np.multiply(product, self.scale[:, None], out=product)
+
+    def project_own(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return DenseHostBlock(self.x).project_own(vectors, labels) * self.scale
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        return DenseHostBlock(self.x).combine(coefficients * self.scale[:, None])
+
+    def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+        return DenseHostBlock(self.x).group(labels, factors * self.scale, count)
+
+    def minus(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
+        return DenseHostBlock(self.rows(slice(None))).minus(origins, labels)
+
+    def span(self, start: int, stop: int) -> "ScaledHostBlock":
+        return ScaledHostBlock(self.x[start:stop], self.scale[start:stop])
+
+    def rows(self, index: Any) -> np.ndarray:
+        return self.x[index] * self.scale[index, None]
+
+
+class SparseHostBlock(NamedTuple):
+    x: Any  # CSR
+
+    def project(self, columns: np.ndarray) -> np.ndarray:
+        return self.x @ columns
+
+    def project_own(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        x = self.x
+        terms = x.data * vectors[labels.repeat(np.diff(x.indptr)), x.indices]
+        return np.add.reduceat(terms, x.indptr[:-1])  # No row is empty.
+
+    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+        return (self.x.T @ coefficients).T
+
+    def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+        x, lengths = self.x, np.diff(self.x.indptr)
+        # As one row whose columns repeat, which SciPy adds up as it makes the row dense.
+        places = x.indices * np.int32(count) + labels.astype(np.int32).repeat(lengths)
+        flat = x.data * factors.repeat(lengths), places, [0, x.nnz]
+        return type(x)(flat, (1, x.shape[1] * count)).toarray().reshape(-1, count).T
+
+    def minus(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
+        return DenseHostBlock(self.x.toarray()).minus(origins, labels)
+
+    def span(self, start: int, stop: int) -> "SparseHostBlock":
+        x, ends = self.x, self.x.indptr[start : stop + 1]
+        arrays = x.data[ends[0] : ends[-1]], x.indices[ends[0] : ends[-1]], ends - ends[0]
+        return SparseHostBlock(type(x)(arrays, (stop - start, x.shape[1])))
+
+    def rows(self, index: np.ndarray) -> Any:
+        return self.x[index]
+
+
+HostBlock = DenseHostBlock | ScaledHostBlock | SparseHostBlock
