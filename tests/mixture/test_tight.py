@@ -114,6 +114,12 @@ def test_single_steps_resolve_a_tight_cluster_from_afar():
         close(mixture.concentrations, concentrations(x, labels), 0.01)
 
 
+def test_kmeans_keeps_a_good_start_that_plain_products_would_blur():
+    rng = np.random.default_rng(0)
+    x, labels = around(rng.normal(size=(3, 3)).repeat(5, 0) + 3e-4 * rng.normal(size=(15, 3)), 1e10)
+    close(vmf.spherical_kmeans(KEY, np.float32(x), 15, init=labels).labels, labels)
+
+
 def test_the_stop_of_kmeans_follows_the_spread(dtype):
     x = unit(np.c_[1e-3 * np.random.default_rng(0).normal(size=(1000, 2)), np.ones(1000)])
     peer = KMeans(10, init=x[:10], n_init=1, tol=0).fit(x)

@@ -65,16 +65,17 @@ def _default_tolerances(
 
 def _mend_kmeans(data: Data, run: Run, stats: Statistics) -> tuple[Run, AnyArray]:
     """Fill empty clusters, or turn to exact distances. Says whether to repeat the E-step."""
-    centers, empty = run.params.directions, stats.counts == 0
-    centers, moved = data.if_needed(
-        empty.any(), lambda: refill(data, centers, empty), lambda: (centers, empty.any())
-    )
+    centers = run.params.directions
     tight = run.tight
     if data.rows.has_differences:
         small = tight_spread(data.dtype)
         some = ((stats.spreads() < small) & (stats.counts > 1.5 * data.row_share)).any()
         close = data.if_needed(some, lambda: some & any_are_close(centers), lambda: some)
         tight = tight | close | (stats.scatter.sum() < small)
+    empty = (stats.counts == 0) & (tight == run.tight)  # Rounding may have emptied them.
+    centers, moved = data.if_needed(
+        empty.any(), lambda: refill(data, centers, empty), lambda: (centers, empty.any())
+    )
     repeat = moved | (tight != run.tight)
     lowest = data.xp.asarray(-np.inf, data.dtype)
     return run._replace(params=Params.of_centers(centers), objective=lowest, tight=tight), repeat
