@@ -1,54 +1,76 @@
-"""A VAE's latent step (sample, KL, gradient) for a batch of 4096, beside its peers."""
+"""Draws beside SciPy's, and a VAE's latent step (sample, KL, gradient) beside a Gaussian's."""
 
+import statistics
+import time
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from tensorflow_probability.substrates import jax as tfp
+from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
 from bench.timing import race
 
-BATCH = 4096
+BATCH, DRAWS = 4096, 500_000
 
 
-def spherical(direction: Array, kappa: Array, key: Array, target: Array) -> Array:
-    q = vmf.VonMisesFisher(direction, kappa)
+def spherical(outputs: Array, key: Array, target: Array) -> Array:
+    q = vmf.VonMisesFisher.from_unconstrained(outputs)
     return jnp.sum(q.sample(key) * target) + q.kl_to_uniform().sum()
 
 
-def gaussian(mean: Array, scale: Array, key: Array, target: Array) -> Array:
-    z = mean + scale * jax.random.normal(key, mean.shape)
-    return jnp.sum(z * target) + jnp.sum((mean**2 + scale**2 - 1) / 2 - jnp.log(scale))
+def gaussian(outputs: Array, key: Array, target: Array) -> Array:
+    """One normal for each coordinate. `outputs` are both the mean and the log of the scale."""
+    scale = jnp.exp(outputs)
+    z = outputs + scale * jax.random.normal(key, outputs.shape)
+    return jnp.sum(z * target) + jnp.sum((outputs**2 + scale**2 - 1) / 2 - outputs)
 
 
-def tfp_forward(direction: Array, kappa: Array, key: Array, target: Array) -> Array:
-    q = tfp.distributions.VonMisesFisher(direction, kappa)
-    uniform = tfp.distributions.SphericalUniform(direction.shape[-1])
-    return jnp.sum(q.sample(seed=key) * target) + q.kl_divergence(uniform).sum()
+def compile_time(f: Callable[..., Array], *arguments: Array) -> float:
+    """Of tracing, lowering and compiling the gradient, with nothing cached."""
+    jax.clear_caches()
+    start = time.perf_counter()
+    jax.jit(jax.value_and_grad(f)).lower(*arguments).compile()
+    return time.perf_counter() - start
+
+
+def draws(dim: int, key: Array) -> None:
+    direction, rng = np.full(dim, dim**-0.5), np.random.default_rng(0)
+    ratios = []
+    for kappa in 1.0, 10.0, 1000.0:
+        times, _ = race(
+            9,
+            ours=partial(vmf.VonMisesFisher(direction, kappa).sample, key, DRAWS),
+            scipy=partial(vonmises_fisher(direction, kappa).rvs, DRAWS, random_state=rng),
+        )
+        ratios.append(f"{times['ours'] / times['scipy']:.2f}x")
+    print(f"D={dim:<3}: {DRAWS} draws take {', '.join(ratios)} SciPy's time at κ = 1, 10, 1000")
+
+
+def latent_step(dim: int, key: Array) -> None:
+    outputs, target = jax.random.normal(key, (2, BATCH, dim))
+    arguments = outputs, key, target
+    ours, theirs = (jax.jit(jax.value_and_grad(f)) for f in (spherical, gaussian))
+    times, _ = race(201, ours=partial(ours, *arguments), gaussian=partial(theirs, *arguments))
+    memory = ours.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+    compiles = [[compile_time(f, *arguments) for f in (spherical, gaussian)] for _ in range(3)]
+    own, peer = map(statistics.median, zip(*compiles, strict=True))
+    print(
+        f"D={dim:<3}: a step takes {times['ours'] * 1e3:5.2f} ms, "
+        f"{times['ours'] / times['gaussian']:.2f}x the Gaussian's | compiling {own:.1f} s, "
+        f"{own / peer:.1f}x | memory {memory / outputs.nbytes:.1f} x batch x D"
+    )
 
 
 def main() -> None:
-    key, *keys = jax.random.split(jax.random.key(0), 4)
-    for dim in 3, 8, 64, 512:
-        mean, target = (jax.random.normal(k, (BATCH, dim)) for k in keys[:2])
-        direction = mean / jnp.linalg.norm(mean, axis=1, keepdims=True)
-        kappa = dim * jnp.exp(jax.random.normal(keys[2], (BATCH,)))
-        ours, theirs = (jax.jit(jax.value_and_grad(f, (0, 1))) for f in (spherical, gaussian))
-        arguments = direction, kappa, key, target
-        times, compiles = race(
-            101,
-            ours=partial(ours, *arguments),
-            gaussian=partial(theirs, mean, jnp.exp(mean), key, target),
-        )
-        forward, _ = race(9, tfp=partial(jax.jit(tfp_forward), *arguments))
-        memory = ours.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
-        print(
-            f"D={dim:<3}: {times['ours'] * 1e3:5.2f} ms, {times['ours'] / times['gaussian']:.2f}x "
-            f"the Gaussian, {forward['tfp'] / times['ours']:.1f}x faster than TFP's forward pass | "
-            f"memory {memory / mean.nbytes:.1f} x batch x D | compile {compiles['ours']:.1f} s"
-        )
+    key = jax.random.key(0)
+    for dim in 2, 3, 5:
+        draws(dim, key)
+    for dim in 3, 16, 64, 512:
+        latent_step(dim, key)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The von Mises-Fisher distribution in JAX: exact, fast and differentiable in any dimension."""
 
-from vmfjax import _moved, approx  # noqa: F401
+from vmfjax import _jaxlib, _moved, approx  # noqa: F401
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture
 from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans

@@ -1,13 +1,15 @@
 """Dtype promotion and norms shared by the whole package."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
-from vmfjax._backend import AnyArray, namespace, on_host, stop_gradient
+from vmfjax._backend import AnyArray, custom_jvp, is_traced, namespace, on_host, stop_gradient
 
 T = TypeVar("T")
 
@@ -15,21 +17,62 @@ T = TypeVar("T")
 HIGHEST = lax.Precision.HIGHEST
 
 
-def floating(*values: Any) -> list[Array]:
-    """Promote to one real floating dtype. Python scalars take the dtype of the arrays."""
-    arrays = [
-        jnp.asarray(np.asarray(v, float) if type(v) is int and abs(v) >= 2**31 else v)
-        for v in values
-    ]
-    dtype = jnp.result_type(*arrays, float)
+def as_array(value: Any, dtype: Any, beside: Sequence[Any] = ()) -> Array:
+    """A JAX array of `dtype`. A host value goes where the arrays `beside` it are.
+
+    It goes by an explicit transfer, which needs no compiling and which transfer guards allow.
+    """
+    if isinstance(value, Array):
+        same = value.dtype == dtype and not jax.typeof(value).weak_type
+        return value if same else lax.convert_element_type(value, dtype)
+    with np.errstate(over="ignore"):
+        value = np.array(jax.device_get(value), dtype)
+    for array in beside:
+        if isinstance(array, Array) and not is_traced(array) and array.committed:
+            place = array.sharding
+            if isinstance(place, NamedSharding):
+                return jax.device_put(value, NamedSharding(place.mesh, PartitionSpec()))
+            return jax.device_put(value, place)
+    return jax.device_put(value)
+
+
+def _as_numeric(value: Any) -> Any:
+    if isinstance(value, Array | bool | int | float):
+        return value
+    if isinstance(value, np.ndarray | np.generic | list | tuple) and not is_traced(value):
+        array = np.asarray(jax.device_get(value))
+        if array.dtype.kind in "biuf" and not np.ma.isMaskedArray(value):
+            return array
+    return jnp.asarray(value)
+
+
+def common_dtype(*values: Any) -> np.dtype:
+    """The real floating dtype that these promote to, whatever the caller's rule of promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*(0.0 if type(v) is int else v for v in values), float)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError(f"Input must be real, got dtype {dtype}.")
-    return [lax.convert_element_type(a, dtype) for a in arrays]
+    return dtype
+
+
+def floating(*values: Any, at_least: Any = float, beside: Sequence[Any] = ()) -> list[Array]:
+    """Promote to one real floating dtype. Python scalars take the dtype of the arrays."""
+    numbers = [_as_numeric(value) for value in values]
+    dtype = common_dtype(*numbers, at_least)
+    return [as_array(number, dtype, (*numbers, *beside)) for number in numbers]
 
 
 def widen(x: Array) -> Array:
-    """Half precision is computed in float32."""
-    return x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    """Half precision, like integers, is computed in float32."""
+    return x if x.dtype in (np.float32, np.float64) else x.astype(np.float32)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """By Horner's rule, with the constant term first."""
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 def nan_unless(valid: Array, x: Array) -> Array:
@@ -79,6 +122,7 @@ def rescaled(x: Array) -> tuple[Array, Array]:
     return x * (1 / scale)[..., None], scale
 
 
+@custom_jvp
 def polar(x: Array) -> tuple[Array, Array]:
     """Return the direction and length of `x`; for zero, the first axis and 0, both constant."""
     xp = namespace(x)
@@ -89,6 +133,15 @@ def polar(x: Array) -> tuple[Array, Array]:
     first_axis = (xp.arange(x.shape[-1]) == 0).astype(x.dtype)
     direction = xp.where(zero[..., None], first_axis, y / length[..., None])
     return direction, xp.where(zero, 0, scale * length)
+
+
+@polar.defjvp
+def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (dx,), (direction, length) = tangents, polar(*primals)
+    zero, along = length == 0, dot(direction, dx)
+    inverse = jnp.where(zero, 0, 1 / jnp.where(zero, 1, length))
+    turn = (dx - along[..., None] * direction) * inverse[..., None]
+    return (direction, length), (turn, jnp.where(zero, 0, along))
 
 
 def normalize(x: Array) -> Array:

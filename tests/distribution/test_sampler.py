@@ -9,7 +9,8 @@ from scipy import integrate, stats
 from tests import reference
 from tests.helpers import KEY, all_finite, by_dtype, close, unit
 from vmfjax import VonMisesFisher
-from vmfjax._distribution.latitude import Latitude, rate
+from vmfjax._distribution.latitude import Latitude
+from vmfjax._distribution.tails import rate
 
 
 def angle_cdf(kappa, dim):

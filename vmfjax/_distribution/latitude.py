@@ -1,19 +1,20 @@
-"""The law of w = m·x, of density f ∝ exp(κw)(1 − w²)^((D−3)/2): draws, and how they move with κ.
+"""Draws of w = m·x, whose density is proportional to exp(κw)(1 − w²)^((D−3)/2).
 
 A latitude is carried as (1 − w, 1 + w), so that both poles keep their resolution.
 """
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from vmfjax._distribution.uniform import open_uniform
-from vmfjax._radial.log_partition import circular_variance, mean_length
+from vmfjax._backend import vary_like
+from vmfjax._distribution.trips import by_platform
+from vmfjax._distribution.uniform import Streams, quarter_sine
+
+# Each succeeds with a probability above 0.65, so only a κ outside the domain uses them up.
+_MAX_ATTEMPTS = 128
 
 
 class Latitude(NamedTuple):
@@ -29,82 +30,66 @@ class Latitude(NamedTuple):
         return self.below * self.above
 
 
-def _symmetric_beta(first: Array, second: Array, dim: int) -> tuple[Array, Array]:
-    """z ~ Beta((D−1)/2, (D−1)/2) and 1 − z, from two uniform draws and without rejection.
+def _beta_odds(turn: Array, height: Array, dim: int) -> Array:
+    """z/(1 − z) for z ~ Beta((D−1)/2, (D−1)/2), from two uniform draws and without rejection.
 
-    1 − 2z is one coordinate of a uniform point on the sphere, here as radius × cosine in a
+    1 − 2z is one coordinate of a uniform point on the sphere, here as radius × sine in a
     plane of two coordinates (Ulrich, 1984).
     """
-    exponent = jnp.log(first) * (2 / (dim - 2)) if dim > 2 else jnp.full_like(first, -jnp.inf)
-    radius = jnp.sqrt(-jnp.expm1(exponent))
-    angle = math.pi / 2 * jnp.minimum(second, 1 - second)
-    small = jnp.exp(exponent) / (2 + 2 * radius) + radius * jnp.sin(angle) ** 2
-    return jnp.where(second < 0.5, small, 1 - small), jnp.where(second < 0.5, 1 - small, small)
+    if dim == 2:  # The density is infinite at both ends, so their last digits count.
+        return quarter_sine(turn) ** 2 / quarter_sine(1 - turn) ** 2
+    radius = jnp.sqrt(-jnp.expm1(jnp.log(height) * (2 / (dim - 2))))
+    edge = 1 - float(jnp.finfo(turn.dtype).epsneg)
+    coordinate = jnp.clip(radius * quarter_sine(2 * turn - 1), -edge, edge)
+    return (1 - coordinate) / (1 + coordinate)
 
 
-def draw_latitude(key: Array, kappa: Array, dim: int) -> Latitude:
-    """One exact draw for each κ, by Wood's (1994) rejection scheme. Not differentiable."""
-    info = jnp.finfo(kappa.dtype)
+def _by_rejection(streams: Streams, kappa: Array, dim: int) -> Latitude:
+    """Wood's (1994) scheme. Its state is z/(1 − z) for the accepted z, or −1 until there is one."""
     half = (dim - 1) / 2
     b = half / (kappa + jnp.hypot(kappa, half))
 
-    def attempt(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, pending, z, rest = state
-        first, second, test = open_uniform(jax.random.fold_in(key, count), (3, *b.shape), b.dtype)
-        new_z, new_rest = _symmetric_beta(first, second, dim)
+    @jax.jit
+    def attempt(count: Array, odds: Array) -> Array:
+        turn, height, test = streams.fork(count).uniforms(3, b.dtype)
+        proposal = _beta_odds(turn, height, dim)
         # Wood's log acceptance ratio, rearranged so that no term grows with κ.
-        excess = (1 - b) * (new_z - new_rest) / (2 * (new_rest + b * new_z))
+        excess = (1 - b) * (proposal - 1) / (2 * (1 + b * proposal))
         rejected = (dim - 1) * (jnp.log1p(excess) - excess) < jnp.log(test)
-        z, rest = jnp.where(pending, new_z, z), jnp.where(pending, new_rest, rest)
-        return count + 1, pending & rejected, z, rest
+        return jnp.where((odds >= 0) | rejected, odds, proposal)
 
-    start = jnp.uint32(0), jnp.ones_like(b, bool), b, b
-    _, _, z, rest = lax.while_loop(lambda state: state[1].any(), attempt, start)
-    scale = 2 / (rest + b * z)
-    return Latitude(jnp.maximum(b * z * scale, info.tiny), rest * scale)
+    def pending(state: tuple[Array, Array]) -> Array:
+        return (state[0] < _MAX_ATTEMPTS) & (state[1].min(initial=0) < 0)
+
+    def run(steps: int) -> Array:
+        def trip(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            count, odds = state
+            for i in range(steps):
+                odds = attempt(count + i, odds)
+            return count + steps, odds
+
+        start = vary_like((jnp.uint32(0), jnp.full_like(b, -1)), (streams.seed, b))
+        return lax.while_loop(pending, trip, start)[1]
+
+    odds = by_platform(run, b.size, 8)
+    ratio = jnp.where(odds < 0, jnp.nan, b * odds)  # (1 − w)/(1 + w)
+    above = 2 / (1 + ratio)
+    return Latitude(ratio * above, above)
 
 
-@partial(jax.jit, static_argnums=2)
-def rate(latitude: Latitude, kappa: Array, dim: int) -> Array:
-    """(dw/dκ)/(1 − w²) at a fixed quantile of w.
+def _by_inversion(streams: Streams, kappa: Array) -> Latitude:
+    """For D = 3, 1 − w is an exponential variable cut off at 2."""
+    eps = float(jnp.finfo(kappa.dtype).eps)
+    (u,) = streams.uniforms(1, kappa.dtype)
+    kappa = jnp.maximum(kappa, eps**2)
+    below = jnp.minimum(-jnp.log1p(u * jnp.expm1(-2 * kappa)) / kappa, 2 - eps)
+    return Latitude(below, 2 - below)
 
-    dw/dκ = ∫ |t − r| f(t) dt / f(w), from w to the pole on the far side from r, so that the
-    integrand keeps one sign. The variable of integration is p = tan(δ/4) for an offset δ in
-    angle: it makes sines rational, and the integrand has no singularity at the poles.
-    """
-    double = kappa.dtype == jnp.float64
-    count, cutoff = (40, 30.0) if double else (16, 15.0)
-    cos, sin, r = latitude.cos, jnp.sqrt(latitude.sin2), mean_length(kappa, dim)
-    gap = jnp.where(r < 0.5, cos - r, circular_variance(kappa, dim) - latitude.below)  # w − r
-    side = jnp.where(gap > 0, -1, 1).astype(kappa.dtype)
 
-    def at(p: Array) -> tuple[Array, Array]:
-        """The change in w, and in the log density of the angle."""
-        half_sin = 2 * p / (1 + p * p)
-        sine, versine = side * half_sin * (2 - 2 * p * half_sin), 2 * half_sin**2
-        change = -sin * sine - cos * versine
-        if dim == 2:
-            return change, kappa * change
-        widening = jnp.maximum(cos / sin * sine - versine, jnp.finfo(p.dtype).eps - 1)
-        return change, kappa * change + (dim - 2) * jnp.log1p(widening)
-
-    # Stop at the pole, or where the density has fallen by e^cutoff. That is within a factor
-    # of 256 of the local scale, and is found by bisection in the exponent.
-    to_pole = jnp.sqrt(jnp.where(gap > 0, latitude.below, latitude.above))
-    from_pole = jnp.sqrt(jnp.where(gap > 0, latitude.above, latitude.below))
-    pole = to_pole / (math.sqrt(2) + from_pole)
-    slope = jnp.abs(kappa * sin - (dim - 2) * cos / sin)
-    end = 64 / (1 + slope + jnp.sqrt(1 + kappa) + math.sqrt(dim - 2) / sin)
-    end = lax.stop_gradient(end)
-    for factor in (1 / 16, 1 / 4, 1 / 2, 2**-0.5, 2**-0.25):
-        trial = end * factor
-        end = jnp.where((trial >= pole) | (at(jnp.minimum(trial, pole))[1] < -cutoff), trial, end)
-    end = jnp.minimum(end, pole)
-
-    def add(total: Array, point: Array) -> tuple[Array, None]:
-        p = end * (1 + point[0]) / 2
-        change, log_ratio = at(p)
-        return total + point[1] * (gap + change) * jnp.exp(log_ratio) / (1 + p * p), None
-
-    rule = jnp.asarray(np.column_stack(np.polynomial.legendre.leggauss(count)), kappa.dtype)
-    return -2 * side * end / sin * lax.scan(add, jnp.zeros_like(end), rule)[0]
+def draw_latitude(streams: Streams, kappa: Array, dim: int) -> Latitude:
+    """One exact draw for each κ, from its stream and later forks of it. Not differentiable."""
+    if dim == 3:
+        below, above = _by_inversion(streams, kappa)
+    else:
+        below, above = _by_rejection(streams, kappa, dim)
+    return Latitude(jnp.maximum(below, jnp.finfo(kappa.dtype).tiny), above)

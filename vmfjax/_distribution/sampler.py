@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vmfjax._arrays import dot
-from vmfjax._distribution.latitude import Latitude, draw_latitude, rate
-from vmfjax._distribution.uniform import open_uniform
+from vmfjax._backend import vary_like
+from vmfjax._distribution.latitude import Latitude, draw_latitude
+from vmfjax._distribution.tails import rate
+from vmfjax._distribution.uniform import Streams, quarter_sine
 
 
 class _Draw(NamedTuple):
@@ -23,24 +26,39 @@ class _Draw(NamedTuple):
     latitude: Latitude
 
 
-def _mirror(direction: Array) -> tuple[Array, Array]:
-    """(n, s) in the reflection I − s nnᵀ that swaps the first axis with ∓`direction`.
+def _mirror(m: Array) -> tuple[Array, Array]:
+    """(±1, s) in the reflection I − s nnᵀ, with n = m ± e₀, that swaps the first axis with ∓m.
 
     The sign is the one that keeps n long, so no direction is a pole.
     """
-    sign = jnp.where(direction[..., :1] < 0, -1, 1).astype(direction.dtype)
-    first = lax.broadcasted_iota(jnp.int32, direction.shape, direction.ndim - 1) == 0
-    return direction + jnp.where(first, sign, 0), 1 / (1 + sign[..., 0] * direction[..., 0])
+    sign = jnp.where(m[..., 0] < 0, -1, 1).astype(m.dtype)
+    return sign, 1 / (1 + sign * m[..., 0])
+
+
+def _normals(streams: Streams, dim: int, dtype: np.dtype) -> Array:
+    """A zero and D − 1 normal draws up to scale, by Box and Muller. None of those is zero."""
+    size, spec = streams.index.size, jax.typeof(streams.index).sharding.spec
+    if isinstance(size, int) and size * dim < 2**32 and not any(spec):
+        # The same numbers, in one long row. That vectorizes better than many short ones.
+        flat = lax.iota(jnp.uint32, size * dim)
+        index, column = lax.div(flat, np.uint32(dim)), lax.rem(flat, np.uint32(dim))
+    else:
+        index = streams.index[..., None]
+        column = jnp.expand_dims(lax.iota(jnp.uint32, dim), range(streams.index.ndim))
+    turn, height = Streams(streams.seed, index).uniforms(2, dtype, column)
+    # XLA stores a quotient. For a product, it would hash again at each use of the result.
+    divisor = jnp.where(column == 0, jnp.inf, lax.rsqrt(-jnp.log(height)))
+    return (quarter_sine(2 * turn - 1) / divisor).reshape(*streams.index.shape, dim)
 
 
 def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
     dim = direction.shape[-1]
-    latitude_key, normal_key = jax.random.split(key)
-    latitude = draw_latitude(latitude_key, kappa, dim)
-    # Normal draws, up to scale. None is zero, which matters for D = 2.
-    z = lax.erf_inv(2 * open_uniform(normal_key, direction.shape, direction.dtype) - 1)
-    z = jnp.where(lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0, 0, z)
-    normal, scale = _mirror(direction)
+    streams = Streams.of(key, kappa)
+    latitude = draw_latitude(streams.fork(2), kappa, dim)
+    z = _normals(streams.fork(1), dim, direction.dtype)
+    sign, scale = _mirror(direction)
+    first = lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0
+    normal = direction + jnp.where(first, sign[..., None], 0)
     across = z - (scale * dot(direction, z))[..., None] * normal
     across *= jnp.sqrt(latitude.sin2 / dot(z, z))[..., None]
     x = latitude.cos[..., None] * direction + across
@@ -59,43 +77,45 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     _, m, kappa, _ = primals
     _, dm, dkappa, dtilt = tangents
     dim, w = x.shape[-1], latitude.cos
-    dx, dw = jnp.zeros_like(x), jnp.zeros_like(w)
+    # The field is dx + by_offset × offset + by_mean × m, which reverse mode pays two sums for.
+    dx, dw, by_offset, by_mean = jnp.zeros_like(x), *(jnp.zeros_like(w),) * 3
 
     if not isinstance(dkappa, SymbolicZero):
         speed = rate(latitude, kappa, dim) * dkappa
-        dx += speed[..., None] * (latitude.below[..., None] * m - w[..., None] * offset)
-        dw += speed * latitude.sin2
+        by_offset, by_mean, dw = -speed * w, speed * latitude.below, speed * latitude.sin2
 
-    if not isinstance(dtilt, SymbolicZero):
-        push = (dtilt - dot(x, dtilt)[..., None] * x) / (dim - 1)
-        dx, dw = dx + push, dw + dot(m, push)
+    if not isinstance(dtilt, SymbolicZero):  # It pushes by dtilt, projected off x.
+        push = dtilt / (dim - 1)
+        radial = dot(x, push)
+        dx, by_offset, by_mean = dx + push, by_offset - radial, by_mean - radial
+        dw += dot(m, push) - w * radial
 
-    if isinstance(dm, SymbolicZero):
-        return draw, _Draw(dx, dx, Latitude(-dw, dw))
+    if not isinstance(dm, SymbolicZero):
+        # From κ = 1 up, the sample turns with the reflection. Below, that would cost a variance
+        # of order one for a signal of order κ, and gradients in η = κm would grow as 1/κ. There
+        # the field is pull × (dm projected off x) + turn × (rotation from m to dm), which moves
+        # the density in the same way and is O(κ).
+        broad = kappa < 1
+        k = jnp.where(broad, kappa, 0)
+        pull, turn = k / (dim - 1), -(k * w + jnp.expm1(-k * w)) / (dim - 1)
+        sign, scale = _mirror(m)
+        scale = jnp.where(broad, 0, scale)
+        moved = dot(x, dm)
+        dx += (pull + turn * w + scale * (w + sign * x[..., 0]))[..., None] * dm
+        dx -= jnp.pad((moved * scale * sign)[..., None], [(0, 0)] * w.ndim + [(0, dim - 1)])
+        by_offset, by_mean = by_offset - moved * pull, by_mean - moved * (pull + turn + scale)
+        dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved
 
-    # From κ = 1 up, the sample turns with the reflection. Below, that would cost a variance of
-    # order one for a signal of order κ, and gradients in η = κm would grow as 1/κ. There the
-    # field is pull × (dm projected off x) + turn × (rotation from m to dm), which moves the
-    # density in the same way and is O(κ).
-    broad = kappa < 1
-    k = jnp.where(broad, kappa, 0)
-    pull, turn = k / (dim - 1), -(k * w + jnp.expm1(-k * w)) / (dim - 1)
-    normal, scale = _mirror(m)
-    scale = jnp.where(broad, 0, scale)
-    moved = dot(x, dm)
-    along_normal = w + (normal[..., 0] - m[..., 0]) * x[..., 0]
-    dx += (pull + turn * w + scale * along_normal)[..., None] * dm
-    dx -= moved[..., None] * (pull[..., None] * x + turn[..., None] * m + scale[..., None] * normal)
-    dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved
-    return draw, _Draw(dx, dx - dm, Latitude(-dw, dw))
+    dx += by_offset[..., None] * offset + by_mean[..., None] * m
+    return draw, _Draw(dx, dx if isinstance(dm, SymbolicZero) else dx - dm, Latitude(-dw, dw))
 
 
-@partial(jax.jit, static_argnums=4)
 def sample(
-    key: Array, direction: Array, kappa: Array, tilt: Array, shape: tuple[int, ...]
-) -> Array:
-    """Draws of shape (*shape, D). `tilt` is zero, and carries the tangent of η where κ = 0."""
-    kappa = jnp.broadcast_to(kappa, shape)
-    direction, tilt = (jnp.broadcast_to(a, (*shape, a.shape[-1])) for a in (direction, tilt))
+    key: Array, direction: Array, kappa: Array, tilt: Array, sample_shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Draws x, and 1 − m·x. `tilt` is zero, and carries the tangent of η where κ = 0."""
+    leaves = (lax.broadcast(leaf, sample_shape) for leaf in (direction, kappa, tilt))
+    direction, kappa, tilt = vary_like(tuple(leaves), (jax.random.key_data(key), direction, kappa))
     draw = _draw(key, lax.stop_gradient(direction), lax.stop_gradient(kappa))
-    return _attach(draw, direction, kappa, tilt).x
+    x, _, latitude = _attach(draw, direction, kappa, tilt)
+    return x, latitude.below

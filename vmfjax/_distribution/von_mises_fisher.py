@@ -1,7 +1,8 @@
 """The von Mises-Fisher distribution."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -11,25 +12,20 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from vmfjax import _checks
-from vmfjax._arrays import dot, floating, nan_unless, normalize, polar, widen
-from vmfjax._backend import is_traced
-from vmfjax._checks import (
-    as_shape,
-    check_dim,
-    check_positive,
-    check_same_dim,
-    vector_dim,
-)
-from vmfjax._distribution import sampler
-from vmfjax._distribution.concentration import ESTIMATORS, Estimator, marginal, maximum_likelihood
+from vmfjax._arrays import HIGHEST, as_array, common_dtype, dot, floating, normalize, widen
+from vmfjax._backend import is_traced, to_host
+from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
+from vmfjax._distribution import angle, parameters, sampler
+from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._radial.log_partition import (
     circular_variance,
     kl_to_uniform,
     log_density_at_mode,
+    log_normalizer,
     mean_length,
     moments,
 )
-from vmfjax._radial.negative_entropy import dpsi, kappa_over_r, log_area
+from vmfjax._radial.negative_entropy import Pair, log_area
 from vmfjax._radial.operator import IdentityPlusRankOne
 from vmfjax._radial.vector import divergence, precision
 
@@ -52,34 +48,31 @@ class VonMisesFisher:
 
     mean_direction: Array
     concentration: Array
-    # (m, κ) is not a chart at η = 0. There this leaf, zero in value, carries the tangent of η.
-    _origin: Array
+    _origin: Array  # See `parameters`.
     dtype: np.dtype
 
     def __init__(self, mean_direction: ArrayLike, concentration: ArrayLike) -> None:
         direction, kappa = floating(mean_direction, concentration)
-        dim = vector_dim("mean_direction", direction)
+        vector_dim("mean_direction", direction)
         try:
-            batch = jnp.broadcast_shapes(direction.shape[:-1], kappa.shape)
+            jnp.broadcast_shapes(direction.shape[:-1], kappa.shape)
         except ValueError:
             raise ValueError(
                 f"The leading axes of mean_direction {direction.shape} do not broadcast with "
                 f"concentration {kappa.shape}."
             ) from None
-        if not is_traced(concentration) and np.any(np.asarray(concentration) < 0):
-            raise ValueError(
-                f"concentration must not be negative, got {np.nanmin(np.asarray(concentration))}. "
-                "For mass on the opposite side, negate mean_direction."
-            )
-        if not is_traced(mean_direction, concentration) and np.any(
-            ~np.asarray(mean_direction).any(axis=-1) & (np.asarray(concentration) > 0)
-        ):
-            raise ValueError("mean_direction is zero, so it has no direction.")
-        unit, norm = polar(widen(direction))
-        kappa = jnp.broadcast_to(widen(kappa), batch)
-        kappa = nan_unless((kappa == 0) | ((kappa > 0) & (norm > 0)), kappa)
-        unit = jnp.broadcast_to(unit, (*batch, dim))
-        self._fill(direction.dtype, unit, kappa, jnp.zeros_like(unit))
+        if not is_traced(concentration):
+            given = np.asarray(jax.device_get(concentration))
+            if np.any(given < 0):
+                raise ValueError(
+                    f"concentration must not be negative, got {np.nanmin(given)}. "
+                    "For mass on the opposite side, negate mean_direction."
+                )
+            if not is_traced(mean_direction) and np.any(
+                ~np.asarray(jax.device_get(mean_direction)).any(axis=-1) & (given > 0)
+            ):
+                raise ValueError("mean_direction is zero, so it has no direction.")
+        self._fill(direction.dtype, *parameters.from_polar(direction, kappa))
 
     def _fill(self, dtype: np.dtype, direction: Any, kappa: Any, origin: Any) -> Self:
         self.__dict__.update(
@@ -101,31 +94,40 @@ class VonMisesFisher:
             f"concentration={self.concentration!r})"
         )
 
-    @classmethod
-    def _from_polar(cls, dtype: np.dtype, direction: Array, kappa: Array, linear: Array) -> Self:
-        """`linear` is η to first order about the origin."""
-        origin = jnp.where((kappa == 0)[..., None], linear, 0)
-        return cls.tree_unflatten(dtype, (direction, kappa, origin))
+    def __getitem__(self, index: Any) -> Self:
+        """The members at `index`, which is as for an array of shape `batch_shape`."""
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        if not any(isinstance(part, Array) for part in parts):
+            try:  # JAX would clamp an index that is out of range.
+                np.broadcast_to(False, self.batch_shape)[parts]
+            except IndexError as error:
+                raise IndexError(f"For batch shape {self.batch_shape}: {error}") from None
+        kappa, vectors = self.concentration[parts], (*parts, slice(None))
+        leaves = self.mean_direction[vectors], kappa, self._origin[vectors]
+        return self.tree_unflatten(self.dtype, leaves)
+
+    __iter__ = None  # Indexing does not make it a sequence.
 
     @classmethod
     def from_natural(cls, natural: ArrayLike) -> Self:
         """The distribution with natural parameter η = κm. Gradients are right at η = 0."""
         (eta,) = floating(natural)
         vector_dim("natural", eta)
-        return cls._from_polar(eta.dtype, *polar(widen(eta)), widen(eta))
+        return cls.tree_unflatten(eta.dtype, parameters.from_natural(eta))
 
     @classmethod
     def from_mean(cls, mean: ArrayLike) -> Self:
         """The distribution with mean μ, ‖μ‖ < 1. Gradients are right at μ = 0."""
         (mu,) = floating(mean)
-        dim = vector_dim("mean", mu)
-        direction, r = polar(widen(mu))
-        if not is_traced(r) and np.any(np.asarray(r) >= 1):
+        vector_dim("mean", mu)
+        leaves, r = parameters.from_mean(mu)
+        if not is_traced(r) and np.any((r := to_host(r)) >= 1):
             raise ValueError(
                 f"A mean must lie inside the unit ball, got one of length {np.nanmax(r)}. "
                 "For a unit direction, use VonMisesFisher(mean_direction, concentration)."
             )
-        return cls._from_polar(mu.dtype, direction, dpsi(r, dim), dim * widen(mu))
+        return cls.tree_unflatten(mu.dtype, leaves)
 
     @classmethod
     def from_unconstrained(cls, outputs: ArrayLike, *, max_concentration: float = 1e8) -> Self:
@@ -138,19 +140,14 @@ class VonMisesFisher:
         (v,) = floating(outputs)
         dim = vector_dim("outputs", v)
         check_positive("max_concentration", max_concentration)
-        direction, norm = polar(widen(v))
-        cap = jnp.asarray(max_concentration, norm.dtype)
-        limit = mean_length(cap, dim) / jnp.sqrt(moments(cap, dim).c)  # Of t = r/√c.
-        t = jnp.minimum(norm / dim**0.5, 1e9 * limit)
-        t /= jnp.sqrt(1 + (t / limit) ** 2)
-        c = 1 / (1 + t * t)
-        kappa = t * jnp.sqrt(c) * kappa_over_r(t * t * c, c, dim)
-        return cls._from_polar(v.dtype, direction, kappa, dim**0.5 * widen(v))
+        limit = parameters.largest_ratio(max_concentration, dim)
+        limit = as_array(limit, common_dtype(v, np.float32), [v])
+        return cls.tree_unflatten(v.dtype, parameters.from_unconstrained(v, limit))
 
     @classmethod
     def uniform(cls, dim: int, dtype: DTypeLike = float) -> Self:
         """The uniform distribution on the sphere in `dim` dimensions."""
-        return cls.from_natural(jnp.zeros(check_dim(dim), dtype))
+        return cls.from_natural(np.zeros(check_dim(dim), dtype))
 
     @classmethod
     def fit(
@@ -178,27 +175,19 @@ class VonMisesFisher:
         check_positive("max_concentration", max_concentration)
         _checks.check_option("estimator", estimator, ESTIMATORS)
         dtype = _checks.working_dtype(given.dtype)
-        weight, unit = _checks.sample_weights(sample_weight, len(given), dtype)
-        if not is_traced(weight):
-            _checks.check_some_weight(np.count_nonzero(weight))
-        rows = normalize(_checks.dense_rows(given, None if sample_weight is None else weight))
-        count = jnp.sum(weight) * unit
-        weight = (weight / jnp.sum(weight)).reshape((-1,) + (1,) * (rows.ndim - 1))
-        mean = jnp.sum(weight * rows, axis=0)
-        # The spread about the mean is 1 − r², and is accurate even where r rounds to 1.
-        centred = rows - mean[None]
-        error = jnp.sum(weight * centred, axis=0)
-        c = jnp.sum(weight[..., 0] * dot(centred, centred), axis=0) - dot(error, error)
-        dim = rows.shape[-1]
-        direction, r = polar(mean)
-        cap = jnp.asarray(max_concentration, dtype)
-        if estimator == "ml":
-            kappa, linear = maximum_likelihood(r, c, dim, cap), dim * mean
-        else:  # Its κ is 0 all around the origin.
-            counts = jnp.broadcast_to(count, (*r.shape, 1))
-            kappa, linear = marginal(counts, r[..., None], c[..., None], dim, cap), 0 * mean
+        weight, unit = None, 1.0
+        if sample_weight is not None:
+            weight, unit = _checks.sample_weights(sample_weight, given.shape[0], dtype)
+            if not is_traced(weight):
+                _checks.check_some_weight(np.count_nonzero(weight))
+        rows = _checks.dense_rows(given, weight)
+        weight, unit, cap = (
+            None if value is None else as_array(value, dtype, [rows])
+            for value in (weight, unit, max_concentration)
+        )
         half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
-        return cls._from_polar(given.dtype if half else c.dtype, direction, kappa, linear)
+        leaves = parameters.from_rows(rows, weight, unit, cap, estimator)
+        return cls.tree_unflatten(given.dtype if half else dtype, leaves)
 
     @property
     def dim(self) -> int:
@@ -214,86 +203,253 @@ class VonMisesFisher:
 
     @property
     def _tilt(self) -> Array:
-        return jnp.where((self.concentration == 0)[..., None], self._origin, 0)
+        return tilt(self)
 
     @property
     def _tilt_energy(self) -> Array:
-        """Φ(η) − Φ(0), and also Ψ(μ) − Ψ(0), to third order about the origin."""
-        return dot(self._tilt, self._tilt) / (2 * self.dim)
-
-    @property
-    def _mean(self) -> Array:
-        r = mean_length(self.concentration, self.dim)
-        return r[..., None] * self.mean_direction + self._tilt / self.dim
+        return tilt_energy(self)
 
     @property
     def mean(self) -> Array:
         """The mean parameter μ = E[x] = φ′(κ) m."""
-        return self._mean.astype(self.dtype)
+        return _mean(self).astype(self.dtype)
+
+    @property
+    def mode(self) -> Array:
+        """The point of highest density, m. For the uniform law it is one of many."""
+        return self.mean_direction.astype(self.dtype)
 
     @property
     def natural(self) -> Array:
         """The natural parameter η = κm."""
-        eta = self.concentration[..., None] * self.mean_direction + self._tilt
-        return eta.astype(self.dtype)
-
-    def log_prob(self, x: ArrayLike) -> Array:
-        """The log density at the direction of `x`, of shape (..., D). Zero gives NaN."""
-        x, like = floating(x, jnp.zeros((), self.dtype))
-        check_same_dim("x", vector_dim("x", x), self.dim)
-        return self._log_prob(widen(x)).astype(like.dtype)
-
-    @jax.jit
-    def _log_prob(self, x: Array) -> Array:
-        x, kappa = normalize(x), self.concentration
-        chord = x - self.mean_direction  # m·x − 1 = −‖x − m‖²/2, which does not cancel.
-        value = log_density_at_mode(kappa, self.dim) - kappa / 2 * dot(chord, chord)
-        return value + dot(self._tilt, x) - self._tilt_energy - log_area(self.dim)
-
-    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
-        shape = as_shape(sample_shape) + self.batch_shape
-        x = sampler.sample(key, self.mean_direction, self.concentration, self._tilt, shape)
-        return x.astype(self.dtype)
-
-    @property
-    def _kl_to_uniform(self) -> Array:
-        return kl_to_uniform(self.concentration, self.dim) + self._tilt_energy
-
-    def entropy(self) -> Array:
-        """The differential entropy −ψ(r)."""
-        return (log_area(self.dim) - self._kl_to_uniform).astype(self.dtype)
-
-    def kl_to_uniform(self) -> Array:
-        """KL(self ‖ uniform) = ψ(r) − ψ(0), accurate relative to its own size."""
-        return self._kl_to_uniform.astype(self.dtype)
-
-    def _covariance(self) -> IdentityPlusRankOne:
-        _, across, along = moments(self.concentration, self.dim)
-        return precision(
-            self._mean, self.mean_direction, 1 / along, 1 / across, self.dtype
-        ).inverse()
+        return _natural(self).astype(self.dtype)
 
     def covariance(self) -> Array:
         """The covariance, of shape (..., D, D). `variance_function` holds it in O(D)."""
-        return self._covariance().to_dense()
+        return _dense_covariance(self)
+
+    def variance(self) -> Array:
+        """The variance of each coordinate, of shape (..., D)."""
+        return _variance(self)
+
+    def stddev(self) -> Array:
+        """The standard deviation of each coordinate."""
+        return jnp.sqrt(self.variance())
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
+        """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
+        return _sample(self, key, as_shape(sample_shape))
+
+    def sample_and_log_prob(
+        self, key: Array, sample_shape: int | Sequence[int] = ()
+    ) -> tuple[Array, Array]:
+        """The draws of `sample`, and their log densities from before they were rounded."""
+        return _sample_and_log_prob(self, key, as_shape(sample_shape))
+
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The log density at the direction of `x`, of shape (..., D). Zero gives NaN.
+
+        It is accurate at any κ, and forms x − m for each pair. For every row against every
+        member of a batch, `pairwise_log_prob` and `pairwise_kl` take far less time and memory.
+        """
+        return _log_prob(self, self._points(x))
+
+    def prob(self, x: ArrayLike) -> Array:
+        """The density. In many dimensions it overflows, where `log_prob` does not."""
+        return jnp.exp(self.log_prob(x))
+
+    def pairwise_log_prob(self, x: ArrayLike) -> Array:
+        """`log_prob` of every row under every member, of shape `x.shape[:-1] + batch_shape`.
+
+        It is one matrix product, whose rounding adds an absolute error of up to about 5e-7 κ in
+        float32 and 1e-15 κ in float64.
+        """
+        return _pairwise_log_prob(self, self._points(x))
+
+    def entropy(self) -> Array:
+        """The differential entropy −ψ(r)."""
+        return _entropy(self).astype(self.dtype)
+
+    def kl_to_uniform(self) -> Array:
+        """KL(self ‖ uniform) = ψ(r) − ψ(0), accurate relative to its own size."""
+        return _kl_to_uniform(self).astype(self.dtype)
 
     def kl_divergence(self, p: "VonMisesFisher") -> Array:
         """KL(self ‖ p): never negative, and 0 for equal arguments. Batch shapes broadcast."""
+        dtype, pair = self._paired_with(p)
+        return _kl_divergence(*pair).astype(dtype)
+
+    def cross_entropy(self, p: "VonMisesFisher") -> Array:
+        """−E[log p(x)] for x drawn from this distribution. Batch shapes broadcast."""
+        dtype, pair = self._paired_with(p)
+        return _cross_entropy(*pair).astype(dtype)
+
+    def pairwise_kl(self, p: "VonMisesFisher") -> Array:
+        """KL from every member to every member of `p`, of shape `batch_shape + p.batch_shape`.
+
+        It is never negative. Its error is that of `pairwise_log_prob`, with the κ of `p`.
+        """
+        dtype, pair = self._paired_with(p)
+        return _pairwise_kl(*pair).astype(dtype)
+
+    def angle_cdf(self, theta: ArrayLike) -> Array:
+        """The probability that a draw is within `theta` radians of the mean direction.
+
+        `theta` broadcasts with the batch. A small result is accurate relative to its own size.
+        """
+        return self._of_angle(partial(angle.probability, upper=False), "theta", theta)
+
+    def angle_sf(self, theta: ArrayLike) -> Array:
+        """1 − `angle_cdf`, accurate where it is small: the p-value of a point at that angle."""
+        return self._of_angle(partial(angle.probability, upper=True), "theta", theta)
+
+    def angle_quantile(self, p: ArrayLike) -> Array:
+        """The half-angle of the cone that holds probability `p`. Outside [0, 1], it is NaN."""
+        return self._of_angle(angle.quantile, "p", p)
+
+    def _of_angle(self, f: Callable[..., Array], name: str, value: ArrayLike) -> Array:
+        (x,) = floating(value, at_least=self.dtype, beside=[self.concentration])
+        _check_broadcast(name, x.shape, self.batch_shape)
+        # A Python number is not rounded to half precision on its way.
+        (wide,) = floating(value, at_least=common_dtype(x, np.float32), beside=[x])
+        return f(wide, self.concentration, self.dim).astype(x.dtype)
+
+    def _points(self, value: ArrayLike) -> Array:
+        (x,) = floating(value, at_least=self.dtype, beside=[self.concentration])
+        check_same_dim("x", vector_dim("x", x), self.dim)
+        return x
+
+    def _paired_with(self, p: "VonMisesFisher") -> tuple[np.dtype, tuple[Any, Any]]:
+        """The dtype of a result, and the two distributions in one precision."""
         if not isinstance(p, VonMisesFisher):
             raise TypeError(f"p must be a VonMisesFisher, got {type(p).__name__}.")
         check_same_dim("p", p.dim, self.dim)
-        return self._kl_divergence(p).astype(jnp.promote_types(self.dtype, p.dtype))
+        dtype = common_dtype(self.dtype, p.dtype)
+        return dtype, (_in_precision(self, dtype), _in_precision(p, dtype))
 
-    @jax.jit
-    def _kl_divergence(self, p: "VonMisesFisher") -> Array:
-        dim = self.dim
-        kappa = jnp.stack(jnp.broadcast_arrays(self.concentration, p.concentration))
-        r, short, c = mean_length(kappa, dim), circular_variance(kappa, dim), moments(kappa, dim).c
-        dr = jnp.where(r[0] < 0.5, r[0] - r[1], short[1] - short[0])
-        dr = dr - jax.lax.stop_gradient(jnp.where(kappa[0] == kappa[1], dr, 0))  # Exactly 0.
-        difference = dr[..., None] * self.mean_direction + (self._tilt - p._tilt) / dim
-        difference += r[1][..., None] * (self.mean_direction - p.mean_direction)
-        u_a, u_b = 2 / dim * self._tilt_energy, 2 / dim * p._tilt_energy
-        a, b = (r[0] ** 2 + u_a, c[0] - u_a), (r[1] ** 2 + u_b, c[1] - u_b)
-        return divergence(a, b, dr * (r[0] + r[1]) + u_a - u_b, dot(difference, difference), dim)
+
+def _check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> None:
+    try:
+        jnp.broadcast_shapes(shape, batch_shape)
+    except ValueError:
+        raise ValueError(
+            f"The batch axes {shape} of {name} do not broadcast with those of the distribution, "
+            f"{batch_shape}."
+        ) from None
+
+
+def _in_precision(q: VonMisesFisher, dtype: np.dtype) -> VonMisesFisher:
+    """`q` with the leaves that a result of `dtype` is computed from."""
+    wide = common_dtype(dtype, np.float32)
+    return q if q.concentration.dtype == wide else jax.tree.map(lambda a: a.astype(wide), q)
+
+
+def _with_rank(q: VonMisesFisher, rank: int) -> VonMisesFisher:
+    """`q` with leading axes of length 1, so that broadcasting promotes no rank."""
+    return jax.tree.map(partial(jnp.expand_dims, axis=range(rank - len(q.batch_shape))), q)
+
+
+def tilt(q: VonMisesFisher) -> Array:
+    """η − κm: zero in value, with the tangent of η where κ = 0."""
+    return jnp.where((q.concentration == 0)[..., None], q._origin, 0)
+
+
+def tilt_energy(q: VonMisesFisher) -> Array:
+    """Φ(η) − Φ(0), and also Ψ(μ) − Ψ(0), to third order about the origin."""
+    return dot(tilt(q), tilt(q)) / (2 * q.dim)
+
+
+@jax.jit
+def _mean(q: VonMisesFisher) -> Array:
+    return mean_length(q.concentration, q.dim)[..., None] * q.mean_direction + tilt(q) / q.dim
+
+
+@jax.jit
+def _natural(q: VonMisesFisher) -> Array:
+    return q.concentration[..., None] * q.mean_direction + tilt(q)
+
+
+def _covariance(q: VonMisesFisher) -> IdentityPlusRankOne:
+    _, across, along = moments(q.concentration, q.dim)
+    return precision(_mean(q), q.mean_direction, 1 / along, 1 / across, q.dtype).inverse()
+
+
+_dense_covariance = jax.jit(lambda q: _covariance(q).to_dense())
+_variance = jax.jit(lambda q: _covariance(q).diagonal())
+
+
+def _log_density(q: VonMisesFisher, x: Array, versine: Array) -> Array:
+    """At the unit vectors `x`, given 1 − m·x."""
+    q = _with_rank(q, versine.ndim)
+    value = log_density_at_mode(q.concentration, q.dim) - q.concentration * versine
+    return value + dot(tilt(q), x) - tilt_energy(q) - log_area(q.dim)
+
+
+@jax.jit
+def _log_prob(q: VonMisesFisher, x: Array) -> Array:
+    _check_broadcast("x", x.shape[:-1], q.batch_shape)
+    q = _with_rank(_in_precision(q, x.dtype), x.ndim - 1)
+    unit = jnp.expand_dims(normalize(widen(x)), range(q.mean_direction.ndim - x.ndim))
+    chord = unit - q.mean_direction  # 1 − m·x = ‖x − m‖²/2, which does not cancel.
+    return _log_density(q, unit, dot(chord, chord) / 2).astype(x.dtype)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(q: VonMisesFisher, key: Array, shape: tuple[int, ...]) -> Array:
+    return sampler.sample(key, q.mean_direction, q.concentration, tilt(q), shape)[0].astype(q.dtype)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample_and_log_prob(q: VonMisesFisher, key: Array, shape: tuple[int, ...]) -> Pair:
+    x, versine = sampler.sample(key, q.mean_direction, q.concentration, tilt(q), shape)
+    return x.astype(q.dtype), _log_density(q, x, versine).astype(q.dtype)
+
+
+@jax.jit
+def _kl_to_uniform(q: VonMisesFisher) -> Array:
+    return kl_to_uniform(q.concentration, q.dim) + tilt_energy(q)
+
+
+@jax.jit
+def _entropy(q: VonMisesFisher) -> Array:
+    return log_area(q.dim) - _kl_to_uniform(q)
+
+
+@jax.jit
+def _kl_divergence(q: VonMisesFisher, p: VonMisesFisher) -> Array:
+    _check_broadcast("p", p.batch_shape, q.batch_shape)
+    dim, q, p = q.dim, _with_rank(q, len(p.batch_shape)), _with_rank(p, len(q.batch_shape))
+    kappa = jnp.stack(jnp.broadcast_arrays(q.concentration, p.concentration))
+    r, short, c = mean_length(kappa, dim), circular_variance(kappa, dim), moments(kappa, dim).c
+    dr = jnp.where(r[0] < 0.5, r[0] - r[1], short[1] - short[0])
+    dr = dr - jax.lax.stop_gradient(jnp.where(kappa[0] == kappa[1], dr, 0))  # Exactly 0.
+    difference = dr[..., None] * q.mean_direction + (tilt(q) - tilt(p)) / dim
+    difference += r[1][..., None] * (q.mean_direction - p.mean_direction)
+    u_a, u_b = 2 / dim * tilt_energy(q), 2 / dim * tilt_energy(p)
+    a, b = (r[0] ** 2 + u_a, c[0] - u_a), (r[1] ** 2 + u_b, c[1] - u_b)
+    return divergence(a, b, dr * (r[0] + r[1]) + u_a - u_b, dot(difference, difference), dim)
+
+
+@jax.jit
+def _cross_entropy(q: VonMisesFisher, p: VonMisesFisher) -> Array:
+    return _kl_divergence(q, p) + _entropy(_with_rank(q, len(p.batch_shape)))
+
+
+def _scores(q: VonMisesFisher, x: Array) -> Array:
+    """η·x − Φ(η) + Φ(0), for every row and every member."""
+    offset = log_normalizer(q.concentration, q.dim) + tilt_energy(q)
+    products = jnp.inner(x, _natural(q), precision=HIGHEST)
+    return products - jnp.expand_dims(offset, range(x.ndim - 1))
+
+
+@jax.jit
+def _pairwise_log_prob(q: VonMisesFisher, x: Array) -> Array:
+    scores = _scores(_in_precision(q, x.dtype), normalize(widen(x)))
+    return (scores - log_area(q.dim)).astype(x.dtype)
+
+
+@jax.jit
+def _pairwise_kl(q: VonMisesFisher, p: VonMisesFisher) -> Array:
+    own = jnp.expand_dims(_kl_to_uniform(q), range(-len(p.batch_shape), 0))
+    kl = own - _scores(p, _mean(q))
+    return kl - jax.lax.stop_gradient(jnp.minimum(kl, 0))

@@ -38,6 +38,7 @@ def moments_from_root(root: Array, share: Array, dim: int) -> Moments:
     return Moments(c, c / slope, c * ch / slope)
 
 
+@partial(jit, static_argnums=1)
 def moments(kappa: Array, dim: int) -> Moments:
     xp, half = namespace(kappa), series.stand_in_scale(dim) / 2
     huge = kappa > 1e9 * half

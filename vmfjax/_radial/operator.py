@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import dot, floating
+from vmfjax._arrays import dot, floating, widen
 from vmfjax._checks import check_same_dim, vector_dim
 
 
@@ -39,16 +39,17 @@ class IdentityPlusRankOne:
         return (*self._vector.shape, self._vector.shape[-1])
 
     def _terms(self) -> tuple[Array, Array, Array]:
-        return self._vector, self._far, jnp.where(self._far, self._along, self._coefficient)
+        return self._vector, self._far, jnp.where(self._far > 0, self._along, self._coefficient)
 
     def matvec(self, vector: ArrayLike) -> Array:
         """The product with vectors of shape (..., D); leading axes broadcast."""
-        x, like = floating(vector, jnp.zeros((), self.dtype))
+        (x,) = floating(vector, at_least=self.dtype)
         check_same_dim("vector", vector_dim("vector", x), self.shape[-1])
         v, p, q = self._terms()
+        dtype, x = x.dtype, widen(x)
         part = dot(v, x)[..., None] * v
         product = self._across[..., None] * (x - p[..., None] * part) + q[..., None] * part
-        return product.astype(like.dtype)
+        return product.astype(dtype)
 
     def __matmul__(self, other: ArrayLike) -> Array:
         """As for arrays: `other` is a vector (D,) or has columns (..., D, M)."""

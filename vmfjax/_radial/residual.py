@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
 
 def _window(odds: Array, decay: Array) -> Array:
@@ -35,17 +37,17 @@ def _solve_one(u: Array, c: Array, dim: Array) -> Array:
         return shrunk / (shrunk + c), c / (shrunk + c)
 
     def slope(t: Array, h: Array, _: None) -> Array:
-        u_t, c_t = position(t)
+        u_t, c_t = position(jnp.asarray(t, u.dtype))
         return window / 2 * ((dim - 1) / c_t * (1 / h - 1 - u_t) + 1 - c_t * h)
 
-    start = -jnp.ones_like(u)
+    # The times are Python numbers so that Diffrax checks them while tracing, with no callback.
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(slope),  # type: ignore[arg-type]
         diffrax.Dopri8(),
-        t0=start,
-        t1=jnp.zeros_like(u),
-        dt0=-start / 256,
-        y0=1 / (1 + position(start)[0]),
+        t0=-1.0,
+        t1=0.0,
+        dt0=1 / 256,
+        y0=1 / (1 + position(-jnp.ones_like(u))[0]),
         stepsize_controller=diffrax.PIDController(rtol=4 * eps, atol=0.0, dtmax=1 / 64),
         adjoint=diffrax.ForwardMode(),  # A plain loop: nothing differentiates through it.
         max_steps=2048,
@@ -54,19 +56,42 @@ def _solve_one(u: Array, c: Array, dim: Array) -> Array:
     return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
 
 
+def _solve_all(u: Array, c: Array, dim: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.vmap(_solve_one, (0, 0, None))(u.ravel(), c.ravel(), dim).reshape(u.shape)
+
+
+def _solve_shard(*points: Array) -> Array:
+    """Traced apart from the mesh: Diffrax computes on constants as it goes, which fails on one."""
+    with use_abstract_mesh(AbstractMesh((), ())):
+        solver = jax.make_jaxpr(_solve_all)(
+            *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in points)
+        )
+    return jaxpr_as_fun(solver)(*points)[0]
+
+
 @jax.jit
 def solve(u: Array, c: Array, dim: float) -> Array:
     """h(u), elementwise, given c = 1 − u. One compilation serves every `dim`."""
     # Points outside the domain would run to the step limit; callers mask them.
     inside = (c > 0) & (u >= 0)
-    safe_u, safe_c = jnp.where(inside, u, 0).ravel(), jnp.where(inside, c, 1).ravel()
-    h = jax.vmap(_solve_one, (0, 0, None))(safe_u, safe_c, jnp.asarray(dim, u.dtype))
-    return jnp.where(inside, h.reshape(u.shape), 0.5)
+    points = jnp.where(inside, u, 0), jnp.where(inside, c, 1), jnp.asarray(dim, u.dtype)
+    sharding = jax.typeof(inside).sharding
+    if not (sharding.mesh.explicit_axes or sharding.mesh.manual_axes):
+        return jnp.where(inside, _solve_all(*points), 0.5)
+    # The states of Diffrax's loops do not say how they are sharded. So each device solves its
+    # own points, where that is not checked.
+    specs = sharding.spec, sharding.spec, PartitionSpec()
+    local = jax.shard_map(
+        _solve_shard, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
+    )
+    return jnp.where(inside, local(*points), 0.5)
 
 
 def solve_mean(u: Array, dim: int) -> Array:
     """The mean of h over [0, u], by Gauss-Legendre quadrature of solves."""
     count = (12 if dim > 16 else 40) if u.dtype == jnp.float64 else (6 if dim > 16 else 14)
     nodes, weights = (a.astype(u.dtype) for a in np.polynomial.legendre.leggauss(count))
+    nodes, weights = (a.reshape((1,) * u.ndim + (count,)) for a in (nodes, weights))
     points = u[..., None] * ((1 + nodes) / 2)
     return jnp.sum(solve(points, 1 - points, float(dim)) * (weights / 2), axis=-1)

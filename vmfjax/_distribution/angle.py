@@ -1,0 +1,170 @@
+"""The law of the angle θ between a draw and the mean direction.
+
+Its density f is measured against its value at a centre near the median, and normalized by the same
+quadrature that gives the tails. So no term is much larger than the logarithm of the result.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vmfjax._arrays import nan_unless, polynomial
+from vmfjax._distribution.extended import head, log_density_slope
+from vmfjax._distribution.latitude import Latitude
+from vmfjax._distribution.tails import cosine_less_mean, rate, tail_integral
+from vmfjax._radial.negative_entropy import Pair
+
+
+class _Centre(NamedTuple):
+    theta: Array
+    slope: Array  # Of log f.
+    inner: Array  # ∫ f / f(centre), over smaller angles
+    total: Array  # and over all.
+
+
+def _chords(theta: Array) -> Pair:
+    return math.sqrt(2) * jnp.sin(theta / 2), math.sqrt(2) * jnp.cos(theta / 2)
+
+
+def _latitude(theta: Array) -> Latitude:
+    tiny = jnp.finfo(theta.dtype).tiny
+    return Latitude(*(jnp.maximum(chord**2, tiny) for chord in _chords(theta)))
+
+
+def _inside(theta: Array) -> Array:
+    """The nearest angle with a positive sine. In float32, π itself rounds up."""
+    largest = math.pi if theta.dtype == jnp.float64 else np.nextafter(np.float32(math.pi), 0)
+    smallest = 16 * float(jnp.finfo(theta.dtype).tiny)
+    return jnp.where(theta < smallest, smallest, jnp.where(theta > largest, largest, theta))
+
+
+def _mills_ratio(theta: Array, inward: Array, kappa: Array, dim: int) -> Array:
+    """The tail beyond θ over f(θ)."""
+    count = 64 if theta.dtype == jnp.float64 else 24
+    return tail_integral(lambda _: 1.0, _chords(theta), inward, kappa, dim, count)
+
+
+@partial(jax.jit, static_argnums=1)
+def _centre(kappa: Array, dim: int) -> _Centre:
+    n = dim - 5 / 3  # With D − 2, this is the mode. The median of χ² is 2/3 below its mean.
+    scale = n / 2 + jnp.hypot(n / 2, kappa)
+    theta = head(jnp.arctan2(jnp.sqrt(n / scale), kappa / scale))
+    theta = jnp.minimum(theta, 3216 / 2048)  # The last such number below π/2.
+    sides = jax.vmap(lambda inward: _mills_ratio(theta, inward, kappa, dim))
+    inner, outer = sides(np.array([True, False]))
+    return _Centre(theta, log_density_slope(theta, kappa, dim), inner, inner + outer)
+
+
+def _log1p_less_linear(x: Array, one_plus_x: Array) -> Array:
+    """log(1 + x) − x, accurate relative to its own size."""
+    s = x / (2 + x)
+    terms = range(17 if x.dtype == jnp.float64 else 8)
+    series = s * (2 * s * s * polynomial([1 / (2 * n + 3) for n in terms], s * s) - x)
+    return jnp.where(jnp.abs(s) < 1 / 3, series, jnp.log(one_plus_x) - (one_plus_x - 1))
+
+
+def _log_density(theta: Array, centre: _Centre, kappa: Array, dim: int) -> Array:
+    offset, sin, cos = theta - centre.theta, jnp.sin(centre.theta), jnp.cos(centre.theta)
+    sine, versine = jnp.sin(offset), 2 * jnp.sin(offset / 2) ** 2
+    value = centre.slope * sine - (kappa * cos + (dim - 2)) * versine
+    if dim > 2:
+        value += (dim - 2) * _log1p_less_linear(cos / sin * sine - versine, jnp.sin(theta) / sin)
+    return value - jnp.log(centre.total)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _density(theta: Array, kappa: Array, dim: int) -> Array:
+    return jnp.exp(_log_density(theta, _centre(kappa, dim), kappa, dim))
+
+
+@_density.defjvp
+def _density_jvp(dim: int, primals: Pair, tangents: Pair) -> Pair:
+    (theta, kappa), f = primals, _density(*primals, dim)
+    by_theta = (dim - 2) * (f / jnp.tan(theta)) - f * kappa * jnp.sin(theta)
+    by_kappa = f * cosine_less_mean(_latitude(theta), kappa, dim)
+    return f, by_theta * tangents[0] + by_kappa * tangents[1]
+
+
+def _drift(theta: Array, kappa: Array, dim: int) -> Array:
+    """dθ/dκ at a fixed quantile."""
+    return -jnp.sin(theta) * rate(_latitude(theta), jnp.broadcast_to(kappa, theta.shape), dim)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _probability(theta: Array, kappa: Array, dim: int, upper: bool) -> Array:
+    centre, angle = _centre(kappa, dim), _inside(theta)
+    inward = angle < centre.theta
+    log_mills = jnp.log(_mills_ratio(angle, inward, kappa, dim))
+    tail = jnp.exp(_log_density(angle, centre, kappa, dim) + log_mills)
+    tail = jnp.where((theta <= 0) | (theta >= math.pi), 0 * centre.total, tail)
+    return jnp.where(inward == upper, 1 - tail, tail)
+
+
+@_probability.defjvp
+def _probability_jvp(dim: int, upper: bool, primals: Pair, tangents: Pair) -> Pair:
+    (theta, kappa), angle = primals, _inside(primals[0])
+    f = jnp.where((theta < 0) | (theta > math.pi), 0, _density(angle, kappa, dim))
+    drift = jnp.where(f == 0, 0, _drift(angle, kappa, dim))
+    change = f * tangents[0] - f * drift * tangents[1]
+    return _probability(*primals, dim, upper), -change if upper else change
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _quantile(p: Array, kappa: Array, dim: int) -> Array:
+    """Newton's method in log tan(θ/2), where an inner tail's logarithm is concave.
+
+    An outer tail falls doubly exponentially there, so its logarithm is taken twice.
+    """
+    centre = _centre(kappa, dim)
+    inward = p * centre.total < centre.inner
+    target = jnp.where(inward, jnp.log(p), jnp.log1p(-p))
+
+    def newton(_: int, theta: Array) -> Array:
+        mills = _mills_ratio(theta, inward, kappa, dim)
+        log_tail = _log_density(theta, centre, kappa, dim) + jnp.log(mills)
+        excess = jnp.where(inward, target - log_tail, log_tail * jnp.log(log_tail / target))
+        step = jnp.clip(excess * mills / jnp.sin(theta), -jnp.inf, 2)
+        # tan(θ/2) grows by the factor 1 + g. A short step is added, and so keeps θ's last digits.
+        g, (near, far) = jnp.expm1(step), _chords(theta)
+        short = theta + 2 * jnp.arctan(g * near * far / (2 + g * near**2))
+        theta = jnp.where(step > -0.5, short, 2 * jnp.arctan2(near * jnp.exp(step), far))
+        bounded = jnp.where(inward, *(f(theta, centre.theta) for f in (jnp.minimum, jnp.maximum)))
+        return _inside(bounded)
+
+    start = jnp.where(jnp.isnan(p), p, centre.theta)
+    theta = lax.fori_loop(0, 16 if p.dtype == jnp.float64 else 14, newton, start)
+    return jnp.where(p == 0, 0 * start, jnp.where(p == 1, math.pi + 0 * start, theta))
+
+
+@_quantile.defjvp
+def _quantile_jvp(dim: int, primals: Pair, tangents: Pair) -> Pair:
+    (p, kappa), theta = primals, _quantile(*primals, dim)
+    # The ends do not move with κ. Their infinite slope in p would turn that 0 into NaN.
+    end, angle = (p == 0) | (p == 1), _inside(theta)
+    by_p = jnp.where(end, 0, 1 / jnp.where(end, 1, _density(angle, kappa, dim)))
+    by_kappa = jnp.where(end, 0, _drift(angle, kappa, dim))
+    return theta, by_p * tangents[0] + by_kappa * tangents[1]
+
+
+def _aligned(f: Callable[..., Array], x: Array, kappa: Array, *static: int) -> Array:
+    """`f` with `x` of the full shape. κ is not repeated, so its centre is found once."""
+    kappa = jnp.expand_dims(kappa, range(x.ndim - kappa.ndim)).astype(x.dtype)
+    x = jnp.expand_dims(x, range(kappa.ndim - x.ndim))
+    return f(x + jnp.zeros_like(kappa), kappa, *static)
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def probability(theta: Array, kappa: Array, dim: int, upper: bool) -> Array:
+    """P(angle > θ) if `upper`, else P(angle ≤ θ)."""
+    return _aligned(_probability, theta, kappa, dim, upper)
+
+
+@partial(jax.jit, static_argnums=2)
+def quantile(p: Array, kappa: Array, dim: int) -> Array:
+    return _aligned(_quantile, nan_unless((p >= 0) & (p <= 1), p), kappa, dim)

@@ -1,0 +1,102 @@
+"""The leaves of a distribution, from each of its parametrizations and from rows.
+
+The leaves are the direction m, the concentration κ, and `origin`. (m, κ) is not a chart at η = 0;
+there `origin`, zero in value, carries the tangent of η. Each map is one compiled call.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vmfjax._arrays import dot, nan_unless, normalize, polar, widen
+from vmfjax._backend import is_traced
+from vmfjax._distribution.concentration import Estimator, marginal, maximum_likelihood
+from vmfjax._radial.log_partition import mean_length, moments
+from vmfjax._radial.negative_entropy import Pair, curvature, dpsi, kappa_over_r
+
+Leaves = tuple[Array, Array, Array]
+
+
+def _leaves(direction: Array, kappa: Array, linear: Array) -> Leaves:
+    """`linear` is η to first order about the origin."""
+    return direction, kappa, jnp.where((kappa == 0)[..., None], linear, 0)
+
+
+@jax.jit
+def from_polar(direction: Array, kappa: Array) -> Leaves:
+    unit, norm = polar(widen(direction))
+    kappa, norm = jnp.broadcast_arrays(widen(kappa), norm)
+    kappa = nan_unless((kappa == 0) | ((kappa > 0) & (norm > 0)), kappa)
+    unit, _ = jnp.broadcast_arrays(unit, kappa[..., None])
+    return unit, kappa, jnp.zeros_like(unit)
+
+
+@jax.jit
+def from_natural(eta: Array) -> Leaves:
+    return _leaves(*polar(widen(eta)), widen(eta))
+
+
+@jax.jit
+def from_mean(mu: Array) -> tuple[Leaves, Array]:
+    """The leaves, and the length of `mu`."""
+    dim, (direction, r) = mu.shape[-1], polar(widen(mu))
+    return _leaves(direction, dpsi(r, dim), dim * widen(mu)), r
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _concentration(t: Array, dim: int) -> Array:
+    """κ as a function of t = r/√(1 − r²)."""
+    c = 1 / (1 + t * t)
+    return t * jnp.sqrt(c) * kappa_over_r(t * t * c, c, dim)
+
+
+@_concentration.defjvp
+def _concentration_jvp(dim: int, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    (t,), c = primals, 1 / (1 + primals[0] ** 2)
+    return _concentration(t, dim), c * jnp.sqrt(c) * curvature(t * t * c, c, dim) * tangents[0]
+
+
+def largest_ratio(cap: Any, dim: int) -> Any:
+    """t = r/√(1 − r²) at κ = `cap`. A concrete cap costs no compiling."""
+    if is_traced(cap):
+        cap = widen(cap)
+    else:
+        cap = np.asarray(jax.device_get(cap), float)
+    with np.errstate(all="ignore"):
+        ratio = mean_length(cap, dim) / moments(cap, dim).c ** 0.5
+    return ratio if is_traced(ratio) else float(ratio)
+
+
+@jax.jit
+def from_unconstrained(v: Array, limit: Array) -> Leaves:
+    """`limit` is the `largest_ratio`."""
+    dim, (direction, norm) = v.shape[-1], polar(widen(v))
+    t = jnp.minimum(norm / dim**0.5, 1e9 * limit)
+    t *= jax.lax.rsqrt(1 + (t / limit) ** 2)
+    return _leaves(direction, _concentration(t, dim), dim**0.5 * widen(v))
+
+
+@partial(jax.jit, static_argnums=4)
+def from_rows(
+    x: Array, weight: Array | None, unit: Array, cap: Array, estimator: Estimator
+) -> Leaves:
+    """The estimate from rows along the first axis, each repeated `weight` × `unit` times."""
+    rows, dim = normalize(x), x.shape[-1]
+    weight = jnp.ones(x.shape[0], x.dtype) if weight is None else weight
+    count = jnp.sum(weight) * unit
+    weight = jnp.expand_dims(weight / jnp.sum(weight), range(1, x.ndim))
+    mean = jnp.sum(weight * rows, axis=0)
+    # The spread about the mean is 1 − r², and is accurate even where r rounds to 1.
+    centred = rows - mean[None]
+    error = jnp.sum(weight * centred, axis=0)
+    c = jnp.sum(weight[..., 0] * dot(centred, centred), axis=0) - dot(error, error)
+    direction, r = polar(mean)
+    if estimator == "ml":
+        return _leaves(direction, maximum_likelihood(r, c, dim, cap), dim * mean)
+    counts = jnp.broadcast_to(count, (*r.shape, 1))
+    kappa = marginal(counts, r[..., None], c[..., None], dim, cap)
+    return direction, kappa, jnp.zeros_like(mean)  # Its κ is 0 all around the origin.
