@@ -95,3 +95,28 @@ def dw_dkappa(angle, kappa, dim):
         w * abs(short - 2 * mp.sin(t / 2) ** 2) * mp.exp(_log_density(t, kappa, dim) - here)
         for t, w in _grid(edges)
     )
+
+
+def _integral_to_pole(angle, pole, kappa, dim):
+    """The log of ∫ exp(`_log_density`), on panels that double in width away from `angle`."""
+    here, span = _log_density(angle, kappa, dim), pole - angle
+    slope = abs((dim - 2) / mp.tan(angle) - kappa * mp.sin(angle))
+    step = min(8 / (slope + mp.sqrt(kappa + dim)), abs(span))
+    edges = [angle]
+    while edges[-1] != pole and _log_density(edges[-1], kappa, dim) > here - 60:
+        edges.append(pole if step >= abs(span) else angle + mp.sign(span) * step)
+        step *= 3
+    return here + mp.log(
+        mp.fsum(w * mp.exp(_log_density(t, kappa, dim) - here) for t, w in _grid(edges))
+    )
+
+
+@cache
+def angle_law(angle, kappa, dim):
+    """The angle's CDF, survival function and density. Each tail is accurate where it is small."""
+    angle, kappa, exact = mp.mpf(angle), mp.mpf(kappa), at_kappa(kappa, dim)
+    log_total = exact.growth - kappa + log_area(dim) - log_area(dim - 1)
+    inward = 2 * mp.sin(angle / 2) ** 2 < exact.shortfall
+    tail = mp.exp(_integral_to_pole(angle, 0 if inward else +mp.pi, kappa, dim) - log_total)
+    density = mp.exp(_log_density(angle, kappa, dim) - log_total)
+    return (tail, 1 - tail, density) if inward else (1 - tail, tail, density)

@@ -7,12 +7,14 @@ it has none, so that NUTS and automatic guides can handle a latent direction.
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _distribution
-from vmfjax._arrays import dot, floating, normalize
-from vmfjax._checks import vector_dim
+from vmfjax._arrays import floating, normalize, polar, widen
+from vmfjax._backend import is_traced
+from vmfjax._checks import check_dim, vector_dim
 
 try:
     from numpyro.distributions import Distribution, biject_to, constraints, kl, transforms, util
@@ -23,12 +25,32 @@ except ImportError as error:
 
 __all__ = ["VonMisesFisher"]
 
+_SHELL_WIDTH = 0.2
+
+
+class _NearSphere(type(constraints.sphere)):  # type: ignore[misc]
+    """NumPyro's `sphere`, with room for rounded data.
+
+    It holds vectors whose length is within 1% of 1. Integers cannot be scaled to that, so for
+    them it holds any vector but zero.
+    """
+
+    def __call__(self, x: Any) -> Any:
+        xp = jnp if is_traced(x) else np
+        x = xp.asarray(x)
+        if not jnp.issubdtype(x.dtype, jnp.floating):
+            return x.any(axis=-1)
+        return abs(xp.linalg.norm(widen(x), axis=-1) - 1) <= 0.01
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, type(constraints.sphere))
+
 
 class VonMisesFisher(Distribution):
     """`vmfjax.VonMisesFisher` as a NumPyro distribution, with reparametrized samples.
 
     Args:
-        mean_direction: Unit vectors, of shape (..., D).
+        mean_direction: Vectors of shape (..., D). They are scaled to unit length.
         concentration: κ ≥ 0, of shape (...). Zero gives the uniform law on the sphere.
     """
 
@@ -36,7 +58,7 @@ class VonMisesFisher(Distribution):
         "mean_direction": constraints.sphere,
         "concentration": constraints.nonnegative,
     }
-    support = constraints.sphere
+    support = _NearSphere()
     reparametrized_params = ["mean_direction", "concentration"]  # noqa: RUF012
 
     def __init__(
@@ -46,11 +68,22 @@ class VonMisesFisher(Distribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        direction, self.concentration = floating(mean_direction, concentration)
-        event_shape = (vector_dim("mean_direction", direction),)
+        direction, kappa = floating(mean_direction, concentration)
+        vector_dim("mean_direction", direction)
+        batch_shape, event_shape = self.infer_shapes(direction.shape, kappa.shape)
+        # NumPyro's `scan` stacks parameters along a new first axis, so they need one batch rank.
+        direction = jnp.expand_dims(direction, range(len(batch_shape) + 1 - direction.ndim))
         self.mean_direction = normalize(direction)
-        batch_shape = jnp.broadcast_shapes(direction.shape[:-1], self.concentration.shape)
+        self.concentration = jnp.expand_dims(kappa, range(len(batch_shape) - kappa.ndim))
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
+
+    @classmethod
+    def infer_shapes(
+        cls, mean_direction: tuple[int, ...], concentration: tuple[int, ...]
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The batch and event shapes, from the shapes of the two parameters."""
+        event_shape = (check_dim(mean_direction[-1] if mean_direction else 1),)
+        return jnp.broadcast_shapes(tuple(mean_direction[:-1]), tuple(concentration)), event_shape
 
     @property
     def _core(self) -> _distribution.VonMisesFisher:
@@ -68,16 +101,18 @@ class VonMisesFisher(Distribution):
 
     @property
     def mean(self) -> Array:
-        return self._core.mean
+        """E[x], of length at least 1e-30: `init_to_mean` needs a direction even where κ = 0."""
+        core = self._core
+        return core.mean + 1e-30 * core.mode
 
     @property
     def mode(self) -> Array:
-        return self._core.mean_direction
+        return self._core.mode
 
     @property
     def variance(self) -> Array:
         """The variance of each coordinate."""
-        return self._core._covariance().diagonal()
+        return self._core.variance()
 
 
 @kl.dispatch(VonMisesFisher, VonMisesFisher)
@@ -85,26 +120,39 @@ def kl_divergence(p: VonMisesFisher, q: VonMisesFisher) -> Array:
     return p._core.kl_divergence(q._core)
 
 
+def _log_shell_mass(dim: int) -> float:
+    """log ∫ exp(−(ρ − 1)²/2σ²) ρ^(D−1) dρ over ρ > 0, by the trapezoid rule in log ρ."""
+    peak = 0.5 + np.sqrt(0.25 + dim * _SHELL_WIDTH**2)
+    log_radius, step = np.linspace(-100, 12, 1000, retstep=True)
+    scale = _SHELL_WIDTH / peak
+    log_radius = np.log(peak) + scale * log_radius
+    terms = dim * log_radius - 0.5 * ((np.exp(log_radius) - 1) / _SHELL_WIDTH) ** 2
+    return float(np.logaddexp.reduce(terms) + np.log(step * scale))
+
+
 class _ToSphere(transforms.ParameterFreeTransform):
     """z ↦ z/‖z‖. In place of a Jacobian it gives ‖z‖ a law of its own, away from the origin.
 
-    That law does not depend on the direction, whose distribution is therefore unchanged.
+    That law has mass 1 and does not depend on the direction. So the direction's distribution and
+    the model's evidence are unchanged. Zero, where NumPyro may start, goes to the first axis.
     """
 
     domain = constraints.real_vector
     codomain = constraints.sphere
 
     def __call__(self, x: Any) -> Array:
-        return normalize(x)
+        return polar(jnp.asarray(x))[0]
 
-    def _inverse(self, y: Any) -> Any:
-        return y
+    def _inverse(self, y: Any) -> Array:
+        return self(*floating(y))
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        return -0.5 * ((jnp.sqrt(dot(x, x)) - 1) / 0.2) ** 2
+        radius = polar(jnp.asarray(x))[1]
+        return -0.5 * ((radius - 1) / _SHELL_WIDTH) ** 2 - _log_shell_mass(jnp.shape(x)[-1])
 
 
 try:
     biject_to(constraints.sphere)
 except NotImplementedError:
     biject_to.register(constraints.sphere, lambda _: _ToSphere())
+biject_to.register(_NearSphere, lambda _: biject_to(constraints.sphere))

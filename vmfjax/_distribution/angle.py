@@ -129,7 +129,7 @@ def _quantile(p: Array, kappa: Array, dim: int) -> Array:
         mills = _mills_ratio(theta, inward, kappa, dim)
         log_tail = _log_density(theta, centre, kappa, dim) + jnp.log(mills)
         excess = jnp.where(inward, target - log_tail, log_tail * jnp.log(log_tail / target))
-        step = jnp.clip(excess * mills / jnp.sin(theta), -jnp.inf, 2)
+        step = jnp.minimum(excess * (mills / jnp.sin(theta)), 80)
         # tan(θ/2) grows by the factor 1 + g. A short step is added, and so keeps θ's last digits.
         g, (near, far) = jnp.expm1(step), _chords(theta)
         short = theta + 2 * jnp.arctan(g * near * far / (2 + g * near**2))
@@ -138,7 +138,7 @@ def _quantile(p: Array, kappa: Array, dim: int) -> Array:
         return _inside(bounded)
 
     start = jnp.where(jnp.isnan(p), p, centre.theta)
-    theta = lax.fori_loop(0, 16 if p.dtype == jnp.float64 else 14, newton, start)
+    theta = lax.fori_loop(0, 12 if p.dtype == jnp.float64 else 10, newton, start)
     return jnp.where(p == 0, 0 * start, jnp.where(p == 1, math.pi + 0 * start, theta))
 
 
