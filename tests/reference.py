@@ -85,6 +85,7 @@ def at_length(r, dim):
     raise ArithmeticError(f"no convergence at r={r}, dim={dim}")
 
 
+@cache
 def dw_dkappa(angle, kappa, dim):
     """The derivative of w = cos(angle) at a fixed quantile."""
     angle, short = mp.mpf(angle), at_kappa(kappa, dim).shortfall

@@ -27,13 +27,14 @@ def as_array(value: Any, dtype: Any, beside: Sequence[Any] = ()) -> Array:
         return value if same else lax.convert_element_type(value, dtype)
     with np.errstate(over="ignore"):
         value = np.array(jax.device_get(value), dtype)
+    default = jax.device_put(value)
     for array in beside:
-        if isinstance(array, Array) and not is_traced(array) and array.committed:
+        if isinstance(array, Array) and not is_traced(array, default) and array.committed:
             place = array.sharding
             if isinstance(place, NamedSharding):
-                return jax.device_put(value, NamedSharding(place.mesh, PartitionSpec()))
+                place = NamedSharding(place.mesh, PartitionSpec())
             return jax.device_put(value, place)
-    return jax.device_put(value)
+    return default
 
 
 def _as_numeric(value: Any) -> Any:
@@ -77,7 +78,9 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
 
 def nan_unless(valid: Array, x: Array) -> Array:
     """`x` where `valid`, else NaN; by a product, so that derivatives are NaN there too."""
-    return x * namespace(valid, x).where(valid, 1, np.nan).astype(x.dtype)
+    # JAX cannot `vmap` a choice between two constants over an explicitly sharded axis.
+    xp = namespace(valid, x)
+    return x * xp.where(valid, xp.asarray(valid, x.dtype), np.nan)
 
 
 @jax.custom_jvp

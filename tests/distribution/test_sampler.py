@@ -22,7 +22,9 @@ def angle_cdf(kappa, dim):
     return partial(np.interp, xp=t, fp=cdf / cdf[-1])
 
 
-@pytest.mark.parametrize("dim, n", [(2, 200_000), (3, 200_000), (5, 200_000), (300, 20_000)])
+@pytest.mark.parametrize(
+    "dim, n", [(2, 200_000), (3, 200_000), (4, 200_000), (5, 200_000), (300, 20_000)]
+)
 def test_law(dtype, dim, n):
     rng = np.random.default_rng(dim)
     for i, kappa in enumerate([0, 0.5, 7, 400, 1e8]):
@@ -42,7 +44,21 @@ def test_law(dtype, dim, n):
 
 
 @pytest.mark.parametrize(
-    "dim, kappa", [(2, 0), (2, 16), (2, 1e8), (3, 2), (5, 300), (64, 50), (768, 1e8), (28571, 1e4)]
+    "dim, kappa",
+    [
+        (2, 0),
+        (2, 16),
+        (2, 1e8),
+        (3, 0),
+        (3, 0.49),
+        (3, 0.5),
+        (3, 2),
+        (3, 1e8),
+        (5, 300),
+        (64, 50),
+        (768, 1e8),
+        (28571, 1e4),
+    ],
 )
 def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
     exact = reference.at_kappa(kappa, dim)
@@ -51,21 +67,24 @@ def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
     angles = np.append(centre + width * np.array([-7, -0.5, 0, 0.1, 2, 9]), 3.14)
     angles = np.clip(angles, centre / 1000, 3.1415)
     latitude = Latitude(*(dtype(2 * f(angles / 2) ** 2) for f in (np.sin, np.cos)))
-    ours = rate(latitude, jnp.full(7, kappa, dtype), dim) * latitude.sin2
+    ours = np.asarray(rate(latitude, np.full(7, kappa, dtype), dim)) * latitude.sin2
     close(ours, [reference.dw_dkappa(a, kappa, dim) for a in angles], by_dtype(dtype, 1e-4, 1e-8))
+
+
+@jax.jit
+@jax.grad
+def _alignment_slope(kappa, m, key):
+    return VonMisesFisher(m, kappa).sample(key, 500_000)[:, 1].mean()
 
 
 @pytest.mark.parametrize("dim, kappa", [(2, 0), (2, 3), (5, 2), (3, 1e8), (16, 30)])
 def test_concentration_gradient_is_unbiased(dtype, dim, kappa):
     m = np.eye(dim, dtype=dtype)[1]
 
-    def alignment(k):
-        return VonMisesFisher(m, k).sample(KEY, 500_000)[:, 1].mean()
-
     expected = reference.at_kappa(kappa, dim).variance
     if (dim, kappa) == (5, 2):
         close(expected, 0.147389, atol=1e-6)
-    close(jax.jit(jax.grad(alignment))(dtype(kappa)), expected, 0.005)
+    close(_alignment_slope(dtype(kappa), m, KEY), expected, 0.005)
 
 
 @pytest.mark.parametrize("kappa", [0, 1e-12, 0.9, 4])
@@ -104,10 +123,11 @@ def test_gradient_and_hessian_of_a_nonlinear_function(x64):
         return jnp.sum(density * f(points)) / density.sum()
 
     ours = jax.jit(lambda eta: (jax.grad(sampled)(eta), jax.jacfwd(jax.jacfwd(sampled))(eta)))
+    slopes = jax.jit(lambda eta: (jax.grad(exact)(eta), jax.hessian(exact)(eta)))
     for eta in np.array([0.4, -0.5, 0.5]), np.array([-1.0, 2, 0.5]):
-        (gradient, hessian), expected = ours(eta), jax.grad(exact)(eta)
+        (gradient, hessian), expected = ours(eta), slopes(eta)[0]
         close(gradient, expected, atol=0.007 * np.abs(expected).max())
-        close(hessian, jax.hessian(exact)(eta), atol=0.003)
+        close(hessian, slopes(eta)[1], atol=0.003)
 
 
 def test_direction_gradient_matches_differences_at_a_fixed_key(x64):
@@ -115,8 +135,9 @@ def test_direction_gradient_matches_differences_at_a_fixed_key(x64):
         return VonMisesFisher(m, 5.0).sample(KEY, 3)
 
     m, step = np.array([0.3, -1, 2, 0.5]), np.array([1.0, 2, -1, 0.3])
-    difference = (draw(m + 1e-6 * step) - draw(m - 1e-6 * step)) / 2e-6
-    close(jax.jvp(draw, (m,), (step,))[1], difference, atol=1e-8)
+    jvp = jax.jit(lambda m: jax.jvp(draw, (m,), (step,)))
+    difference = (jvp(m + 1e-6 * step)[0] - jvp(m - 1e-6 * step)[0]) / 2e-6
+    close(jvp(m)[1], difference, atol=1e-8)
 
 
 def _samples_and_gradients(m, kappa):

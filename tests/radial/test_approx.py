@@ -7,11 +7,17 @@ from tests import reference
 from tests.helpers import by_dtype, close
 from vmfjax import approx
 
+pytestmark = pytest.mark.usefixtures("light")
+
 R = np.array([0.01, 0.3, 0.7, 0.95])
 
 
+def value(f, x, *arguments, **options):
+    return np.asarray(jax.jit(lambda x: f(x, *arguments, **options))(x))
+
+
 def slope(f, dim):
-    return jax.jit(jax.vmap(jax.grad(lambda r: f(r, dim))))(R)
+    return np.asarray(jax.jit(jax.vmap(jax.grad(lambda r: f(r, dim))))(R))
 
 
 @pytest.mark.parametrize("dim", [2, 6, 7, 1000])
@@ -34,9 +40,9 @@ def test_newton_on_perron_converges(dtype, dim):
     r = np.float32([0, *R, 1 - 2e-7]).astype(dtype)
     kappa = np.array([float(reference.at_length(float(x), dim).kappa) for x in r])
     tol = by_dtype(dtype, 3e-6, 1e-12)
-    close(approx.dphi_perron(kappa.astype(dtype), dim, terms=80), r, tol)
-    close(approx.dpsi_newton(r, dim, steps=5, terms=80), kappa, tol)
-    assert abs(approx.dpsi_newton(r, dim, 1, 1)[3] / kappa[3] - 1) > 1e-5
+    close(value(approx.dphi_perron, kappa.astype(dtype), dim, terms=80), r, tol)
+    close(value(approx.dpsi_newton, r, dim, steps=5, terms=80), kappa, tol)
+    assert abs(value(approx.dpsi_newton, r, dim, 1, 1)[3] / kappa[3] - 1) > 1e-5
 
 
 def test_each_refinement_is_closer(x64):
@@ -49,5 +55,5 @@ def test_each_refinement_is_closer(x64):
 
 @pytest.mark.parametrize("name", sorted(set(approx.__all__) - {"dphi_perron"}))
 def test_domain(name):
-    edge, *outside = getattr(approx, name)(np.float32([1, -0.5, 1.5]), 5)
+    edge, *outside = value(getattr(approx, name), np.float32([1, -0.5, 1.5]), 5)
     assert edge == np.inf and np.isnan(outside).all()

@@ -71,10 +71,12 @@ def test_float32_on_a_dense_grid(x64, dim):
 @given(st.floats(1e-6, 0.999), st.sampled_from(DIMS))
 def test_legendre_duality(r, dim):
     with jax.enable_x64(True):
-        kappa = vmf.dpsi(r, dim)
-        close(vmf.dphi(kappa, dim), r, 1e-14)
-        close(vmf.d2phi(kappa, dim) * vmf.d2psi(r, dim), 1, 1e-13)
-        close(vmf.psi(r, dim) + vmf.phi(kappa, dim), kappa * r, 1e-13, atol=1e-14 * dim)
+        # In the shapes of the tests above, whose compiled functions then serve.
+        psi, kappa, d2psi = (np.asarray(f(np.full(10, r), dim))[0] for f in MEAN_SIDE)
+        phi, dphi, d2phi = (np.asarray(f(np.full(12, kappa), dim))[0] for f in NATURAL_SIDE)
+    close(dphi, r, 1e-14)
+    close(d2phi * d2psi, 1, 1e-13)
+    close(psi + phi, kappa * r, 1e-13, atol=1e-14 * dim)
 
 
 @pytest.mark.parametrize("f, df, d2f", [MEAN_SIDE, NATURAL_SIDE])
@@ -90,9 +92,10 @@ def test_derivative_rules_under_scan(f, df, d2f):
 
 
 def test_edges_and_outside(dtype):
+    r = dtype([1, -0.1, 1.1, np.nan, np.inf, -np.inf, -1, 2, 1e30, -1e-30])
     for f in MEAN_SIDE:
         for method in "table", "ode":
-            edge, *outside = f(dtype([1, -0.1, 1.1, np.nan, np.inf]), 3, method=method)
+            edge, *outside = np.asarray(f(r, 2, method=method))
             assert edge == np.inf and np.isnan(outside).all()
     for f, limit in zip(NATURAL_SIDE, [np.inf, 1, 0], strict=True):
         edge, *outside = f(dtype([np.inf, -1, np.nan]), 3)
@@ -123,6 +126,12 @@ def test_bad_arguments():
         vmf.psi(0.5j, 3)
     with pytest.raises(TypeError, match="dim"):
         vmf.psi(r=0.5)
+
+
+def test_a_first_call_compiles_once(caplog):
+    with jax.log_compiles():
+        vmf.dpsi(0.5, 63)
+    assert caplog.text.count("Finished XLA compilation") == 1
 
 
 def test_first_use_inside_traces_from_two_threads():

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,14 @@ import vmfjax as vmf
 from tests import reference
 from tests.helpers import by_dtype, close, unit
 
+pytestmark = pytest.mark.usefixtures("light")
+
 DIRECTION = unit(np.array([1.0, -2, 0.5, 3, 0]))
+
+
+@partial(jax.jit, static_argnums=0)
+def derivatives(f, x):
+    return jax.grad(f)(x), jax.hessian(f)(x)
 
 
 @pytest.mark.parametrize("r", [0, 1e-20, 0.3, 0.9])
@@ -42,16 +51,16 @@ def test_values_gradients_and_hessians(dtype, r):
     ]:
         close(f(x), value, tol, tol)
         close(to_dual(x), dual, tol)
-        close(jax.grad(f)(x), dual, tol)
-        close(jax.hessian(f)(x), second, atol=tol * second.max())
+        close(derivatives(f, x)[0], dual, tol)
+        close(derivatives(f, x)[1], second, atol=tol * second.max())
         close(operator(mean).to_dense(), second, atol=tol * second.max())
 
 
 def test_third_derivatives_near_the_origin(x64):
+    dense = jax.jit(jax.jacfwd(lambda m: vmf.hessian(m).to_dense()))
+    third = jax.jit(jax.jacfwd(jax.hessian(vmf.negative_entropy)))
     for r in 0, 1e-9, 0.8:
-        mean = r * DIRECTION
-        dense = jax.jacfwd(lambda m: vmf.hessian(m).to_dense())(mean)
-        close(jax.jacfwd(jax.hessian(vmf.negative_entropy))(mean), dense, 1e-10, 1e-20)
+        close(third(r * DIRECTION), dense(r * DIRECTION), 1e-10, 1e-20)
 
 
 def test_operator_matches_its_dense_form(x64):
@@ -96,8 +105,9 @@ def test_bregman_divergence_is_a_divergence(values):
 
 
 def test_bregman_hessian_is_the_fisher_information(x64):
+    hessian = jax.jit(jax.hessian(vmf.bregman_divergence, 1))
     for mean in 0 * DIRECTION, 0.6 * DIRECTION:
-        close(jax.hessian(vmf.bregman_divergence, 1)(mean, mean), vmf.hessian(mean), atol=1e-12)
+        close(hessian(mean, mean), vmf.hessian(mean), atol=1e-12)
 
 
 def test_extremes_shapes_and_errors():

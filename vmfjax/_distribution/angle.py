@@ -93,7 +93,7 @@ def _density_jvp(dim: int, primals: Pair, tangents: Pair) -> Pair:
 
 def _drift(theta: Array, kappa: Array, dim: int) -> Array:
     """dθ/dκ at a fixed quantile."""
-    return -jnp.sin(theta) * rate(_latitude(theta), jnp.broadcast_to(kappa, theta.shape), dim)
+    return -jnp.sin(theta) * rate(_latitude(theta), kappa + jnp.zeros_like(theta), dim)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
@@ -134,8 +134,8 @@ def _quantile(p: Array, kappa: Array, dim: int) -> Array:
         g, (near, far) = jnp.expm1(step), _chords(theta)
         short = theta + 2 * jnp.arctan(g * near * far / (2 + g * near**2))
         theta = jnp.where(step > -0.5, short, 2 * jnp.arctan2(near * jnp.exp(step), far))
-        bounded = jnp.where(inward, *(f(theta, centre.theta) for f in (jnp.minimum, jnp.maximum)))
-        return _inside(bounded)
+        lower, upper = jnp.minimum(theta, centre.theta), jnp.maximum(theta, centre.theta)
+        return _inside(jnp.where(inward, lower, upper))
 
     start = jnp.where(jnp.isnan(p), p, centre.theta)
     theta = lax.fori_loop(0, 12 if p.dtype == jnp.float64 else 10, newton, start)

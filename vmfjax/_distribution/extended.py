@@ -6,6 +6,7 @@ as a head of 12 bits, whose products are exact, and a float32 remainder.
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +47,7 @@ def _alternating_series(square: Extended, first: int) -> Extended:
     zero = vary_like(jnp.zeros_like(square[0]), square)
 
     # In a loop the terms are not constants, which XLA would move through the sums.
-    def horner(total: Extended, term: Array) -> tuple[Extended, None]:
+    def horner(total: Extended, term: Any) -> tuple[Extended, None]:
         return _multiply_add(total, square, (term[0], term[1])), None
 
     return lax.scan(horner, (zero, zero), _split_constant(terms))[0]

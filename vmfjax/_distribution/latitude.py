@@ -68,7 +68,8 @@ def _by_rejection(streams: Streams, kappa: Array, dim: int) -> Latitude:
                 odds = attempt(count + i, odds)
             return count + steps, odds
 
-        start = vary_like((jnp.uint32(0), jnp.full_like(b, -1)), (streams.seed, b))
+        # A literal 0 is on no mesh, so `vmap` over a sharded axis could not batch it.
+        start = vary_like((0 * streams.seed[0], jnp.full_like(b, -1)), (streams.seed, b))
         return lax.while_loop(pending, trip, start)[1]
 
     odds = by_platform(run, b.size, 8)

@@ -62,10 +62,7 @@ def _concentration_jvp(dim: int, primals: tuple[Array], tangents: tuple[Array]) 
 
 def largest_ratio(cap: Any, dim: int) -> Any:
     """t = r/√(1 − r²) at κ = `cap`. A concrete cap costs no compiling."""
-    if is_traced(cap):
-        cap = widen(cap)
-    else:
-        cap = np.asarray(jax.device_get(cap), float)
+    cap = widen(cap) if is_traced(cap) else np.asarray(jax.device_get(cap), float)
     with np.errstate(all="ignore"):
         ratio = mean_length(cap, dim) / moments(cap, dim).c ** 0.5
     return ratio if is_traced(ratio) else float(ratio)

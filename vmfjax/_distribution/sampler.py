@@ -26,29 +26,37 @@ class _Draw(NamedTuple):
     latitude: Latitude
 
 
+def _first(x: Array) -> Array:
+    """The first coordinate. An explicitly sharded axis cannot be indexed, only summed."""
+    if jax.typeof(x).sharding.spec[-1] is None:
+        return x[..., 0]
+    return jnp.where(lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1) == 0, x, 0).sum(axis=-1)
+
+
 def _mirror(m: Array) -> tuple[Array, Array]:
     """(±1, s) in the reflection I − s nnᵀ, with n = m ± e₀, that swaps the first axis with ∓m.
 
     The sign is the one that keeps n long, so no direction is a pole.
     """
-    sign = jnp.where(m[..., 0] < 0, -1, 1).astype(m.dtype)
-    return sign, 1 / (1 + sign * m[..., 0])
+    first = _first(m)
+    sign = 1 - 2 * (first < 0).astype(m.dtype)
+    return sign, 1 / (1 + sign * first)
 
 
 def _normals(streams: Streams, dim: int, dtype: np.dtype) -> Array:
     """A zero and D − 1 normal draws up to scale, by Box and Muller. None of those is zero."""
-    size, spec = streams.index.size, jax.typeof(streams.index).sharding.spec
+    size, spec = streams.draw.size, jax.typeof(streams.draw).sharding.spec
     if isinstance(size, int) and size * dim < 2**32 and not any(spec):
         # The same numbers, in one long row. That vectorizes better than many short ones.
         flat = lax.iota(jnp.uint32, size * dim)
         index, column = lax.div(flat, np.uint32(dim)), lax.rem(flat, np.uint32(dim))
     else:
-        index = streams.index[..., None]
-        column = jnp.expand_dims(lax.iota(jnp.uint32, dim), range(streams.index.ndim))
+        index = streams.draw[..., None]
+        column = jnp.expand_dims(lax.iota(jnp.uint32, dim), range(streams.draw.ndim))
     turn, height = Streams(streams.seed, index).uniforms(2, dtype, column)
     # XLA stores a quotient. For a product, it would hash again at each use of the result.
     divisor = jnp.where(column == 0, jnp.inf, lax.rsqrt(-jnp.log(height)))
-    return (quarter_sine(2 * turn - 1) / divisor).reshape(*streams.index.shape, dim)
+    return (quarter_sine(2 * turn - 1) / divisor).reshape(*streams.draw.shape, dim)
 
 
 def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
@@ -101,7 +109,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
         sign, scale = _mirror(m)
         scale = jnp.where(broad, 0, scale)
         moved = dot(x, dm)
-        dx += (pull + turn * w + scale * (w + sign * x[..., 0]))[..., None] * dm
+        dx += (pull + turn * w + scale * (w + sign * _first(x)))[..., None] * dm
         dx -= jnp.pad((moved * scale * sign)[..., None], [(0, 0)] * w.ndim + [(0, dim - 1)])
         by_offset, by_mean = by_offset - moved * pull, by_mean - moved * (pull + turn + scale)
         dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved

@@ -33,7 +33,7 @@ def tail_integral(
     cutoff = 30.0 if kappa.dtype == jnp.float64 else 15.0
     near, far = chords
     cos, sin = (far - near) * (far + near) / 2, near * far
-    cot, side = cos / sin, jnp.where(inward, -1, 1).astype(kappa.dtype)
+    cot, side = cos / sin, 1 - 2 * inward.astype(kappa.dtype)
 
     def at(p: Array) -> tuple[Array, Array, Array]:
         """The change in the cosine and in log f, and dt/dp over 4."""

@@ -26,9 +26,9 @@ def by_platform(run: Callable[[int], Array], size: Any, most: int) -> Array:
 
 
 def fold(step: Callable[[Array, Array], Array], state: Array, items: np.ndarray) -> Array:
-    """Apply `step(state, item)` for each item. The first state must depend on all of the batch."""
+    """Apply `step(state, item)` for each item."""
 
-    def body(state: Array, item: Array) -> tuple[Array, None]:
+    def body(state: Array, item: Any) -> tuple[Array, None]:
         return step(state, item), None
 
     def run(steps: int) -> Array:

@@ -36,7 +36,7 @@ class Streams(NamedTuple):
     """An independent sequence of uniform numbers for each draw."""
 
     seed: Array
-    index: Array
+    draw: Array  # Its number.
 
     @classmethod
     def of(cls, key: Array, like: Array) -> Self:
@@ -57,7 +57,7 @@ class Streams(NamedTuple):
     def uniforms(self, count: int, dtype: np.dtype, column: Any = 0) -> list[Array]:
         """`count` numbers for each draw and `column`. None is 0, 1/2 or 1."""
         first = jnp.uint32(column) * count
-        hashes = (threefry(self.seed, self.index, first + i) for i in range(count))
+        hashes = (threefry(self.seed, self.draw, first + i) for i in range(count))
         if dtype == jnp.float64:
             odd = [a.astype(dtype) * 2**21 + ((b >> 11) | 1).astype(dtype) for a, b in hashes]
             return [n * 2.0**-53 for n in odd]

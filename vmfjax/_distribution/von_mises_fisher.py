@@ -181,12 +181,10 @@ class VonMisesFisher:
             if not is_traced(weight):
                 _checks.check_some_weight(np.count_nonzero(weight))
         rows = _checks.dense_rows(given, weight)
-        weight, unit, cap = (
-            None if value is None else as_array(value, dtype, [rows])
-            for value in (weight, unit, max_concentration)
-        )
+        put = partial(as_array, dtype=dtype, beside=[rows])
+        weight = None if weight is None else put(weight)
         half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
-        leaves = parameters.from_rows(rows, weight, unit, cap, estimator)
+        leaves = parameters.from_rows(rows, weight, put(unit), put(max_concentration), estimator)
         return cls.tree_unflatten(given.dtype if half else dtype, leaves)
 
     @property
@@ -261,8 +259,8 @@ class VonMisesFisher:
     def pairwise_log_prob(self, x: ArrayLike) -> Array:
         """`log_prob` of every row under every member, of shape `x.shape[:-1] + batch_shape`.
 
-        It is one matrix product, whose rounding adds an absolute error of up to about 5e-7 κ in
-        float32 and 1e-15 κ in float64.
+        It is one matrix product, whose rounding adds an absolute error of up to about 1e-6 κ in
+        float32 and 3e-15 κ in float64.
         """
         return _pairwise_log_prob(self, self._points(x))
 

@@ -53,7 +53,8 @@ def _solve_one(u: Array, c: Array, dim: Array) -> Array:
         max_steps=2048,
         throw=False,
     )
-    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
+    h = solution.ys[0].astype(u.dtype)
+    return jnp.where(solution.result == diffrax.RESULTS.successful, h, jnp.nan)
 
 
 def _solve_all(u: Array, c: Array, dim: Array) -> Array:
@@ -91,7 +92,7 @@ def solve(u: Array, c: Array, dim: float) -> Array:
 def solve_mean(u: Array, dim: int) -> Array:
     """The mean of h over [0, u], by Gauss-Legendre quadrature of solves."""
     count = (12 if dim > 16 else 40) if u.dtype == jnp.float64 else (6 if dim > 16 else 14)
-    nodes, weights = (a.astype(u.dtype) for a in np.polynomial.legendre.leggauss(count))
-    nodes, weights = (a.reshape((1,) * u.ndim + (count,)) for a in (nodes, weights))
+    rule = np.polynomial.legendre.leggauss(count)
+    nodes, weights = (np.expand_dims(a, tuple(range(u.ndim))).astype(u.dtype) for a in rule)
     points = u[..., None] * ((1 + nodes) / 2)
     return jnp.sum(solve(points, 1 - points, float(dim)) * (weights / 2), axis=-1)

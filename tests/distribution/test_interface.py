@@ -1,0 +1,166 @@
+"""Charts, shapes, the usual methods and bad input."""
+
+import dataclasses
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import vonmises_fisher
+
+import vmfjax as vmf
+from tests.distribution.test_von_mises_fisher import axis
+from tests.helpers import KEY, all_finite, close, unit
+from vmfjax import VonMisesFisher
+
+pytestmark = pytest.mark.usefixtures("light")
+
+
+def test_zero_concentration_is_uniform(dtype):
+    def values(m, kappa):
+        q = VonMisesFisher(m, kappa)
+        kl = q.kl_divergence(VonMisesFisher.uniform(4, dtype))
+        return jnp.stack([q.entropy(), -q.log_prob(m), q.kl_to_uniform(), kl])
+
+    area = np.log(2 * np.pi**2)
+    close(jax.jit(values)(axis(4, dtype), 0.0), [area, area, 0, 0], 1e-6)
+    by_direction, by_kappa = jax.jit(jax.jacrev(values, (0, 1)))(axis(4, dtype), dtype(0))
+    close(by_direction, np.zeros((4, 4)))
+    close(by_kappa, [0, -1, 0, 0])
+
+
+@pytest.mark.parametrize("chart", ["from_natural", "from_mean"])
+def test_derivatives_match_the_vector_functions(x64, chart):
+    x, other = unit(np.array([1.0, 2, -2])), np.array([0, 0.5, 0.5])
+
+    # Each is in a batch with another, which gives the divergence both ways round.
+    def ours(v):
+        q = getattr(VonMisesFisher, chart)(jnp.stack([v, other]))
+        kl = q.kl_divergence(q[::-1])
+        return jnp.stack([q.log_prob(x), q.entropy(), kl, q.mean @ x, q.natural @ x])
+
+    def plain(v):
+        v = jnp.stack([v, other])
+        eta, mu = (v, vmf.natural_to_mean(v)) if "natural" in chart else (vmf.mean_to_natural(v), v)
+        log_prob, entropy = eta @ x - vmf.log_partition(eta), -vmf.negative_entropy(mu)
+        return jnp.stack([log_prob, entropy, vmf.bregman_divergence(mu, mu[::-1]), mu @ x, eta @ x])
+
+    def jets(f):
+        def first(v):
+            jacobian, value = jax.jacrev(lambda v: (f(v),) * 2, has_aux=True)(v)
+            return jacobian, (value, jacobian)
+
+        return jax.jit(jax.jacfwd(first, has_aux=True))
+
+    actual, expected = jets(ours), jets(plain)
+    for v in np.zeros(3), np.array([0.12, -0.4, 0.08]):
+        for a, b in zip(*(jax.tree.leaves(f(v)) for f in (actual, expected)), strict=True):
+            close(a, b, atol=1e-11)
+
+
+def test_unconstrained_outputs_are_safe(dtype):
+    def loss(v):
+        q = VonMisesFisher.from_unconstrained(v)
+        x = q.sample(KEY)
+        return x[1] + q.kl_to_uniform() + q.log_prob(x), q
+
+    sizes = dtype([0, 1e-37, 1e-20, 1e-3, 1, 1e4, 1e20, 1e38])
+    v = sizes[:, None] * dtype([1, -2, 2])
+    gradient, q = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(v)
+    assert all_finite(q) and np.abs(gradient).max() < 20
+    close(q.concentration[np.array([0, -1])], [0, 1e8], 1e-5)
+    close(q.mean[4], v[4] / np.sqrt(3 + 9), 1e-6)
+    jacobian = jax.jit(jax.jacrev(lambda v: VonMisesFisher.from_unconstrained(v).mean))
+    for small in v[0], v[2]:
+        close(jacobian(small), np.eye(3) / np.sqrt(3), atol=1e-6)
+
+
+def test_the_usual_methods_in_three_dimensions():
+    m, kappa = unit(np.array([1.0, -2, 2])), 4.0
+    q, p = VonMisesFisher(m, kappa), VonMisesFisher([0.0, 1, 0], [2.0, 0.0])
+    r = 1 / np.tanh(kappa) - 1 / kappa
+    variance = r / kappa + (1 - 3 * r / kappa - r * r) * m * m
+    close(q.mode, m, 1e-6)
+    close(q.variance(), variance, 1e-5)
+    close(q.stddev(), np.sqrt(variance), 1e-5)
+    close(
+        q.cross_entropy(p), np.log(4 * np.pi * np.r_[np.sinh(2) / 2, 1]) - [2 * r * m[1], 0], 1e-6
+    )
+    x, log_prob = q.sample_and_log_prob(KEY, 5)
+    close(x, q.sample(KEY, 5), atol=1e-6)
+    close(log_prob, vonmises_fisher(m, kappa).logpdf(x), atol=1e-5)
+    close(q.prob(x), vonmises_fisher(m, kappa).pdf(x), 1e-5)
+
+
+def test_a_draws_own_log_prob_has_the_gradient_of_log_prob(x64):
+    def difference(eta):
+        q = VonMisesFisher.from_natural(eta)
+        x, log_prob = q.sample_and_log_prob(KEY)
+        return (log_prob - q.log_prob(x)).sum()
+
+    eta = np.outer([0, 0.1, 5], [1.0, -2, 2])
+    close(jax.jit(jax.grad(difference))(eta), np.zeros((3, 3)), atol=1e-12)
+
+
+def test_indexing_reaches_only_the_batch_axes():
+    eta = np.float32(np.random.default_rng(0).normal(size=(4, 2, 3)))
+    q, members = VonMisesFisher.from_natural(eta), np.arange(8).reshape(4, 2)
+    mask = members % 3 == 0
+    for index in -1, np.s_[..., 1], np.s_[1:, None], ([3, 0], [1, 1]), mask, jnp.array([2, 2]):
+        part, expected = q[index], eta.reshape(8, 3)[members[index]]
+        close(np.asarray(part.concentration)[..., None] * np.asarray(part.mode), expected, 1e-6)
+    for index in 4, (0, 0, 0), np.s_[..., 2]:
+        with pytest.raises(IndexError, match=r"batch shape \(4, 2\)"):
+            q[index]
+    with pytest.raises(TypeError, match="not iterable"):
+        list(q)
+
+
+def test_shapes_and_pytree():
+    q = VonMisesFisher(np.ones((4, 1, 3)), [1, 2])
+    assert (q.batch_shape, q.event_shape) == ((4, 2), (3,))
+    assert q.sample(KEY, (5, 6)).shape == (5, 6, 4, 2, 3)
+    assert q.sample(KEY, np.array([2])).shape == (2, 4, 2, 3)
+    assert VonMisesFisher.uniform(4).sample(KEY, 0).shape == (0, 4)
+    assert q.sample(KEY, 0).shape == (0, 4, 2, 3)
+    assert q.log_prob(np.ones((5, 1, 1, 3))).shape == (5, 4, 2)
+    assert q.covariance().shape == (4, 2, 3, 3)
+    assert q.kl_divergence(VonMisesFisher.uniform(3)).shape == (4, 2)
+    close(jax.jit(jax.vmap(VonMisesFisher.entropy))(q), q.entropy(), 1e-6)
+    doubled, _ = jax.lax.scan(lambda q, _: (q.from_natural(2 * q.natural), None), q, length=2)
+    close(doubled.concentration, 4 * q.concentration, 1e-6)
+    close(pickle.loads(pickle.dumps(q)).mean, q.mean)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        q.concentration = 1
+    half = VonMisesFisher(jnp.ones(3, jnp.bfloat16), 2.0)
+    assert half.sample(KEY).dtype == half.entropy().dtype == half.mean.dtype == jnp.bfloat16
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda: VonMisesFisher([1.0], 1.0), "dim >= 2"),
+        (lambda: VonMisesFisher.uniform(1), "dim must be at least 2"),
+        (lambda: VonMisesFisher([1.0, 0], [1, -2]), "must not be negative, got -2"),
+        (lambda: VonMisesFisher([0.0, 0], 1.0), "mean_direction is zero"),
+        (lambda: VonMisesFisher(np.ones((2, 3)), np.ones(3)), "do not broadcast"),
+        (lambda: VonMisesFisher.from_mean([1.0, 0.1]), "inside the unit ball"),
+        (lambda: VonMisesFisher.uniform(3).log_prob(np.ones(2)), "x has dim 2"),
+        (lambda: VonMisesFisher(np.eye(3), 1).log_prob(np.ones((2, 3))), "do not broadcast"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_bad_traced_input_is_nan():
+    @jax.jit
+    def values(m, kappa):
+        q = VonMisesFisher(m, kappa)
+        return jnp.append(q.sample(KEY), jnp.stack([q.entropy(), q.log_prob(jnp.ones(3))]))
+
+    assert np.isnan(values(axis(3), -1.0)).all()
+    assert np.isnan(values(np.zeros(3), 1.0)).all()
+    assert np.isnan(values(np.float32([np.nan, 1, 1]), 1.0)).all()

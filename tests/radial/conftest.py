@@ -1,0 +1,1 @@
+from tests.distribution.conftest import light  # noqa: F401
