@@ -1,4 +1,7 @@
-"""The errors of the angle's smaller tail and of its quantiles against mpmath, down to 1e-30."""
+"""The errors of the angle's smaller tail and of its quantiles against mpmath, down to 1e-30.
+
+It takes a few minutes.
+"""
 
 import jax
 import numpy as np

@@ -13,26 +13,27 @@ R = np.array([0.01, 0.3, 0.7, 0.95])
 
 
 def value(f, x, *arguments, **options):
+    """Compiled as a whole, which is faster than compiling each operation."""
     return np.asarray(jax.jit(lambda x: f(x, *arguments, **options))(x))
-
-
-def slope(f, dim):
-    return np.asarray(jax.jit(jax.vmap(jax.grad(lambda r: f(r, dim))))(R))
 
 
 @pytest.mark.parametrize("dim", [2, 6, 7, 1000])
 def test_formulas_meet_their_definitions(x64, dim):
-    close(approx.dpsi_banerjee(R, dim), R * (dim - R**2) / (1 - R**2), 1e-14)
-    for f, df in [
-        (approx.psi_banerjee, approx.dpsi_banerjee),
-        (approx.psi_1, approx.dpsi_1),
-        (approx.dpsi_1, approx.d2psi_1),
-    ]:
-        close(slope(f, dim), df(R, dim), 1e-12)
-    for rough, refined in [(approx.dpsi_banerjee, approx.dpsi_1), (approx.dpsi_1, approx.dpsi_2)]:
-        close(refined(R, dim), (dim - 1) * R / (1 - R**2 - 1 / slope(rough, dim)), 1e-12)
-    for f in approx.psi_banerjee, approx.psi_1:
-        close(f(0.0, dim), -reference.log_area(dim), 1e-14)
+    @jax.jit
+    def everything(r):
+        names = "psi_banerjee", "dpsi_banerjee", "psi_1", "dpsi_1", "d2psi_1", "dpsi_2"
+        both = {n: jax.vmap(jax.value_and_grad(getattr(approx, n)), (0, None)) for n in names}
+        return {name: f(r, dim) for name, f in both.items()}
+
+    results = jax.device_get(everything(np.append(R, 0)))
+    values, slopes = ({name: pair[i][:-1] for name, pair in results.items()} for i in (0, 1))
+    close(values["dpsi_banerjee"], R * (dim - R**2) / (1 - R**2), 1e-14)
+    for f, df in ("psi_banerjee", "dpsi_banerjee"), ("psi_1", "dpsi_1"), ("dpsi_1", "d2psi_1"):
+        close(slopes[f], values[df], 1e-12)
+    for rough, refined in ("dpsi_banerjee", "dpsi_1"), ("dpsi_1", "dpsi_2"):
+        close(values[refined], (dim - 1) * R / (1 - R**2 - 1 / slopes[rough]), 1e-12)
+    for f in "psi_banerjee", "psi_1":
+        close(results[f][0][-1], -reference.log_area(dim), 1e-14)
 
 
 @pytest.mark.parametrize("dim", [2, 100])
@@ -47,7 +48,7 @@ def test_newton_on_perron_converges(dtype, dim):
 
 def test_each_refinement_is_closer(x64):
     errors = [
-        np.abs(f(R, 100) / vmf.dpsi(R, 100) - 1).max()
+        np.abs(value(f, R, 100) / vmf.dpsi(R, 100) - 1).max()
         for f in (approx.dpsi_banerjee, approx.dpsi_1, approx.dpsi_2)
     ]
     assert 0.01 > errors[0] > 10 * errors[1] > 100 * errors[2]
