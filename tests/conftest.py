@@ -6,20 +6,6 @@ from hypothesis import settings
 import vmfjax as vmf
 from tests.helpers import planted
 
-PLUMBING = {
-    "compiled",
-    "starts",
-    "tight",
-    "model",
-    "fit",
-    "gradients",
-    "manual",
-    "input",
-    "scale",
-    "sklearn",
-    "storage",
-}
-
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -37,11 +23,16 @@ def x64():
         yield
 
 
+@pytest.fixture(scope="module")
+def light():
+    """Compile without optimizing, for modules that test neither last digits nor many draws."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _compilation(request):
-    """Compiling is most of the suite's time, so tests of plumbing on tiny data compile lightly."""
-    name = request.path.stem.removeprefix("test_")
-    jax.config.update("jax_disable_most_optimizations", name in PLUMBING)
+def _forget_compilations():
     yield
     jax.clear_caches()  # Thousands of live executables would exhaust the process's memory maps.
 

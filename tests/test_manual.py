@@ -8,6 +8,8 @@ import pytest
 import vmfjax as vmf
 from tests.helpers import ROOT, finish, start_python
 
+pytestmark = pytest.mark.usefixtures("light")
+
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

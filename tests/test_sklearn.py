@@ -17,6 +17,8 @@ import vmfjax as vmf
 from tests.helpers import close, planted
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
 
+pytestmark = pytest.mark.usefixtures("light")
+
 ZERO_ROW = "The check's data has an all-zero row, which has no direction."
 RANDOM_START = "Repeating and shuffling rows changes the random start, and so the local optimum."
 EXPECTED_FAILURES = {

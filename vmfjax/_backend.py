@@ -45,10 +45,14 @@ def to_device(tree: T) -> T:
         return jax.tree.map(lambda a: jax.device_put(a) if on_host(a) else a, tree)
 
 
+def _placed(a: Any) -> Any:
+    return jax.device_put(a) if isinstance(a, np.ndarray | np.generic) else a
+
+
 def call_now(compiled: Callable[..., T], *args: Any) -> T:
     """The result of a jitted function as host arrays, even if the caller is being traced."""
     with jax.core.eval_context():
-        return to_host(compiled(*args))
+        return to_host(compiled(*jax.tree.map(_placed, args)))
 
 
 def transfers_are_guarded() -> bool:

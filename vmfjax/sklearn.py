@@ -4,9 +4,7 @@ As elsewhere in scikit-learn, float32 input is computed in float32 and anything 
 whatever JAX's global setting. Fitted attributes are NumPy arrays.
 """
 
-import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import jax
@@ -14,20 +12,27 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._backend import to_device, to_host
-from vmfjax._mixture import fit, kmeans, model, precision, steps
+from vmfjax._mixture import fit, kmeans, model, precision
 from vmfjax._mixture.evidence import summarize
 from vmfjax._mixture.options import Options, checked_options
 from vmfjax._mixture.update import Params
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
-from vmfjax._rows.csr import is_sparse
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
 
 try:
     from sklearn import base
-    from sklearn.exceptions import ConvergenceWarning
-    from sklearn.utils import check_random_state, validation
+    from sklearn.utils import validation
+
+    from vmfjax._estimator import (
+        Estimator,
+        absolute_weights,
+        check_same_count,
+        key_from,
+        mend_labels,
+        precision_of,
+    )
 except ImportError as error:
     raise ImportError(
         "vmfjax.sklearn needs scikit-learn: pip install scikit-learn, or vmfjax's extra [sklearn]."
@@ -36,123 +41,7 @@ except ImportError as error:
 __all__ = ["SphericalKMeans", "VonMisesFisherMixture"]
 
 
-_DECAY = 0.7  # Of `partial_fit`, as in `online_step`.
-
-
-def _key(random_state: Any) -> Any:
-    return np.array([0, check_random_state(random_state).randint(2**31 - 1)], np.uint32)
-
-
-def _precision_of(x: Any) -> AbstractContextManager[Any]:
-    return jax.enable_x64(x.dtype == np.float64)
-
-
-def _without_columns(X: Any, fitting: bool) -> Any:
-    """The matrix for a column of vectors, and a hint for a column of numbers."""
-    shape: Any = getattr(X, "shape", ())
-    if len(shape) > 1 and shape[1] != 1:
-        return X  # As it is, so that a data frame's names are kept.
-    rows = X if is_sparse(X) else _checks.as_numbers("X", X)
-    numbers = rows.size and rows.dtype.kind in "biuf"
-    if numbers and (rows.ndim == 1 or (rows.shape[1:] == (1,) and fitting)):
-        raise ValueError(
-            f"X has shape {rows.shape}, so n_features = 1, but a row needs 2 coordinates or more. "
-            "If these are angles, pass their cosine and sine: np.column_stack([np.cos(a), "
-            "np.sin(a)]). Reshape your data with X.reshape(1, -1) if it is a single row."
-        )
-    return rows
-
-
-def _has_direction(X: Any) -> np.ndarray:
-    if not is_sparse(X):
-        return X.any(axis=1)
-    if not X.has_canonical_format:
-        X = X.copy()  # SciPy's comparisons tidy a matrix in place.
-    return np.asarray((X != 0).sum(axis=1)).ravel() > 0
-
-
-def _weights(sample_weight: Any, n_rows: int) -> np.ndarray:
-    weight, unit = _checks.sample_weights(sample_weight, n_rows, np.float64)
-    _checks.check_some_weight(np.count_nonzero(weight))
-    return weight * unit
-
-
-class _Estimator(base.BaseEstimator):
-    init: Any
-    random_state: Any
-    effort: float = 1.0  # For estimators pickled before there was one.
-    n_init: int | str
-    max_iter: int
-    tol: float | None
-    verbose: int
-    _total_weight: float = 0.0
-    _online: steps.OnlineState | None = None
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def _validate(self, X: Any, reset: bool) -> Any:
-        X = _without_columns(X, reset)
-        return validation.validate_data(
-            self,
-            X,
-            reset=reset,
-            accept_sparse="csr",
-            dtype=[np.float64, np.float32],
-        )
-
-    def _shared_options(self) -> dict[str, Any]:
-        n_init = self.n_init
-        if isinstance(n_init, str) and n_init == "auto":  # As `KMeans` reads it.
-            n_init = 10 if isinstance(self.init, str) and self.init == "random" else 1
-        names = "effort", "max_iter", "tol"
-        options = {name: getattr(self, name) for name in names}
-        return options | {"n_init": n_init, "progress": self.verbose > 0}
-
-    def _note_convergence(self, result: Any) -> None:
-        self.n_iter_ = int(result.n_iter)
-        if not result.converged and self.max_iter > 0 and self.tol != 0:
-            message = f"The fit did not converge in {self.n_iter_} steps. Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-
-    def _advance(self, data: Data, options: Options, mixture: model.Mixture) -> Any:
-        """One online step from the last, or else from `mixture`: the new one, and `at_cap`."""
-        state = self._online or steps.resume_online(mixture, self._total_weight)
-        state, capped = to_host(data.run(steps.advance_online, state, _DECAY, options))
-        precision.warn_of_cap(capped, data, options, stacklevel=4)
-        self._online, self._total_weight = state, float(state.total_weight)
-        return state.mixture, capped
-
-    def _apply(self, f: Callable[[Any], Any], X: Any, empty: Callable[[], Any]) -> np.ndarray:
-        """`f` of the rows that have a direction, and `empty()` for those that do not."""
-        validation.check_is_fitted(self)
-        X = self._validate(X, reset=False)
-        present: Any = slice(None)
-        with _precision_of(X):
-            try:
-                values = f(X)
-            except _checks.RowError:
-                present = _has_direction(X)
-                values = f(X[present]) if present.any() else 0
-        fill = np.asarray(empty())
-        dtype = X.dtype if fill.dtype.kind == "f" else np.int32
-        out = np.full((X.shape[0], *fill.shape), fill, dtype)
-        out[present] = to_host(values)
-        return out
-
-
-def _mend_labels(labels: Any, X: Any, sample_weight: Any, heaviest: Any) -> np.ndarray:
-    """Rows of weight 0 may have no direction, and then belong to the heaviest cluster."""
-    labels = np.array(labels)
-    if sample_weight is not None:
-        ignored = np.flatnonzero(_weights(sample_weight, len(labels)) == 0)
-        labels[ignored[~_has_direction(X[ignored])]] = heaviest
-    return labels
-
-
-class VonMisesFisherMixture(base.DensityMixin, _Estimator):
+class VonMisesFisherMixture(base.DensityMixin, Estimator):
     """A mixture of von Mises-Fisher distributions, used like `GaussianMixture`.
 
     The parameters are those of `vmfjax.fit_mixture`, with `random_state` for the key and
@@ -241,10 +130,10 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         )
         self.means_ = mean_length(self.concentrations_, data.dim)[:, None] * self.mean_directions_
         labels = to_host(data.run(model.predict, mixture))
-        self.labels_ = _mend_labels(labels, X, sample_weight, self.weights_.argmax())
+        self.labels_ = mend_labels(labels, X, sample_weight, self.weights_.argmax())
 
     def _fit(self, data: Data, options: Options, init: Any) -> model.Mixture:
-        result = to_host(fit.fit_data(_key(self.random_state), data, init, options))
+        result = to_host(fit.fit_data(key_from(self.random_state), data, init, options))
         self._note_convergence(result)
         self.converged_, self.at_cap_ = bool(result.converged), np.array(result.at_cap)
         self.lower_bound_ = float(result.log_likelihood)
@@ -258,7 +147,7 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         """Fit by EM; `y` is ignored."""
         warm = self.warm_start and hasattr(self, "weights_")
         X, options = self._validate(X, reset=not warm), self._options()
-        with _precision_of(X):
+        with precision_of(X):
             data = read(X, sample_weight, options.count)
             mixture = self._fit(data, options, self._mixture if warm else self.init)
             precision.warn_of_cap(self.at_cap_, data, options)
@@ -274,8 +163,8 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         if not hasattr(self, "weights_"):
             return self.fit(X, sample_weight=sample_weight)
         X, options = self._validate(X, reset=False), self._options()
-        _check_same_count(options.count, len(self.weights_))
-        with _precision_of(X):
+        check_same_count(options.count, len(self.weights_))
+        with precision_of(X):
             data = read(X, sample_weight, options.count)
             mixture, self.at_cap_ = self._advance(data, options, self._mixture)
             self._adopt(mixture, data, X, sample_weight)
@@ -303,7 +192,7 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density."""
         scores = self.score_samples(X).astype(float)
-        return float(np.average(scores, weights=_weights(sample_weight, len(scores))))
+        return float(np.average(scores, weights=absolute_weights(sample_weight, len(scores))))
 
     def aic(self, X: Any) -> float:
         """Akaike's information criterion on `X`; lower is better."""
@@ -321,8 +210,8 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         """
         validation.check_is_fitted(self)
         X, options = self._validate(X, reset=False), self._options()
-        _check_same_count(options.count, len(self.weights_))
-        with _precision_of(X):
+        check_same_count(options.count, len(self.weights_))
+        with precision_of(X):
             data = read(X, sample_weight, options.count)
             return float(data.run(_log_evidence, self._mixture, options))
 
@@ -330,8 +219,8 @@ class VonMisesFisherMixture(base.DensityMixin, _Estimator):
         """Draw rows; returns them with their components."""
         validation.check_is_fitted(self)
         shape = (_checks.check_integer("n_samples", n_samples, 1),)
-        with _precision_of(self.weights_):
-            key = jax.random.wrap_key_data(_key(self.random_state), impl="threefry2x32")
+        with precision_of(self.weights_):
+            key = jax.random.wrap_key_data(key_from(self.random_state), impl="threefry2x32")
             x, labels = model.sample_with_labels(self._mixture, key, shape)
         return np.array(x), np.array(labels)
 
@@ -340,13 +229,8 @@ def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
     return summarize(data, Params.of(*model.parameters(mixture, data.dtype)), options).log_evidence
 
 
-def _check_same_count(asked: int, fitted: int) -> None:
-    if asked != fitted:
-        raise ValueError(f"This estimator was fitted with K = {fitted}, not {asked}. Call fit.")
-
-
 class SphericalKMeans(
-    base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.ClusterMixin, _Estimator
+    base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.ClusterMixin, Estimator
 ):
     """k-means by cosine similarity, used like `KMeans`.
 
@@ -393,7 +277,7 @@ class SphericalKMeans(
 
     def _fit(self, data: Data, options: Options) -> tuple[Any, float]:
         result, distance = to_host(
-            kmeans.fit_data(_key(self.random_state), data, self.init, options)
+            kmeans.fit_data(key_from(self.random_state), data, self.init, options)
         )
         self._note_convergence(result)
         self.cluster_centers_, self._n_features_out = np.array(result.centers), options.count
@@ -403,14 +287,16 @@ class SphericalKMeans(
         """Find the centers; `y` is ignored."""
         X = self._validate(X, reset=True)
         options = kmeans.kmeans_options(self.n_clusters, **self._shared_options())
-        with _precision_of(X):
+        with precision_of(X):
             data = read(X, sample_weight, options.count)
             labels, distance = self._fit(data, options)
         precision.warn_of_blur(distance, data)
-        self._sizes = np.bincount(labels, _weights(sample_weight, len(labels)), options.count)
+        self._sizes = np.bincount(
+            labels, absolute_weights(sample_weight, len(labels)), options.count
+        )
         self._online, self._total_weight = None, float(self._sizes.sum())
         self._heaviest, self.inertia_ = self._sizes.argmax(), distance * self._total_weight
-        self.labels_ = _mend_labels(labels, X, sample_weight, self._heaviest)
+        self.labels_ = mend_labels(labels, X, sample_weight, self._heaviest)
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -423,14 +309,14 @@ class SphericalKMeans(
             return self.fit(X, sample_weight=sample_weight)
         rows, centers = self._validate(X, reset=False), self.cluster_centers_
         options = kmeans.kmeans_options(self.n_clusters)
-        _check_same_count(options.count, len(centers))
+        check_same_count(options.count, len(centers))
         if self._sizes is None:
             self._sizes = np.bincount(self.labels_, minlength=len(centers))
             self._total_weight = float(len(self.labels_))
         # The old rows count as lying on their centers.
         shares, kappa = (self._sizes / self._sizes.sum(), np.full(len(centers), 1e12))
         start = model.assemble(shares.astype(centers.dtype), centers, kappa.astype(centers.dtype))
-        with _precision_of(rows):
+        with precision_of(rows):
             mixture, _ = self._advance(read(rows, sample_weight, options.count), options, start)
         self.cluster_centers_ = np.array(mixture.mean_directions)
         self._heaviest = mixture.weights.argmax()
@@ -460,4 +346,4 @@ class SphericalKMeans(
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of `X`."""
         nearest = self._squared_distances(X).min(axis=1).astype(float)
-        return -float(nearest @ _weights(sample_weight, len(nearest)))
+        return -float(nearest @ absolute_weights(sample_weight, len(nearest)))

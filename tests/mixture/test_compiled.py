@@ -15,6 +15,8 @@ from tests.helpers import KEY, close, planted, same_mixture
 from vmfjax._mixture import solve
 from vmfjax._rows import blocked, dense, sparse
 
+pytestmark = pytest.mark.usefixtures("light")
+
 
 def test_the_default_fit_on_samples_under_vmap():
     x, labels, _ = planted(40, (6000, 4000, 40), (100, 150, 200))

@@ -9,6 +9,8 @@ from sklearn.metrics import adjusted_rand_score
 import vmfjax as vmf
 from tests.helpers import KEY, all_finite, by_dtype, close, planted, same_mixture, unit
 
+pytestmark = pytest.mark.usefixtures("light")
+
 fit = partial(vmf.fit_mixture, KEY, n_components=3)
 
 

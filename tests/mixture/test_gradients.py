@@ -9,6 +9,8 @@ from jax.experimental.sparse import BCOO
 import vmfjax as vmf
 from tests.helpers import KEY, all_finite, close, planted
 
+pytestmark = pytest.mark.usefixtures("light")
+
 X = planted(kappas=(6, 10, 15))[0]
 WEIGHT = 1.0 + np.arange(151) % 3
 fit = partial(vmf.fit_mixture, KEY, n_components=3)

@@ -10,6 +10,8 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 import vmfjax as vmf
 from tests.helpers import KEY, all_finite, circle, close, planted
 
+pytestmark = pytest.mark.usefixtures("light")
+
 KEYS = jax.random.split(KEY, 4)
 
 

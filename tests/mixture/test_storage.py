@@ -10,6 +10,8 @@ from scipy.stats import vonmises_fisher
 import vmfjax as vmf
 from tests.helpers import KEY, close, same_mixture
 
+pytestmark = pytest.mark.usefixtures("light")
+
 VERSION_1 = Path(__file__).with_name("mixture_v1.npz")
 
 

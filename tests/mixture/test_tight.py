@@ -14,6 +14,8 @@ import vmfjax as vmf
 from tests.helpers import KEY, by_dtype, circle, close, unit
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
 
+pytestmark = pytest.mark.usefixtures("light")
+
 
 def around(centers, kappa, size=100, seed=0):
     """Where κ is this large, vMF is normal with variance 1/κ."""

@@ -21,6 +21,8 @@ from tests.helpers import KEY, close, planted, same_mixture
 from vmfjax._rows import host, sparse
 from vmfjax._rows.reading import as_rows
 
+pytestmark = pytest.mark.usefixtures("light")
+
 fit = partial(vmf.fit_mixture, KEY, n_components=3, init="random", max_iter=8, tol=0)
 
 

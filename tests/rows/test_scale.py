@@ -12,6 +12,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import vmfjax as vmf
 from tests.helpers import KEY, close, finish, same_mixture, start_python
 
+pytestmark = pytest.mark.usefixtures("light")
+
 WEIGHT = 1.0 + np.arange(151) % 3
 fit = partial(vmf.fit_mixture, KEY, n_components=3, init="kmeans++", tol=0, max_iter=6)
 

@@ -27,7 +27,7 @@ from vmfjax._radial.log_partition import (
 )
 from vmfjax._radial.negative_entropy import Pair, log_area
 from vmfjax._radial.operator import IdentityPlusRankOne
-from vmfjax._radial.vector import divergence, precision
+from vmfjax._radial.vector import covariance_at, divergence
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -200,14 +200,6 @@ class VonMisesFisher:
         return (self.dim,)
 
     @property
-    def _tilt(self) -> Array:
-        return tilt(self)
-
-    @property
-    def _tilt_energy(self) -> Array:
-        return tilt_energy(self)
-
-    @property
     def mean(self) -> Array:
         """The mean parameter μ = E[x] = φ′(κ) m."""
         return _mean(self).astype(self.dtype)
@@ -369,7 +361,7 @@ def _natural(q: VonMisesFisher) -> Array:
 
 def _covariance(q: VonMisesFisher) -> IdentityPlusRankOne:
     _, across, along = moments(q.concentration, q.dim)
-    return precision(_mean(q), q.mean_direction, 1 / along, 1 / across, q.dtype).inverse()
+    return covariance_at(_mean(q), q.mean_direction, along, across, q.dtype)
 
 
 _dense_covariance = jax.jit(lambda q: _covariance(q).to_dense())

@@ -12,10 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _checks
-from vmfjax._arrays import dot, nan_gradient, nan_unless
+from vmfjax._arrays import nan_gradient, nan_unless
 from vmfjax._backend import AnyArray, is_traced, namespace, on_host, to_device, to_host
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
-from vmfjax._distribution.von_mises_fisher import VonMisesFisher
+from vmfjax._distribution.von_mises_fisher import VonMisesFisher, tilt, tilt_energy
 from vmfjax._mixture import scores
 from vmfjax._mixture.scores import ByProduct, Scorer
 from vmfjax._mixture.update import Params
@@ -155,8 +155,7 @@ def scorer(mixture: Mixture, dtype: Any, certainty: AnyArray = None) -> Scorer:
     params = Params.of(*parameters(mixture, dtype))._replace(certainty=certainty)
     if on_host(params.kappa):
         return params.scorer()
-    natural = mixture.components._tilt.astype(dtype)
-    energy = dot(natural, natural) / (2 * mixture.dim)
+    natural, energy = (f(mixture.components).astype(dtype) for f in (tilt, tilt_energy))
     return params.scorer()._replace(tilt=ByProduct(natural.T, -energy))
 
 

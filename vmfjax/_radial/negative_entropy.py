@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._arrays import nan_unless
-from vmfjax._backend import custom_jvp, namespace, on_host, to_device, to_host
+from vmfjax._backend import call_now, custom_jvp, namespace, on_host
 from vmfjax._checks import check_option, elementwise
 from vmfjax._radial import series
 
@@ -46,10 +46,8 @@ def _solved(name: str, dim: int, *points: Array) -> Array:
     """A function of the module `residual`, which is imported late because Diffrax is slow to."""
     from vmfjax._radial import residual
 
-    if not on_host(*points):
-        return getattr(residual, name)(*points, dim)
-    with jax.ensure_compile_time_eval():
-        return to_host(getattr(residual, name)(*to_device(points), dim))
+    solve = partial(getattr(residual, name), dim=dim)
+    return call_now(solve, *points) if on_host(*points) else solve(*points)
 
 
 @partial(custom_jvp, nondiff_argnums=(2, 3))

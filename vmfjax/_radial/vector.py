@@ -131,23 +131,30 @@ def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
     return divergence(_squares(a), _squares(b), gap, distance2, dim).astype(dtype)
 
 
-def precision(
-    mean: Array, direction: Array, along: Array, across: Array, dtype: np.dtype
-) -> IdentityPlusRankOne:
-    """The Hessian of Ψ at `mean`, from its two eigenvalues."""
+def _rank_one_part(mean: Array, direction: Array) -> tuple[Array, Array, Array]:
+    """An operator's vector at `mean`, whether that is far out, and the Hessian's coefficient."""
     dim, u = mean.shape[-1], dot(mean, mean)
     far = u >= 0.5
     u = jnp.where(far, 0, u)
     coefficient = 2 * ((dim - 1) / (1 - u) ** 2 + series.evaluate(u, "residual", dim, 1))
-    vector = jnp.where(far[..., None], direction, mean)
-    return IdentityPlusRankOne(vector, far.astype(u.dtype), along, across, coefficient, dtype)
+    return jnp.where(far[..., None], direction, mean), far.astype(u.dtype), coefficient
+
+
+def covariance_at(
+    mean: Array, direction: Array, along: Array, across: Array, dtype: np.dtype
+) -> IdentityPlusRankOne:
+    """The covariance at `mean`, from its two eigenvalues."""
+    vector, far, coefficient = _rank_one_part(mean, direction)
+    return IdentityPlusRankOne(vector, far, along, across, -coefficient * along * across, dtype)
 
 
 @partial(jax.jit, static_argnums=1)
 def _hessian(mean: Array, dtype: np.dtype) -> IdentityPlusRankOne:
     dim, (u, c) = mean.shape[-1], _squares(mean)
     direction = mean / jnp.sqrt(jnp.maximum(u, 0.25))[..., None]  # Used only far from 0.
-    return precision(mean, direction, curvature(u, c, dim), kappa_over_r(u, c, dim), dtype)
+    vector, far, coefficient = _rank_one_part(mean, direction)
+    eigenvalues = curvature(u, c, dim), kappa_over_r(u, c, dim)
+    return IdentityPlusRankOne(vector, far, *eigenvalues, coefficient, dtype)
 
 
 def hessian(mean: ArrayLike) -> IdentityPlusRankOne:

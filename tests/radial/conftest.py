@@ -1,1 +1,0 @@
-from tests.distribution.conftest import light  # noqa: F401
