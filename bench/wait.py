@@ -61,6 +61,14 @@ FIRST_CALL = {
     "ours": "import vmfjax; vmfjax.dpsi(0.5, 64).block_until_ready()",
     "peer": "import jax.numpy as jnp; jnp.exp(0.5).block_until_ready()",
 }
+FIRST_DISTRIBUTION = FIRST_CALL | {
+    "ours": """
+import jax, numpy as np, vmfjax
+q = vmfjax.VonMisesFisher(np.ones(16), 10.0)
+x = q.sample(jax.random.key(0), 1000)
+jax.block_until_ready((vmfjax.VonMisesFisher.fit(x), q.log_prob(x), q.covariance()))
+"""
+}
 
 
 def run(code: str) -> tuple[float, str]:
@@ -79,7 +87,11 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     rounds = range(parser.parse_args().rounds)
     first_fit = {side: model + FIRST_FIT for side, model in MODELS.items()}
-    for what, scripts in ("import and first dpsi", FIRST_CALL), ("import, fit, predict", first_fit):
+    for what, scripts in {
+        "import and first dpsi": FIRST_CALL,
+        "import, construct, sample, fit, log_prob, covariance": FIRST_DISTRIBUTION,
+        "import, fit, predict": first_fit,
+    }.items():
         report(what, [{side: run(code)[0] for side, code in scripts.items()} for _ in rounds])
     later = [
         {side: json.loads(run(code + LATER_FITS)[1]) for side, code in first_fit.items()}

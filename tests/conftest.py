@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 import vmfjax as vmf
+from tests.compiling import lightly
 from tests.helpers import planted
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -25,10 +26,8 @@ def x64():
 
 @pytest.fixture(scope="module")
 def light():
-    """Compile without optimizing, for modules that test neither last digits nor many draws."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    with lightly():
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -26,7 +26,6 @@ def test_on_a_mesh():
     code = """
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
-jax.config.update("jax_disable_most_optimizations", True)
 from tests.distribution.on_a_mesh import main
 main()
 """

@@ -139,3 +139,10 @@ def test_a_collapse_wins_no_exchange_or_restart(options):
     for seed in range(10):
         x = planted(3, (40, 40), (20, 20), seed)[0]
         assert not vmf.fit_mixture(KEY, x, 3, **options).at_cap.any()
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_pairs_are_clusters_when_there_is_nothing_else(tied):
+    x = circle(np.array([0, 0.2, 2, 2.1, 4, 4.3]))
+    for key in jax.random.split(KEY, 5):
+        close(vmf.fit_mixture(key, x, 3, tied=tied).mixture.weights, 1 / 3, 1e-4)

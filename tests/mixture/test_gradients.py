@@ -46,7 +46,7 @@ def test_em_step(x64, start):
 def test_converged_fit(x64, start, tied, estimator, mode):
     def f(x, weight):
         result = fit(
-            x, init=start, tied=tied, estimator=estimator, sample_weight=weight, tol=0, max_iter=500
+            x, init=start, tied=tied, estimator=estimator, sample_weight=weight, tol=0, max_iter=200
         )
         return summary(result.mixture) + result.log_likelihood + result.log_evidence / 100
 

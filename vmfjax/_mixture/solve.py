@@ -33,6 +33,9 @@ def _restarts_at_once(data: Data, options: Options) -> int:
 
 
 def _best_run(data: Data, seed: AnyArray, init: Any, options: Options) -> Run:
+    # Where most components must be tiny, only those that are far tinier count as collapsed.
+    data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.count))
+
     def attempt(i: Any) -> Run:
         return iterate(data, begin(data, derive(seed, i), init, options), options)
 
