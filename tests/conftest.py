@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import vmfjax as vmf
 from tests.compiling import lightly
 from tests.helpers import planted
 
+gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few of them garbage.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

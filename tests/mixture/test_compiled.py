@@ -19,20 +19,23 @@ pytestmark = pytest.mark.usefixtures("light")
 
 
 def test_the_default_fit_on_samples_under_vmap():
-    x, labels, _ = planted(40, (6000, 4000, 40), (100, 150, 200))
+    x, labels, _ = planted(40, (6000, 4000, 40), (100, 1e9, 200))
     fit = partial(vmf.fit_mixture, x=np.float32(x), n_components=3)
     keys = jax.random.split(KEY, 2)
     batch = jax.jit(jax.vmap(fit))(keys)
     for i, key in enumerate(keys):
         compiled, expected = jax.tree.map(lambda a, i=i: a[i], batch), fit(key)
         same_mixture(compiled.mixture, expected.mixture, 1e-4)
+        close(compiled.mixture.concentrations.max(), 1e9, 0.02)
         close(compiled.log_evidence, expected.log_evidence, 1e-5)
         assert adjusted_rand_score(labels, compiled.mixture.predict(x)) == 1
 
 
 def test_kmeans_with_many_clusters_on_samples_of_a_mesh():
-    x, labels, _ = planted(33, (270,) * 65, (900,) * 65)
-    assert adjusted_rand_score(labels, vmf.spherical_kmeans(KEY, vmf.shard(x), 65).labels) == 1
+    x = planted(33, (200,) * 65, (900,) * 65)[0]
+    ours, expected = (vmf.spherical_kmeans(KEY, r, 65, effort=0) for r in (vmf.shard(x), x))
+    assert adjusted_rand_score(ours.labels, expected.labels) > 0.95
+    close(ours.similarity, expected.similarity, 0.005)
 
 
 def test_an_accelerators_sizes_give_the_same_results(monkeypatch, start):

@@ -22,14 +22,19 @@ def summary(mixture):
     )
 
 
-def check_differences(f, arguments, gradients, rtol):
+def check_differences(f, arguments, rtol, forward=False):
+    """Derivatives along a random step in each argument."""
     rng = np.random.default_rng(0)
-    for i, gradient in enumerate(gradients):
-        step = rng.normal(size=gradient.shape)
+    slope = jax.jit(lambda a, steps: jax.jvp(f, a, steps)[1])
+    gradients = None if forward else jax.jit(jax.grad(f, range(len(arguments))))(*arguments)
+    for i, argument in enumerate(arguments):
+        step = rng.normal(size=argument.shape)
         up, down = (
-            f(*arguments[:i], arguments[i] + h * step, *arguments[i + 1 :]) for h in (1e-4, -1e-4)
+            f(*arguments[:i], argument + h * step, *arguments[i + 1 :]) for h in (1e-4, -1e-4)
         )
-        close(np.sum(gradient * step), (up - down) / 2e-4, rtol)
+        steps = tuple(step if j == i else 0 * a for j, a in enumerate(arguments))
+        ours = slope(arguments, steps) if forward else np.sum(gradients[i] * step)
+        close(ours, (up - down) / 2e-4, rtol)
 
 
 def test_em_step(x64, start):
@@ -37,20 +42,20 @@ def test_em_step(x64, start):
         return summary(vmf.em_step(vmf.Mixture(weights, means), x, sample_weight=weight))
 
     arguments = X, WEIGHT, start.weights, start.means
-    check_differences(f, arguments, jax.jit(jax.grad(f, range(4)))(*arguments), 1e-5)
+    check_differences(f, arguments, 1e-5)
 
 
 @pytest.mark.parametrize(
-    "tied, estimator, mode", [(False, "ml", jax.grad), (True, "marginal", jax.jacfwd)]
+    "tied, estimator, forward", [(False, "ml", False), (True, "marginal", True)]
 )
-def test_converged_fit(x64, start, tied, estimator, mode):
+def test_converged_fit(x64, start, tied, estimator, forward):
     def f(x, weight):
         result = fit(
             x, init=start, tied=tied, estimator=estimator, sample_weight=weight, tol=0, max_iter=200
         )
         return summary(result.mixture) + result.log_likelihood + result.log_evidence / 100
 
-    check_differences(f, (X, WEIGHT), jax.jit(mode(f, (0, 1)))(X, WEIGHT), 1e-5)
+    check_differences(f, (X, WEIGHT), 1e-5, forward)
 
 
 def test_float32_sparse_and_unrolled_gradients_agree(x, start):

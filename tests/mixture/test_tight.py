@@ -100,7 +100,8 @@ def test_other_kinds_of_rows(form):
     x, labels = case("two towns")
     x = np.float32(x)
     forms = {"streamed": partial(vmf.stream, batch_size=77), "sparse": scipy.sparse.csr_array}
-    check(vmf.fit_mixture(KEY, forms.get(form, vmf.shard)(x), 6), x, labels)
+    init = "kmeans++" if form == "sharded" else "anneal"  # That compiles sooner.
+    check(vmf.fit_mixture(KEY, forms.get(form, vmf.shard)(x), 6, init=init), x, labels)
 
 
 def test_single_steps_resolve_a_tight_cluster_from_afar():

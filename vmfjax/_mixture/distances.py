@@ -61,30 +61,56 @@ def harden(scores: AnyArray) -> tuple[AnyArray, AnyArray]:
     return count - xp.maximum(first, 1).astype(np.int32), xp.where(first > 0, top, np.nan)
 
 
-class Located(NamedTuple):
-    anchors: AnyArray  # (n,)
-    offsets: DifferenceBlock  # Each row less its anchor.
+class Anchored(NamedTuple):
+    """Rows, each taken from its nearest centre."""
+
     distances: AnyArray  # (n, K), squared
+    points: AnyArray  # (K, D)
+    anchors: AnyArray  # (n,)
+    offsets: DifferenceBlock
+
+    def combine(self, shares: AnyArray) -> AnyArray:
+        """Σ shares × (x − m), for each centre m."""
+        # x − m = (x − anchor) + (anchor − m), and the second part is 0 for nearly all the weight.
+        xp = namespace(shares)
+        at_anchor = self.anchors[:, None] == xp.arange(len(self.points))[None]
+        away = xp.where(at_anchor, 0, shares)
+        moved = matmul(matmul(away.T, at_anchor.astype(shares.dtype)), self.points)
+        return self.offsets.combine(shares) + (moved - away.sum(axis=0)[:, None] * self.points)
+
+
+class Subtracted(NamedTuple):
+    """Short rows, each taken from every centre. XLA fuses that, and compiles it far sooner."""
+
+    distances: AnyArray
+    differences: AnyArray  # (n, K, D)
+
+    def combine(self, shares: AnyArray) -> AnyArray:
+        return (shares[..., None] * self.differences).sum(axis=0)
 
 
 class Centers(NamedTuple):
     points: AnyArray  # (K, D)
-    separations: AnyArray  # (K, K), squared
+    separations: AnyArray  # (K, K), squared; None if no anchors are needed
 
     @classmethod
     def of(cls, points: AnyArray) -> "Centers":
-        return cls(points, separations(points, points))
+        short = points.shape[1] <= 16 and not on_host(points)
+        return cls(points, None if short else separations(points, points))
 
-    def _from(self, block: Block, anchors: AnyArray) -> Located:
+    def _from(self, block: Block, anchors: AnyArray) -> Anchored:
         offsets = block.minus(self.points, anchors)
         xp, products = namespace(anchors), offsets.project(self.points.T)
         products -= xp.take_along_axis(products, anchors[:, None], axis=1)
         products *= -2
         products += self.separations[anchors]
         products += offsets.squares()[:, None]
-        return Located(anchors, offsets, products)
+        return Anchored(products, self.points, anchors, offsets)
 
-    def locate(self, block: Block) -> Located:
+    def locate(self, block: Block) -> Anchored | Subtracted:
+        if self.separations is None:
+            differences = block.dense()[:, None] - self.points[None]
+            return Subtracted(dot(differences, differences), differences)
         # A plain product finds the right neighbourhood, and from there the nearest centre.
         nearby = self._from(block, harden(block.project(self.points.T))[0])
         return self._from(block, harden(-nearby.distances)[0])

@@ -8,7 +8,6 @@ from vmfjax._arrays import dot
 from vmfjax._backend import (
     AnyArray,
     in_place,
-    matmul,
     namespace,
     segment_sum,
     stop_gradient,
@@ -87,15 +86,8 @@ def _of_shares(
     counts = sum_along(shares, 0)
     if isinstance(form, ByProduct):
         return counts, block.combine(shares), counts
-    points = (around or form.centers).points
-    anchors, offsets, distances = located if around is None else around.locate(block)
-    # x − m = (x − anchor) + (anchor − m), and the second part is 0 for nearly all the weight.
-    xp = namespace(shares)
-    at_anchor = anchors[:, None] == xp.arange(len(points))[None]
-    away = xp.where(at_anchor, 0, shares)
-    moved = matmul(matmul(away.T, at_anchor.astype(shares.dtype)), points)
-    moved -= away.sum(axis=0)[:, None] * points
-    return counts, offsets.combine(shares) + moved, (shares * distances).sum(axis=0)
+    located = located if around is None else around.locate(block)
+    return counts, located.combine(shares), (shares * located.distances).sum(axis=0)
 
 
 def _score(block: Block, form: Form) -> tuple[AnyArray, Any]:

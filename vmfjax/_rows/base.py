@@ -32,6 +32,9 @@ class Block(Protocol):
     def group(self, labels: AnyArray, factors: AnyArray, count: int) -> AnyArray:
         """For each label in range(count), the sum of its rows times their factors: (count, D)."""
 
+    def dense(self) -> AnyArray:
+        """X itself, if `Rows.has_differences`."""
+
     def minus(self, origins: AnyArray, labels: AnyArray) -> "DifferenceBlock":
         """Each row less the origin that its label names, if `Rows.has_differences`."""
 

@@ -32,6 +32,9 @@ class DenseBlock(NamedTuple):
     def group(self, labels: Array, factors: Array, count: int) -> Array:
         return jax.ops.segment_sum(self.x * factors[:, None], labels, count)
 
+    def dense(self) -> Array:
+        return self.x
+
     def minus(self, origins: Array, labels: Array) -> "DenseBlock":
         return DenseBlock(self.x - origins[labels])
 

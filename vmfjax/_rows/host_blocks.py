@@ -61,6 +61,9 @@ class DenseHostBlock(NamedTuple):
             return sums.reshape(-1, count, x.shape[1]).sum(axis=0) if slabs[-1] else sums
         return DenseHostBlock(x).combine(((labels == np.arange(count)[:, None]) * factors).T)
 
+    def dense(self) -> np.ndarray:
+        return self.x
+
     def minus(self, origins: np.ndarray, labels: np.ndarray) -> "DenseHostBlock":
         origins = origins.astype(np.result_type(origins, self.x), copy=False)
         by_columns = self.x.shape[1] <= SHORT
@@ -96,8 +99,11 @@ class ScaledHostBlock(NamedTuple):
     def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
         return DenseHostBlock(self.x).group(labels, factors * self.scale, count)
 
+    def dense(self) -> np.ndarray:
+        return self.rows(slice(None))
+
     def minus(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
-        return DenseHostBlock(self.rows(slice(None))).minus(origins, labels)
+        return DenseHostBlock(self.dense()).minus(origins, labels)
 
     def span(self, start: int, stop: int) -> "ScaledHostBlock":
         return ScaledHostBlock(self.x[start:stop], self.scale[start:stop])
@@ -127,8 +133,11 @@ class SparseHostBlock(NamedTuple):
         flat = x.data * factors.repeat(lengths), places, [0, x.nnz]
         return type(x)(flat, (1, x.shape[1] * count)).toarray().reshape(-1, count).T
 
+    def dense(self) -> np.ndarray:
+        return self.x.toarray()
+
     def minus(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
-        return DenseHostBlock(self.x.toarray()).minus(origins, labels)
+        return DenseHostBlock(self.dense()).minus(origins, labels)
 
     def span(self, start: int, stop: int) -> "SparseHostBlock":
         x, ends = self.x, self.x.indptr[start : stop + 1]

@@ -67,9 +67,11 @@ class SparseBlock(NamedTuple):
     def group(self, labels: Array, factors: Array, count: int) -> Array:
         return self.combine(jnp.where(labels[:, None] == jnp.arange(count), factors[:, None], 0))
 
+    def dense(self) -> Array:
+        return self.project(jnp.eye(self.shape[1], dtype=self.by_row.value.dtype))
+
     def minus(self, origins: Array, labels: Array) -> DenseBlock:
-        rows = self.project(jnp.eye(self.shape[1], dtype=origins.dtype))
-        return DenseBlock(rows).minus(origins, labels)
+        return DenseBlock(self.dense()).minus(origins, labels)
 
 
 @jax.tree_util.register_dataclass

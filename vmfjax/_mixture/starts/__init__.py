@@ -4,14 +4,17 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from vmfjax._arrays import nan_unless
+import jax
+import numpy as np
+
+from vmfjax._arrays import dot, nan_unless
 from vmfjax._backend import AnyArray
 from vmfjax._mixture.loop import FEW_DIMENSIONS, scorer_of
 from vmfjax._mixture.options import Options
 from vmfjax._mixture.starts import sampling, seeding
 from vmfjax._mixture.starts.annealing import anneal
 from vmfjax._mixture.starts.exchange import improve
-from vmfjax._mixture.starts.randomness import derive
+from vmfjax._mixture.starts.randomness import centered, derive
 from vmfjax._mixture.statistics import of_labels
 from vmfjax._mixture.update import Params, maximize
 from vmfjax._rows.data import Data
@@ -79,6 +82,13 @@ def _search_samples(data: Data, seed: AnyArray, options: Options) -> Params:
     return improve(sample, derive(seed, 4), [params], _trials(data, options), _rounds(options), 0)
 
 
+def _in_order(data: Data, params: Params) -> Params:
+    """Sorted along a fixed axis. Else rounding would decide the order in which they were found."""
+    axis = centered(data.xp.zeros(1, np.uint32), (1, data.dim), data.dtype)
+    order = data.xp.argsort(dot(params.directions, axis))
+    return jax.tree.map(lambda a: a[order], params)
+
+
 def begin(data: Data, seed: AnyArray, init: Any, options: Options) -> Params:
     """The first parameters. `init` holds the labels, centers or mixture that were given."""
     if options.start == "mixture":
@@ -96,4 +106,5 @@ def begin(data: Data, seed: AnyArray, init: Any, options: Options) -> Params:
         return maximize(data, stats, None, options.for_start(options.tied))
     if options.start == "random" or options.count == 1:
         return seeding.random_partition(data, seed, options)
-    return _search_samples(data, seed, options)
+    params = _search_samples(data, seed, options)
+    return params if np.ndim(options.concentration) else _in_order(data, params)

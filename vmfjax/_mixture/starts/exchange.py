@@ -139,7 +139,8 @@ def improve(
                 wanted & ~(promise > -daring * run.tolerance)
             )
 
-        trial, done = data.if_needed(wanted, exchange, lambda: (trial, done))
+        if rounds:
+            trial, done = data.if_needed(wanted, exchange, lambda: (trial, done))
         if options.progress:
             progress.report("exchanges", None, number, done)
         return _Round(number, trial, best, xp.maximum(merit, state.merit), done)
