@@ -26,7 +26,7 @@ def test_the_default_fit_on_samples_under_vmap():
     for i, key in enumerate(keys):
         compiled, expected = jax.tree.map(lambda a, i=i: a[i], batch), fit(key)
         same_mixture(compiled.mixture, expected.mixture, 1e-4)
-        close(compiled.mixture.concentrations.max(), 1e9, 0.02)
+        close(compiled.mixture.concentrations.max(), 39 / x[labels == 1].var(axis=0).sum(), 1e-3)
         close(compiled.log_evidence, expected.log_evidence, 1e-5)
         assert adjusted_rand_score(labels, compiled.mixture.predict(x)) == 1
 
