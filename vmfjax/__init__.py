@@ -24,7 +24,7 @@ from vmfjax._rows.sharded import shard
 from vmfjax._rows.sparse import pack
 from vmfjax._rows.streamed import stream
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "IdentityPlusRankOne",
