@@ -19,6 +19,7 @@ from vmfjax._mixture.statistics import of_labels
 from vmfjax._mixture.update import Params, maximize
 from vmfjax._rows.data import Data
 
+_RIVALS_UP_TO = 8  # Dimensions. In more, no other start does better than annealing.
 _MANY_COMPONENTS = 64
 _DARING = (
     2000  # In tolerances: EM may win back 4% of the spread of the rows that an exchange moves.
@@ -53,7 +54,7 @@ def _search(data: Data, seed: AnyArray, options: Options) -> Params:
         return seeding.kmeans_plus_plus(data, seed, options)
     many = _has_many(data, options)
     starts = [(seeding.random_rows if many else anneal)(data, derive(seed, 0), options)]
-    if data.dim <= FEW_DIMENSIONS and options.effort > 0:
+    if data.dim <= _RIVALS_UP_TO and options.effort > 0:
         # The best optimum turns on weights and widths, which annealing does not see.
         rivals = seeding.kmeans_plus_plus, seeding.random_partition
         starts += [rival(data, seed, options) for rival in rivals]
