@@ -58,7 +58,7 @@ def on_text() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--only", choices=("planted", "text"))
     args = parser.parse_args()
     warnings.filterwarnings("ignore", "BIC chose|The concentration")
