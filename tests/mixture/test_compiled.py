@@ -129,9 +129,21 @@ def test_strict_promotion_and_a_transfer_guard(x, start):
         labels = result.mixture.predict(rows), vmf.spherical_kmeans(KEY, rows, 3).labels
         steps = [vmf.em_step(start, r, sample_weight=weight) for r in (rows, sharded)]
         vmf.select_mixture(KEY, rows, [2, 3])
+        rebuilt, bic = vmf.Mixture(result.mixture.weights, result.mixture.means), result.bic
+    close(bic, expected.bic)
+    same_mixture(rebuilt, expected.mixture, 1e-5)
     same_mixture(result.mixture, expected.mixture, 0)
     same_mixture(*steps, 1e-5)
     assert adjusted_rand_score(*labels) > 0.7
+
+
+@pytest.mark.parametrize("fit", [vmf.fit_mixture, vmf.spherical_kmeans])
+def test_the_host_returns_the_programs_dtypes(x64, x, fit):
+    run = partial(fit, KEY, init="random")
+    compiled = jax.eval_shape(lambda x: run(x, 3), x)
+    for ours, expected in zip(*map(jax.tree.leaves, (run(x, 3), compiled)), strict=True):
+        assert isinstance(ours, jax.Array)
+        assert (ours.shape, ours.dtype) == (expected.shape, expected.dtype)
 
 
 def test_export_with_a_symbolic_batch(x, start):

@@ -1,6 +1,7 @@
 """Maximum-likelihood mixtures by Bregman EM."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import AnyArray, namespace, to_device
+from vmfjax._backend import AnyArray, jit, namespace, to_device
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._mixture.arguments import check_count, key_data, read_start
@@ -66,19 +67,20 @@ class MixtureFit:
         self.__dict__.update(added | state)
 
     @property
-    def _n_parameters(self) -> Array:
-        return self.n_parameters.astype(self.total_weight.dtype)
-
-    @property
     def aic(self) -> Array:
         """Akaike's information criterion; lower is better."""
-        return 2 * self._n_parameters - 2 * self.total_weight * self.log_likelihood
+        return _information(self.log_likelihood, self.total_weight, self.n_parameters, "aic")
 
     @property
     def bic(self) -> Array:
         """The Bayesian information criterion; lower is better."""
-        penalty = self._n_parameters * namespace(self.total_weight).log(self.total_weight)
-        return penalty - 2 * self.total_weight * self.log_likelihood
+        return _information(self.log_likelihood, self.total_weight, self.n_parameters, "bic")
+
+
+@partial(jit, static_argnums=3)
+def _information(mean: AnyArray, total: AnyArray, n_parameters: AnyArray, name: str) -> AnyArray:
+    charge = 2 if name == "aic" else namespace(total).log(total)
+    return n_parameters.astype(total.dtype) * charge - 2 * total * mean
 
 
 def criterion_score(fit: MixtureFit, criterion: str) -> AnyArray:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from vmfjax._backend import AnyArray, to_device
 from vmfjax._checks import check_integer
 from vmfjax._mixture.arguments import check_count, key_data, read_start
-from vmfjax._mixture.distances import any_are_close
+from vmfjax._mixture.distances import any_are_close, tight_spread
 from vmfjax._mixture.loop import scorer_of
 from vmfjax._mixture.model import Mixture, for_each_row
 from vmfjax._mixture.options import Options, checked_options
@@ -28,10 +28,16 @@ def nearest(data: Data, centers: AnyArray) -> AnyArray:
 
 
 def squared_distances(data: Data, centers: AnyArray) -> AnyArray:
-    """From each row to each center, with full relative accuracy however small."""
+    """From each row to each center, accurate relative to their size however small."""
     centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
-    scores = Scorer.of_distances(centers, 2, data.xp.asarray(True)).each(data, all_scores)
-    return data.xp.maximum(-scores, 0)
+
+    def measure(tight: bool) -> AnyArray:
+        scorer = Scorer.of_distances(centers, 2, data.xp.asarray(tight))
+        return data.xp.maximum(-scorer.each(data, all_scores), 0)
+
+    rough = measure(False)
+    blurred = (rough.min() < tight_spread(rough.dtype)) & data.rows.has_differences
+    return data.if_needed(blurred, lambda: measure(True), lambda: rough)
 
 
 @jax.tree_util.register_dataclass

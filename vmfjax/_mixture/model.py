@@ -6,13 +6,12 @@ from functools import partial
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _checks
-from vmfjax._arrays import nan_gradient, nan_unless
+from vmfjax._arrays import as_array, nan_gradient, nan_unless
 from vmfjax._backend import AnyArray, is_traced, namespace, on_host, to_device, to_host
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher, tilt, tilt_energy
@@ -38,6 +37,11 @@ def for_each_row(algorithm: Callable[..., AnyArray], model: Any, shape: Any, x: 
     return values if leading is None else values.reshape(leading + values.shape[1:])
 
 
+@jax.jit
+def _shares(weights: Array) -> Array:
+    return nan_unless(weights.min() >= 0, weights / weights.sum())
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False)
 class Mixture:
@@ -56,7 +60,9 @@ class Mixture:
 
     def __init__(self, weights: ArrayLike, means: ArrayLike | VonMisesFisher) -> None:
         q = means if isinstance(means, VonMisesFisher) else VonMisesFisher.from_mean(means)
-        w = jnp.asarray(weights, q.concentration.dtype)
+        w = as_array(
+            _checks.as_numbers("weights", weights), q.concentration.dtype, [q.concentration]
+        )
         if w.ndim != 1 or w.shape != q.batch_shape:
             raise ValueError(
                 f"weights must have shape (K,) and means (K, D), got {w.shape} and "
@@ -66,7 +72,7 @@ class Mixture:
             known = to_host(w)  # Inside a jit, JAX would trace operations on a constant too.
             if not (known.min(initial=0) >= 0 and 0 < known.sum() < np.inf):
                 raise ValueError(f"weights must be finite, not negative and not all zero: {w}.")
-        self.__dict__.update(weights=nan_unless(w.min() >= 0, w / w.sum()), components=q)
+        self.__dict__.update(weights=_shares(w), components=q)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         names = "weights", "components"

@@ -1,0 +1,32 @@
+"""Draw objective against time, from the table that `bench.kmeans --output` wrote."""
+
+import csv
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+ROOT = Path(__file__).parents[1]
+OURS = "effort=0", "effort=0.5", "default"
+PEERS = {"KMeans": "s", "faiss": "^", "SuperKMeans": "v"}
+
+
+def main() -> None:
+    cases: dict[str, dict[str, tuple[float, float]]] = {}
+    with (ROOT / "bench/kmeans.csv").open(newline="") as file:
+        for row in csv.DictReader(file):
+            points = cases.setdefault(f"{row['dataset']}, K = {row['k']}", {})
+            points[row["rival"]] = float(row["seconds"]), float(row["cosine"])
+    figure, axes = plt.subplots(1, len(cases), figsize=(13, 3), layout="constrained")
+    for ax, (title, points) in zip(axes, cases.items(), strict=True):
+        ours = zip(*(points[name] for name in OURS), strict=True)
+        ax.semilogx(*ours, "o-", label="vmfjax, effort 0, 0.5 and 1")
+        for name, marker in PEERS.items():
+            ax.plot(*points[name], marker, label=name)
+        ax.set(title=title, xlabel="seconds")
+    axes[0].set(ylabel="mean cosine")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(ROOT / "docs/objective-and-time.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
