@@ -14,8 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
+
+from vmfjax._backend import vary_like
 
 
 def _window(odds: Array, decay: Array) -> Array:
@@ -71,6 +74,15 @@ def _solve_shard(*points: Array) -> Array:
     return jaxpr_as_fun(solver)(*points)[0]
 
 
+@sequential_vmap
+def _solve_sealed(*points: Array) -> Array:
+    """Inside the caller's `shard_map`: as an exported program, which JAX does not look into."""
+    with use_abstract_mesh(AbstractMesh((), ())):
+        export = jax.export.export(jax.jit(_solve_all), platforms=("cpu", "cuda", "rocm", "tpu"))
+        solver = export(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in points))
+    return vary_like(solver.call(*points), points)
+
+
 @jax.jit
 def solve(u: Array, c: Array, dim: float) -> Array:
     """h(u), elementwise, given c = 1 − u. One compilation serves every `dim`."""
@@ -82,6 +94,8 @@ def solve(u: Array, c: Array, dim: float) -> Array:
         return jnp.where(inside, _solve_all(*points), 0.5)
     # The states of Diffrax's loops do not say how they are sharded. So each device solves its
     # own points, where that is not checked.
+    if sharding.mesh.are_all_axes_manual:
+        return jnp.where(inside, _solve_sealed(*points), 0.5)
     specs = sharding.spec, sharding.spec, PartitionSpec()
     local = jax.shard_map(
         _solve_shard, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
