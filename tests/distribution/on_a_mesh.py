@@ -30,7 +30,7 @@ def same(a, b):
 
 def explicit_vae_step(mesh, split, key):
     with jax.set_mesh(mesh):
-        (_, z), _ = result = STEP(WEIGHTS, split(DATA), key)
+        (_, z), _ = result = STEP(jax.device_put(WEIGHTS, P()), split(DATA), key)
     assert z.sharding.spec[0] == "rows"
     same(result, STEP(WEIGHTS, DATA, key))
 

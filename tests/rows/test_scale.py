@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, finish, same_mixture, start_python
+from vmfjax._rows import reading
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -41,6 +42,17 @@ def test_default_start_streamed_and_sharded(x):
         result = fit(rows, init="anneal")
         close(result.log_likelihood, expected.log_likelihood, atol=1e-4)
         close(np.sort(result.mixture.weights), np.sort(expected.mixture.weights), atol=1e-3)
+
+
+def test_concrete_rows_and_batches_on_an_accelerator(x, start, monkeypatch, caplog):
+    expected = vmf.em_step(start, x, sample_weight=WEIGHT), start.predict(x)
+    monkeypatch.setattr(reading, "_suits_host", lambda _: False)
+    for rows in x, vmf.stream([x[:100], sp.csr_array(x[100:])]):
+        caplog.clear()
+        with jax.log_compiles():
+            same_mixture(vmf.em_step(start, rows, sample_weight=WEIGHT), expected[0], 1e-5)
+        assert "Compiling" in caplog.text
+        close(start.predict(rows), expected[1])
 
 
 def test_bad_streams(x, start):

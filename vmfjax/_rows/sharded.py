@@ -101,7 +101,9 @@ class ShardedRows(Rows):
 
 def _no_mesh() -> Any:
     """A context for work on one device, which `jax.set_mesh` would forbid."""
-    return nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    if jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.set_mesh(Mesh(np.empty((), object), ()))  # Older JAX does not take None.
 
 
 def _dense(x: Any, mesh: Mesh, size: int, weight: Any) -> DenseRows:
