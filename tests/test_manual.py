@@ -3,10 +3,12 @@
 import json
 import re
 
+import jax
+import matplotlib.pyplot as plt
 import pytest
 
 import vmfjax as vmf
-from tests.helpers import ROOT, finish, start_python
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -36,8 +38,12 @@ def test_links_resolve_and_every_public_name_is_documented():
 def test_notebook_in_quick_mode(path, monkeypatch):
     monkeypatch.chdir(path.parent)
     monkeypatch.setenv("VMFJAX_QUICK", "1")
-    monkeypatch.setenv("MPLBACKEND", "agg")
+    plt.switch_backend("agg")
     monkeypatch.delenv("VMFJAX_FASHION", raising=False)
     cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
     assert any("image/png" in output.get("data", {}) for c in cells for output in c["outputs"])
-    finish(start_python("\n".join("".join(cell["source"]) for cell in cells)))
+    try:
+        exec(compile("\n".join("".join(cell["source"]) for cell in cells), path.name, "exec"), {})
+    finally:
+        jax.config.update("jax_enable_x64", False)  # One of them turns it on.
+        plt.close("all")
