@@ -80,12 +80,14 @@ class Anchored(NamedTuple):
 
 
 class Subtracted(NamedTuple):
-    """Short rows, each taken from every centre. XLA fuses that, and compiles it far sooner."""
+    """Short rows, each taken from every centre, which for them is quicker than anchors."""
 
     distances: AnyArray
     differences: AnyArray  # (n, K, D)
 
     def combine(self, shares: AnyArray) -> AnyArray:
+        if on_host(shares):
+            return np.einsum("nk,nkd->kd", shares, self.differences)
         return (shares[..., None] * self.differences).sum(axis=0)
 
 
@@ -95,7 +97,7 @@ class Centers(NamedTuple):
 
     @classmethod
     def of(cls, points: AnyArray) -> "Centers":
-        short = points.shape[1] <= 16 and not on_host(points)
+        short = points.shape[1] <= (8 if on_host(points) else 16)
         return cls(points, None if short else separations(points, points))
 
     def _from(self, block: Block, anchors: AnyArray) -> Anchored:
@@ -109,7 +111,8 @@ class Centers(NamedTuple):
 
     def locate(self, block: Block) -> Anchored | Subtracted:
         if self.separations is None:
-            differences = block.dense()[:, None] - self.points[None]
+            pair = block.dense()[:, None], self.points[None]
+            differences = np.subtract(*pair, order="F") if on_host(*pair) else pair[0] - pair[1]
             return Subtracted(dot(differences, differences), differences)
         # A plain product finds the right neighbourhood, and from there the nearest centre.
         nearby = self._from(block, harden(block.project(self.points.T))[0])

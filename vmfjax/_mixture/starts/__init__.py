@@ -21,9 +21,8 @@ from vmfjax._rows.data import Data
 
 _RIVALS_UP_TO = 8  # Dimensions. In more, no other start does better than annealing.
 _MANY_COMPONENTS = 64
-_DARING = (
-    2000  # In tolerances: EM may win back 4% of the spread of the rows that an exchange moves.
-)
+# In tolerances: EM may win back 4% of the spread of the rows that an exchange moves.
+_DARING = 2000
 
 
 def _has_many(data: Data, options: Options) -> bool:
