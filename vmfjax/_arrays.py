@@ -13,9 +13,6 @@ from vmfjax._backend import AnyArray, custom_jvp, is_traced, namespace, on_host,
 
 T = TypeVar("T")
 
-# Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
-HIGHEST = lax.Precision.HIGHEST
-
 
 def as_array(value: Any, dtype: Any, beside: Sequence[Any] = ()) -> Array:
     """A JAX array of `dtype`. A host value goes where the arrays `beside` it are.

@@ -19,6 +19,9 @@ from jax import lax
 T = TypeVar("T")
 AnyArray: TypeAlias = Any  # NumPy's or JAX's.
 
+# Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
+HIGHEST = lax.Precision.HIGHEST
+
 _HOST_TYPES = {np.ndarray, float, int, bool, str, type(None)}
 
 
@@ -98,8 +101,7 @@ def stop_gradient(tree: T) -> T:
 
 
 def matmul(a: Any, b: Any) -> Any:
-    # Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
-    return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=HIGHEST)
 
 
 def sum_along(matrix: Any, axis: int) -> Any:

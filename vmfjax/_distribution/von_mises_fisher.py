@@ -12,8 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from vmfjax import _checks
-from vmfjax._arrays import HIGHEST, as_array, common_dtype, dot, floating, normalize, widen
-from vmfjax._backend import is_traced, to_host
+from vmfjax._arrays import as_array, common_dtype, dot, floating, normalize, widen
+from vmfjax._backend import HIGHEST, is_traced, to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
 from vmfjax._distribution import angle, parameters, sampler
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator

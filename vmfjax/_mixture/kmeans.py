@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from vmfjax._backend import AnyArray, to_device
 from vmfjax._checks import check_integer
 from vmfjax._mixture.arguments import check_count, key_data, read_start
-from vmfjax._mixture.distances import any_are_close, tight_spread
+from vmfjax._mixture.distances import tight_spread
 from vmfjax._mixture.loop import scorer_of
 from vmfjax._mixture.model import Mixture, for_each_row
 from vmfjax._mixture.options import Options, checked_options
@@ -24,7 +24,7 @@ from vmfjax._rows.reading import read
 
 def nearest(data: Data, centers: AnyArray) -> AnyArray:
     centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
-    return Scorer.of_distances(centers, 1, any_are_close(centers)).each(data, best_component)
+    return Scorer.of_centers(data, centers).each(data, best_component)
 
 
 def squared_distances(data: Data, centers: AnyArray) -> AnyArray:

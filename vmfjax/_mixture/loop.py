@@ -42,9 +42,7 @@ def scorer_of(data: Data, params: Params, options: Options, tight: AnyArray = No
     """For k-means, `tight` says whether to use exact distances, if the loop has found that out."""
     if not options.kmeans:
         return params.scorer()
-    if tight is None:
-        tight = data.rows.has_differences and any_are_close(params.directions)
-    return Scorer.of_distances(params.directions, 1, tight)
+    return Scorer.of_centers(data, params.directions, tight)
 
 
 def _default_tolerances(

@@ -18,6 +18,12 @@ def pick_rows(data: Data, slots: AnyArray, count: int) -> AnyArray:
     return data.total(_pick, data.xp.zeros(count), slots)
 
 
+def pick_first(data: Data, chosen: AnyArray, count: int) -> AnyArray:
+    """The first `count` of the `chosen` rows, and zeros if there are fewer."""
+    rank = data.xp.cumsum(chosen) - 1
+    return pick_rows(data, data.xp.where(chosen & (rank < count), rank, -1), count)
+
+
 def refill(data: Data, centers: AnyArray, empty: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Move the `empty` clusters' centers onto the rows that are farthest from their own.
 
@@ -28,9 +34,7 @@ def refill(data: Data, centers: AnyArray, empty: AnyArray) -> tuple[AnyArray, An
     distances = xp.where(data.weight > 0, -scores, 0)
     least = top_k(distances, len(centers))[0][xp.maximum(empty.sum() - 1, 0)]
     candidates = (distances >= least) & (distances > finest_spread(data))
-    rank = xp.cumsum(candidates) - 1
-    slots = xp.where(candidates & (rank < empty.sum()), rank, -1)
     turn = xp.cumsum(empty) - 1
     moved = empty & (turn < candidates.sum())
-    rows = pick_rows(data, slots, len(centers))[xp.maximum(turn, 0)]
+    rows = pick_first(data, candidates, len(centers))[xp.maximum(turn, 0)]
     return normalize(xp.where(moved[:, None], rows, centers)), moved.any()

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from vmfjax._backend import AnyArray, in_place, namespace, on_host, stop_gradient, sum_along
-from vmfjax._mixture.distances import Centers, harden
+from vmfjax._mixture.distances import Centers, any_are_close, harden
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._rows.host_blocks import FEW_COLUMNS
@@ -62,6 +62,13 @@ class Scorer(NamedTuple):
         """Scores −slope/2 · ‖x − m‖²."""
         slopes = namespace(directions).full(len(directions), slope, directions.dtype)
         return cls(directions, slopes, -slopes, lambda: 0 * slopes, tight)
+
+    @classmethod
+    def of_centers(cls, data: Data, centers: AnyArray, tight: AnyArray = None) -> "Scorer":
+        """For k-means. Unless `tight` is known, distances are exact if two centers are close."""
+        if tight is None:
+            tight = data.rows.has_differences and any_are_close(centers)
+        return cls.of_distances(centers, 1, tight)
 
     def by_product(self) -> ByProduct:
         natural, bias = (self.slopes[:, None] * self.directions).T, self.bias

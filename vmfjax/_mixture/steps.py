@@ -11,7 +11,6 @@ from jax.typing import ArrayLike
 from vmfjax._backend import AnyArray, is_traced, namespace, to_device, to_host
 from vmfjax._checks import check_number, check_same_dim
 from vmfjax._distribution.concentration import Estimator
-from vmfjax._mixture.distances import any_are_close
 from vmfjax._mixture.implicit import refuse_gradient
 from vmfjax._mixture.model import Mixture, assemble, check_single, parameters, scorer
 from vmfjax._mixture.options import Assignment, FitMethod, Options, checked_options
@@ -29,7 +28,7 @@ def _expect(data: Data, mixture: Mixture, options: Options, certainty: Any = Non
         mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
     if options.kmeans:
         centers = mixture.mean_directions.astype(data.dtype)
-        return expect(data, Scorer.of_distances(centers, 1, any_are_close(centers)), hard=True)
+        return expect(data, Scorer.of_centers(data, centers), hard=True)
     return expect_resolved(data, scorer(mixture, data.dtype, certainty), options.hard)
 
 

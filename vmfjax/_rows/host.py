@@ -1,6 +1,6 @@
 """Rows in the host's memory, passed over by a few threads. Nothing is compiled for them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -30,8 +30,13 @@ def _even_cuts(n_rows: int, n_cuts: int) -> list[tuple[int, int]]:
     return [(i * n_rows // n_cuts, (i + 1) * n_rows // n_cuts) for i in range(n_cuts)]
 
 
-def add_in_double(a: Any, b: Any) -> Any:
+def _add_in_double(a: Any, b: Any) -> Any:
     return jax.tree.map(lambda a, b: np.add(a, b, dtype=np.float64), a, b)
+
+
+def add_up(terms: Iterable[Any], dtype: np.dtype) -> Any:
+    """The sum of pytrees, taken in float64 and rounded once."""
+    return jax.tree.map(lambda a: np.asarray(a, dtype), reduce(_add_in_double, terms))
 
 
 def join(parts: Sequence[Any]) -> Any:
@@ -94,10 +99,9 @@ class HostRows(Rows):
             return kernel(block, weight[span], jax.tree.map(lambda a: a[span], per_row), shared)
 
         def run(blocks: Sequence[Any]) -> Any:
-            return reduce(add_in_double, (term(*block) for block in blocks))
+            return reduce(_add_in_double, (term(*block) for block in blocks))
 
-        total = reduce(add_in_double, self._over_blocks(run, width))
-        return jax.tree.map(lambda a: np.asarray(a, self.dtype), total)
+        return add_up(self._over_blocks(run, width), self.dtype)
 
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         runs = self._over_blocks(lambda blocks: [kernel(b, shared) for _, b in blocks], width)

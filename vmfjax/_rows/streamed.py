@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
@@ -89,8 +89,7 @@ class StreamedRows(Rows):
             own = jax.tree.map(lambda values: values[span], (weight, per_row))
             return _on_batch(_total, rows, kernel, shared, *own, width)
 
-        total = reduce(host.add_in_double, (term(*batch) for batch in self._pass()))
-        return jax.tree.map(lambda a: np.asarray(a, self.dtype), total)
+        return host.add_up((term(*batch) for batch in self._pass()), self.dtype)
 
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         return host.join(

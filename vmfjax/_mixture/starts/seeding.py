@@ -7,9 +7,9 @@ import numpy as np
 
 from vmfjax._arrays import polar, select
 from vmfjax._backend import AnyArray, set_at, top_k
-from vmfjax._mixture.distances import any_are_close, tight_spread
+from vmfjax._mixture.distances import tight_spread
 from vmfjax._mixture.options import Options
-from vmfjax._mixture.refill import pick_rows
+from vmfjax._mixture.refill import pick_first, pick_rows
 from vmfjax._mixture.scores import Scorer, all_scores
 from vmfjax._mixture.starts.randomness import derive, uniform
 from vmfjax._mixture.statistics import expect, of_labels
@@ -30,7 +30,7 @@ def random_partition(data: Data, seed: AnyArray, options: Options) -> Params:
 
 def around_centers(data: Data, centers: AnyArray, options: Options) -> Params:
     """The means of the rows nearest to each center; tied, so that a lone row is no spike."""
-    stats = expect(data, Scorer.of_distances(centers, 1, any_are_close(centers)), hard=True)
+    stats = expect(data, Scorer.of_centers(data, centers), hard=True)
     previous = Params.of_centers(centers)
     return maximize(data, stats, previous, options.for_start(tied=True))
 
@@ -40,8 +40,7 @@ def random_rows(data: Data, seed: AnyArray, options: Options) -> Params:
     xp = data.xp
     speeds = data.weight / -xp.log(uniform(seed, data.numbers(), data.dtype))
     chosen = (speeds >= top_k(speeds, options.count)[0][-1]) & (speeds > 0)
-    rank = xp.cumsum(chosen) - 1
-    rows = pick_rows(data, xp.where(chosen & (rank < options.count), rank, -1), options.count)
+    rows = pick_first(data, chosen, options.count)
     return around_centers(data, polar(rows)[0], options)
 
 
