@@ -137,6 +137,16 @@ def test_partial_fit_approaches_the_whole_fit(estimator, form, caplog):
     close(model.score(x), estimator(3, random_state=0).fit(x).score(x), 0.003)
 
 
+def test_the_inertia_of_a_partial_fit_is_its_weighted_batchs():
+    x, weight = planted()[0], np.arange(152) % 3
+    model = SphericalKMeans(3, random_state=0).fit(x)
+    padded = np.vstack([np.zeros(6), x])
+    model.partial_fit(padded, sample_weight=weight)
+    squares = np.sum((x[:, None] - model.cluster_centers_) ** 2, axis=-1)
+    close(model.inertia_, weight[1:] @ squares.min(axis=1), 1e-12)
+    close(model.labels_, np.r_[model.predict(padded[:1]), squares.argmin(axis=1)])
+
+
 def test_a_float64_fit_is_saved_whole_with_x64_off(tmp_path):
     x = planted()[0]
     model = VonMisesFisherMixture(3, random_state=0).fit(x)

@@ -18,8 +18,6 @@ from vmfjax._mixture.options import Options
 from vmfjax._rows.csr import is_sparse
 from vmfjax._rows.data import Data
 
-_DECAY = 0.7  # Of `partial_fit`, as in `online_step`.
-
 
 def key_from(random_state: Any) -> Any:
     return np.array([0, check_random_state(random_state).randint(2**31 - 1)], np.uint32)
@@ -102,7 +100,7 @@ class Estimator(base.BaseEstimator):
     def _advance(self, data: Data, options: Options, mixture: model.Mixture) -> Any:
         """One online step from the last, or else from `mixture`: the new one, and `at_cap`."""
         state = self._online or steps.resume_online(mixture, self._total_weight)
-        state, capped = to_host(data.run(steps.advance_online, state, _DECAY, options))
+        state, capped = to_host(data.run(steps.advance_online, state, steps.DECAY, options))
         precision.warn_of_cap(capped, data, options, stacklevel=4)
         self._online, self._total_weight = state, float(state.total_weight)
         return state.mixture, capped

@@ -307,7 +307,7 @@ class SphericalKMeans(
         """
         if not hasattr(self, "cluster_centers_"):
             return self.fit(X, sample_weight=sample_weight)
-        rows, centers = self._validate(X, reset=False), self.cluster_centers_
+        X, centers = self._validate(X, reset=False), self.cluster_centers_
         options = kmeans.kmeans_options(self.n_clusters)
         check_same_count(options.count, len(centers))
         if self._sizes is None:
@@ -316,11 +316,14 @@ class SphericalKMeans(
         # The old rows count as lying on their centers.
         shares, kappa = (self._sizes / self._sizes.sum(), np.full(len(centers), 1e12))
         start = model.assemble(shares.astype(centers.dtype), centers, kappa.astype(centers.dtype))
-        with precision_of(rows):
-            mixture, _ = self._advance(read(rows, sample_weight, options.count), options, start)
-        self.cluster_centers_ = np.array(mixture.mean_directions)
-        self._heaviest = mixture.weights.argmax()
-        self.labels_, self.inertia_ = self.predict(X), -self.score(X, None, sample_weight)
+        with precision_of(X):
+            data = read(X, sample_weight, options.count)
+            mixture, _ = self._advance(data, options, start)
+            self.cluster_centers_ = centers = np.array(mixture.mean_directions)
+            labels = to_host(data.run(kmeans.nearest, centers))
+            distances = to_host(data.run(kmeans.least_squared_distance, centers))
+        self._heaviest, self.inertia_ = mixture.weights.argmax(), _inertia(distances, sample_weight)
+        self.labels_ = mend_labels(labels, X, sample_weight, self._heaviest)
         return self
 
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
@@ -334,16 +337,18 @@ class SphericalKMeans(
         """The nearest center of each row."""
         return self._evaluate(kmeans.nearest, X, lambda: self._heaviest)
 
-    def _squared_distances(self, X: Any) -> np.ndarray:
-        return self._evaluate(
-            kmeans.squared_distances, X, lambda: np.full(len(self.cluster_centers_), 2.0)
-        )
-
     def transform(self, X: Any) -> np.ndarray:
         """The Euclidean distance from each unit row to each center."""
-        return np.sqrt(self._squared_distances(X))
+        squares = self._evaluate(
+            kmeans.squared_distances, X, lambda: np.full(len(self.cluster_centers_), 2.0)
+        )
+        return np.sqrt(squares)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of `X`."""
-        nearest = self._squared_distances(X).min(axis=1).astype(float)
-        return -float(nearest @ absolute_weights(sample_weight, len(nearest)))
+        distances = self._evaluate(kmeans.least_squared_distance, X, lambda: 2.0)
+        return -_inertia(distances, sample_weight)
+
+
+def _inertia(distances: np.ndarray, sample_weight: Any) -> float:
+    return float(distances.astype(float) @ absolute_weights(sample_weight, len(distances)))

@@ -48,7 +48,7 @@ def _directions_integrated(data: Data, stats: Statistics, kappa: AnyArray) -> An
 def summarize(data: Data, params: Params, options: Options) -> Summary:
     """One pass with the exact densities and soft responsibilities, whatever found `params`."""
     xp, total = data.xp, data.total_weight()
-    params = Params.of(*params[:3])
+    params = params.exact()
     stats = expect(data, params.scorer(), entropy=True)
     alive = params.weights > 0
     if options.fixed:

@@ -196,6 +196,7 @@ def fit_mixture(
     return to_device(fit)
 
 
+# Stored pickles name this module for it.
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Selection:

@@ -16,7 +16,7 @@ from vmfjax._mixture.loop import scorer_of
 from vmfjax._mixture.model import Mixture, for_each_row
 from vmfjax._mixture.options import Options, checked_options
 from vmfjax._mixture.precision import warn_of_blur
-from vmfjax._mixture.scores import Scorer, all_scores, best_component
+from vmfjax._mixture.scores import Scorer, all_scores, best_component, best_score
 from vmfjax._mixture.solve import solve
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
@@ -27,17 +27,21 @@ def nearest(data: Data, centers: AnyArray) -> AnyArray:
     return Scorer.of_centers(data, centers).each(data, best_component)
 
 
-def squared_distances(data: Data, centers: AnyArray) -> AnyArray:
+def squared_distances(data: Data, centers: AnyArray, kernel: Any = all_scores) -> AnyArray:
     """From each row to each center, accurate relative to their size however small."""
     centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
 
     def measure(tight: bool) -> AnyArray:
         scorer = Scorer.of_distances(centers, 2, data.xp.asarray(tight))
-        return data.xp.maximum(-scorer.each(data, all_scores), 0)
+        return data.xp.maximum(-scorer.each(data, kernel), 0)
 
     rough = measure(False)
     blurred = (rough.min() < tight_spread(rough.dtype)) & data.rows.has_differences
     return data.if_needed(blurred, lambda: measure(True), lambda: rough)
+
+
+def least_squared_distance(data: Data, centers: AnyArray) -> AnyArray:
+    return squared_distances(data, centers, best_score)
 
 
 @jax.tree_util.register_dataclass

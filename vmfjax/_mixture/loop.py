@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmfjax._arrays import select
-from vmfjax._backend import AnyArray, set_at
+from vmfjax._backend import AnyArray, on_host, set_at
 from vmfjax._mixture import progress
 from vmfjax._mixture.distances import any_are_close, tight_spread
 from vmfjax._mixture.options import Options
@@ -100,7 +100,9 @@ def iterate(data: Data, start: Params, options: Options) -> Run:
         else:
             converged = (gain < options.tol) & (options.tol > 0)
         done = converged | (run.n_iter >= max_iter) | xp.isnan(objective)
-        params = select(done, run.params, maximize(data, stats, run.params, options))
+        params = run.params
+        if not (on_host(done) and done):
+            params = select(done, params, maximize(data, stats, params, options))
         history = set_at(run.history, run.n_iter, objective)
         new = _State(
             Run(params, objective, history, run.n_iter + ~done, converged, tolerance, run.tight),

@@ -170,7 +170,7 @@ def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> 
     check_single(mixture)
     label_key, key = jax.random.split(key)
     labels = jax.random.choice(label_key, mixture.n_components, shape, p=mixture.weights)
-    x = jax.tree.map(lambda a: a[labels], mixture.components).sample(key)
+    x = mixture.components[labels].sample(key)
     return nan_gradient(x, mixture.weights), labels
 
 

@@ -156,6 +156,10 @@ def best_with_score(block: Block, form: Form) -> tuple[AnyArray, AnyArray]:
     return harden(form.scores(block))
 
 
+def best_score(block: Block, form: Form) -> AnyArray:
+    return best_with_score(block, form)[1]
+
+
 def best_component(block: Block, form: Form) -> AnyArray:
     """−1 for a row that has no direction."""
     labels, top = best_with_score(block, form)

@@ -46,7 +46,7 @@ def _best_run(data: Data, seed: AnyArray, init: Any, options: Options) -> Run:
         run = attempt(i)
         merit = run.objective
         if not options.kmeans and (options.hard or options.method == "closed_form"):
-            merit = expect(data, Params.of(*run.params[:3]).scorer()).objective
+            merit = expect(data, run.params.exact().scorer()).objective
         return run, merit - spurious_likelihood(data, run.params, options)
 
     xp, at_once = data.xp, _restarts_at_once(data, options)

@@ -79,6 +79,29 @@ class Moments(NamedTuple):
         return Statistics(counts, sums, self.objective * scale, scatter, entropy)
 
 
+class Offsets(NamedTuple):
+    """Labelled rows, each less its label's origin."""
+
+    block: Block
+    labels: AnyArray
+    squares: AnyArray  # None with no origins: the rows then have length 1.
+
+    @classmethod
+    def of(cls, block: Block, labels: AnyArray, origins: AnyArray | None) -> "Offsets":
+        if origins is None:
+            return cls(block, labels, None)
+        differences = block.minus(origins, labels)
+        return cls(differences, labels, differences.squares())
+
+    def moments(self, factors: AnyArray, count: int) -> Moments:
+        """For each label in range(count), with each row weighted by its factor."""
+        squares = counts = segment_sum(factors, self.labels, count)
+        if self.squares is not None:
+            squares = segment_sum(factors * self.squares, self.labels, count)
+        sums = self.block.group(self.labels, factors, count)
+        return Moments(counts, sums, squares, 0 * counts[0])
+
+
 def _of_shares(
     block: Block, shares: AnyArray, form: Form, located: Any, around: Centers | None
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
@@ -117,13 +140,9 @@ def _hard(block: Block, weight: AnyArray, _: None, shared: Any) -> Moments:
     form, around = shared
     scores = form.scores(block)
     labels, top = harden(scores)
-    objective, count = (weight * top).sum(), scores.shape[1]
-    if isinstance(form, ByProduct):
-        counts = segment_sum(weight, labels, count)
-        return Moments(counts, block.group(labels, weight, count), counts, objective)
-    return grouped(block, labels, weight, (around or form.centers).points)._replace(
-        objective=objective
-    )
+    origins = None if isinstance(form, ByProduct) else (around or form.centers).points
+    moments = Offsets.of(block, labels, origins).moments(weight, scores.shape[1])
+    return moments._replace(objective=(weight * top).sum())
 
 
 def _pass(data: Data, form: Form, kernel: Any, around: AnyArray = None) -> Statistics:
@@ -152,24 +171,11 @@ def expect_resolved(data: Data, scorer: Scorer, hard: bool = False) -> Statistic
     return data.if_needed(stats.any_tight(), again, lambda: stats)
 
 
-def group_moments(block: Any, labels: AnyArray, factors: AnyArray, count: int) -> Moments:
-    """The moments of each label's rows. Those of sparse blocks have length 1."""
-    squares = factors * block.squares() if hasattr(block, "squares") else factors
-    counts, squares = (segment_sum(a, labels, count) for a in (factors, squares))
-    return Moments(counts, block.group(labels, factors, count), squares, 0 * counts[0])
-
-
-def grouped(block: Block, labels: AnyArray, weight: AnyArray, origins: AnyArray) -> Moments:
-    return group_moments(block.minus(origins, labels), labels, weight, len(origins))
-
-
 def _labelled(block: Block, weight: AnyArray, labels: AnyArray, shared: Any) -> Moments:
     like, origins = shared
     xp = namespace(labels)
     weight, labels = xp.where(labels < 0, 0, weight), xp.maximum(labels, 0)
-    if origins is None:
-        return group_moments(block, labels, weight, len(like))
-    return grouped(block, labels, weight, origins)
+    return Offsets.of(block, labels, origins).moments(weight, len(like))
 
 
 def of_labels(data: Data, labels: AnyArray, count: int) -> Statistics:

@@ -22,6 +22,8 @@ from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
 
+DECAY = 0.7
+
 
 def _expect(data: Data, mixture: Mixture, options: Options, certainty: Any = None) -> Statistics:
     if options.hard and not data.rows.on_host:
@@ -151,7 +153,7 @@ def online_step(
     state: OnlineState,
     x: Any,
     *,
-    decay: float = 0.7,
+    decay: float = DECAY,
     assignment: Assignment = "soft",
     tied: bool = False,
     estimator: Estimator = "ml",

@@ -42,6 +42,10 @@ class Params(NamedTuple):
         ones = namespace(directions).ones(len(directions), directions.dtype)
         return cls(ones, directions, ones, ones)
 
+    def exact(self) -> "Params":
+        """With the exact normalizer and known directions, whatever the method and estimator."""
+        return Params.of(self.weights, self.directions, self.kappa)
+
     def scorer(self) -> Scorer:
         dim, prior = self.directions.shape[1], log_weights(self.weights)
         # An uncertain direction counts as its posterior mean, which is shorter than 1.

@@ -118,6 +118,10 @@ class Rows(ABC):
         """
         return self, weight
 
+    def weighted(self, weight: np.ndarray | None) -> "Rows":
+        """Tell rows that are checked on every pass that those of weight 0 need no direction."""
+        return self
+
     def normalized(self) -> Self:
         """Do the once-per-fit work that the other methods rely on."""
         return self
@@ -128,5 +132,5 @@ def summed_at_once(dim: int) -> int:
     return max(8 * dim, 1024)
 
 
-def ceil_div(a: int, b: int) -> int:
+def ceil_div(a: AnyArray, b: int) -> AnyArray:
     return -(-a // b)

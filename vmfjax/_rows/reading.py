@@ -1,7 +1,6 @@
 """From whatever the caller passed to `Data`, on the host or on a device."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -63,7 +62,7 @@ def as_rows(x: Any, where: str = "auto", weight: Any = None) -> Rows:
             raise TypeError(
                 "A stream is read by Python: it cannot be used under jit, vmap or grad."
             )
-        return replace(x, weight=weight) if x.streamed else x  # type: ignore[type-var]
+        return x.weighted(weight)
     if isinstance(x, Rows) and not isinstance(x, SparseRows):
         return x
     if where != "host" and (mesh := _mesh_of(x)):

@@ -122,7 +122,7 @@ class SparseRows(BlockedRows):
 def _cut(matrix: Any) -> Pieces:
     """Cut the rows of a CSR matrix, or the columns of a CSC one."""
     counts = np.diff(matrix.indptr)
-    n_pieces = -(-counts // _WIDTH)
+    n_pieces = ceil_div(counts, _WIDTH)
     owner = np.repeat(np.arange(len(counts), dtype=np.int32), n_pieces)
     shift = (np.cumsum(n_pieces) - n_pieces) * _WIDTH - matrix.indptr[:-1]
     position = np.arange(matrix.nnz) + np.repeat(shift, counts)
@@ -134,8 +134,8 @@ def _cut(matrix: Any) -> Pieces:
 def count_blocks(shape: tuple[int, int], n_entries: int) -> int:
     """Each block costs O(K × D) on top of its entries, so wide matrices get larger blocks."""
     n_rows, dim = shape
-    by_entries = -(-n_entries // max(_BLOCK_ENTRIES, 4 * dim))
-    return min(n_rows, max(by_entries, -(-n_rows // max(_BLOCK_ROWS, dim))))
+    by_entries = ceil_div(n_entries, max(_BLOCK_ENTRIES, 4 * dim))
+    return min(n_rows, max(by_entries, ceil_div(n_rows, max(_BLOCK_ROWS, dim))))
 
 
 def cut_blocks(csr: Any, n_blocks: int) -> tuple[list[Pieces], list[Pieces]]:
@@ -150,7 +150,7 @@ def most_pieces(blocks: list[Pieces]) -> int:
     """The length to pad to: rounded up by at most 1/16, so like matrices share a compilation."""
     most = max(1, *(len(block.owner) for block in blocks))
     step = 1 << max(most.bit_length() - 5, 0)
-    return -(-most // step) * step
+    return ceil_div(most, step) * step
 
 
 def stack(blocks: list[Pieces], length: int) -> Pieces:

@@ -1,7 +1,7 @@
 """Rows that are read a batch at a time, on every pass, from a source larger than memory."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -46,7 +46,7 @@ class StreamedRows(Rows):
     extent: tuple[int, int]
     row_dtype: np.dtype
     dense_enough: bool
-    weight: np.ndarray | None = None  # Rows of weight 0 need have no direction.
+    weight: np.ndarray | None = None  # See `weighted`.
 
     on_host = streamed = True
 
@@ -61,6 +61,9 @@ class StreamedRows(Rows):
     @property
     def has_differences(self) -> bool:
         return self.dense_enough
+
+    def weighted(self, weight: np.ndarray | None) -> "StreamedRows":
+        return replace(self, weight=weight)
 
     def _pass(self, where: str = "auto") -> Iterator[tuple[slice, Rows]]:
         span = slice(0, 0)

@@ -1,4 +1,4 @@
-"""Cutting each cluster in two, and what a cluster is worth to the likelihood."""
+"""Cutting each cluster in two, and each cluster's part of the likelihood."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from vmfjax._mixture.loop import scorer_of
 from vmfjax._mixture.options import Options
 from vmfjax._mixture.scores import best_with_score
 from vmfjax._mixture.starts.randomness import centered
-from vmfjax._mixture.statistics import Moments, Statistics, group_moments
+from vmfjax._mixture.statistics import Moments, Offsets, Statistics
 from vmfjax._mixture.update import Params, concentration_cap
 from vmfjax._radial.negative_entropy import kl_of_mean
 from vmfjax._rows.base import Block
@@ -31,7 +31,7 @@ class Valuation(NamedTuple):
     data: Data
     params: Params
     options: Options
-    typical_spread: AnyArray
+    whole: Statistics  # Of all clusters.
 
     def __call__(self, shares: AnyArray, spreads: AnyArray) -> AnyArray:
         data, options, xp = self.data, self.options, self.data.xp
@@ -43,7 +43,7 @@ class Valuation(NamedTuple):
             return shares * xp.log(shares) - dot(self.params.weights, self.params.kappa) * distance
         # Few rows look tighter than they are: the mean was fitted to them.
         unbiased = xp.minimum(spreads / xp.maximum(1 - data.row_share / shares, 0.5), 1)
-        credible = xp.maximum(unbiased, self.typical_spread)
+        credible = xp.maximum(unbiased, self.whole.scatter.sum())
         c = xp.where(is_collapsed(data, shares, spreads), credible, unbiased)
         c = xp.maximum(c, xp.minimum((data.dim - 1) / concentration_cap(data, options), 0.5))
         return shares * (xp.log(shares) + kl_of_mean(1 - c, c, data.dim, "table"))
@@ -52,12 +52,10 @@ class Valuation(NamedTuple):
 def _sums(block: Block, weight: AnyArray, per_row: Any, shared: Any) -> Moments:
     labels, worst = per_row
     origins, axes, thresholds, mode = shared
-    if origins is not None:
-        block = block.minus(origins, labels)
-    xp = namespace(weight)
-    along = block.project_own(axes, labels) - thresholds[labels]
+    xp, offsets = namespace(weight), Offsets.of(block, labels, origins)
+    along = offsets.block.project_own(axes, labels) - thresholds[labels]
     chosen = xp.where(mode == _BEYOND, along > 0, (mode == _ALL) | worst).astype(weight.dtype)
-    return group_moments(block, labels, weight * xp.where(mode == _POWER, along, chosen), len(axes))
+    return offsets.moments(weight * xp.where(mode == _POWER, along, chosen), len(axes))
 
 
 def _less(whole: Moments, part: Moments) -> Moments:
@@ -84,10 +82,6 @@ def _where(condition: AnyArray, a: Moments, b: Moments) -> Moments:
     xp = namespace(condition)
     parts = (xp.where(condition, p.T, q.T).T for p, q in zip(a[:3], b[:3], strict=True))
     return Moments(*parts, a.objective)  # type: ignore[call-arg]
-
-
-def valuation(data: Data, params: Params, options: Options, whole: Statistics) -> Valuation:
-    return Valuation(data, params, options, whole.scatter.sum())
 
 
 def bisect(data: Data, seed: AnyArray, params: Params, options: Options) -> Cut:
@@ -122,7 +116,7 @@ def bisect(data: Data, seed: AnyArray, params: Params, options: Options) -> Cut:
         def two_means() -> _State:
             rest = _less(whole, part)
             halves, both = (statistics(part), statistics(rest)), statistics(whole)
-            value = valuation(data, params, options, both)
+            value = Valuation(data, params, options, both)
             values = value(
                 xp.stack([s.counts for s in (*halves, both)]),
                 xp.stack([s.spreads() for s in (*halves, both)]),

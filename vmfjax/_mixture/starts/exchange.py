@@ -17,7 +17,7 @@ from vmfjax._mixture.collapse import spurious_likelihood
 from vmfjax._mixture.distances import rough_separations, separations
 from vmfjax._mixture.loop import iterate
 from vmfjax._mixture.options import Options
-from vmfjax._mixture.starts.cuts import Cut, Valuation, bisect, valuation
+from vmfjax._mixture.starts.cuts import Cut, Valuation, bisect
 from vmfjax._mixture.starts.randomness import derive
 from vmfjax._mixture.statistics import Statistics, merge
 from vmfjax._mixture.update import Params, maximize
@@ -87,7 +87,7 @@ def _choose(split: AnyArray, merged: AnyArray, rejoined: AnyArray) -> _Choice:
 
 def _propose(data: Data, params: Params, cut: Cut, options: Options) -> tuple[Params, AnyArray]:
     """The components after the exchanges, and the gain that they promise."""
-    xp, value = data.xp, valuation(data, params, options, cut.whole)
+    xp, value = data.xp, Valuation(data, params, options, cut.whole)
     merged = _merge_gains(data, value, cut.whole, cut.whole)
     rejoined = _merge_gains(data, value, cut.heavier, cut.whole) + cut.gain[:, None]
     choice = _choose(cut.gain, merged, rejoined)
