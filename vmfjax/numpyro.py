@@ -122,10 +122,10 @@ def kl_divergence(p: VonMisesFisher, q: VonMisesFisher) -> Array:
 
 def _log_shell_mass(dim: int) -> float:
     """log ∫ exp(−(ρ − 1)²/2σ²) ρ^(D−1) dρ over ρ > 0, by the trapezoid rule in log ρ."""
-    peak = 0.5 + np.sqrt(0.25 + dim * _SHELL_WIDTH**2)
+    mode = 0.5 + np.sqrt(0.25 + dim * _SHELL_WIDTH**2)
     log_radius, step = np.linspace(-100, 12, 1000, retstep=True)
-    scale = _SHELL_WIDTH / peak
-    log_radius = np.log(peak) + scale * log_radius
+    scale = _SHELL_WIDTH / mode
+    log_radius = np.log(mode) + scale * log_radius
     terms = dim * log_radius - 0.5 * ((np.exp(log_radius) - 1) / _SHELL_WIDTH) ** 2
     return float(np.logaddexp.reduce(terms) + np.log(step * scale))
 

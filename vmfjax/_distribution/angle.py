@@ -1,6 +1,6 @@
 """The law of the angle θ between a draw and the mean direction.
 
-Its density f is measured against its value at a centre near the median, and normalized by the same
+Its density f is measured against its value at a center near the median, and normalized by the same
 quadrature that gives the tails. So no term is much larger than the logarithm of the result.
 """
 
@@ -21,10 +21,10 @@ from vmfjax._distribution.tails import cosine_less_mean, rate, tail_integral
 from vmfjax._radial.negative_entropy import Pair
 
 
-class _Centre(NamedTuple):
+class _Center(NamedTuple):
     theta: Array
     slope: Array  # Of log f.
-    inner: Array  # ∫ f / f(centre), over smaller angles
+    inner: Array  # ∫ f / f(center), over smaller angles
     total: Array  # and over all.
 
 
@@ -51,14 +51,14 @@ def _mills_ratio(theta: Array, inward: Array, kappa: Array, dim: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=1)
-def _centre(kappa: Array, dim: int) -> _Centre:
+def _center(kappa: Array, dim: int) -> _Center:
     n = dim - 5 / 3  # With D − 2, this is the mode. The median of χ² is 2/3 below its mean.
     scale = n / 2 + jnp.hypot(n / 2, kappa)
     theta = head(jnp.arctan2(jnp.sqrt(n / scale), kappa / scale))
     theta = jnp.minimum(theta, 3216 / 2048)  # The last such number below π/2.
     sides = jax.vmap(lambda inward: _mills_ratio(theta, inward, kappa, dim))
     inner, outer = sides(np.array([True, False]))
-    return _Centre(theta, log_density_slope(theta, kappa, dim), inner, inner + outer)
+    return _Center(theta, log_density_slope(theta, kappa, dim), inner, inner + outer)
 
 
 def _log1p_less_linear(x: Array, one_plus_x: Array) -> Array:
@@ -69,18 +69,18 @@ def _log1p_less_linear(x: Array, one_plus_x: Array) -> Array:
     return jnp.where(jnp.abs(s) < 1 / 3, series, jnp.log(one_plus_x) - (one_plus_x - 1))
 
 
-def _log_density(theta: Array, centre: _Centre, kappa: Array, dim: int) -> Array:
-    offset, sin, cos = theta - centre.theta, jnp.sin(centre.theta), jnp.cos(centre.theta)
+def _log_density(theta: Array, center: _Center, kappa: Array, dim: int) -> Array:
+    offset, sin, cos = theta - center.theta, jnp.sin(center.theta), jnp.cos(center.theta)
     sine, versine = jnp.sin(offset), 2 * jnp.sin(offset / 2) ** 2
-    value = centre.slope * sine - (kappa * cos + (dim - 2)) * versine
+    value = center.slope * sine - (kappa * cos + (dim - 2)) * versine
     if dim > 2:
         value += (dim - 2) * _log1p_less_linear(cos / sin * sine - versine, jnp.sin(theta) / sin)
-    return value - jnp.log(centre.total)
+    return value - jnp.log(center.total)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _density(theta: Array, kappa: Array, dim: int) -> Array:
-    return jnp.exp(_log_density(theta, _centre(kappa, dim), kappa, dim))
+    return jnp.exp(_log_density(theta, _center(kappa, dim), kappa, dim))
 
 
 @_density.defjvp
@@ -98,11 +98,11 @@ def _drift(theta: Array, kappa: Array, dim: int) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _probability(theta: Array, kappa: Array, dim: int, upper: bool) -> Array:
-    centre, angle = _centre(kappa, dim), _inside(theta)
-    inward = angle < centre.theta
+    center, angle = _center(kappa, dim), _inside(theta)
+    inward = angle < center.theta
     log_mills = jnp.log(_mills_ratio(angle, inward, kappa, dim))
-    tail = jnp.exp(_log_density(angle, centre, kappa, dim) + log_mills)
-    tail = jnp.where((theta <= 0) | (theta >= math.pi), 0 * centre.total, tail)
+    tail = jnp.exp(_log_density(angle, center, kappa, dim) + log_mills)
+    tail = jnp.where((theta <= 0) | (theta >= math.pi), 0 * center.total, tail)
     return jnp.where(inward == upper, 1 - tail, tail)
 
 
@@ -121,23 +121,23 @@ def _quantile(p: Array, kappa: Array, dim: int) -> Array:
 
     An outer tail falls doubly exponentially there, so its logarithm is taken twice.
     """
-    centre = _centre(kappa, dim)
-    inward = p * centre.total < centre.inner
+    center = _center(kappa, dim)
+    inward = p * center.total < center.inner
     target = jnp.where(inward, jnp.log(p), jnp.log1p(-p))
 
     def newton(_: int, theta: Array) -> Array:
         mills = _mills_ratio(theta, inward, kappa, dim)
-        log_tail = _log_density(theta, centre, kappa, dim) + jnp.log(mills)
+        log_tail = _log_density(theta, center, kappa, dim) + jnp.log(mills)
         excess = jnp.where(inward, target - log_tail, log_tail * jnp.log(log_tail / target))
         step = jnp.minimum(excess * (mills / jnp.sin(theta)), 80)
         # tan(θ/2) grows by the factor 1 + g. A short step is added, and so keeps θ's last digits.
         g, (near, far) = jnp.expm1(step), _chords(theta)
         short = theta + 2 * jnp.arctan(g * near * far / (2 + g * near**2))
         theta = jnp.where(step > -0.5, short, 2 * jnp.arctan2(near * jnp.exp(step), far))
-        lower, upper = jnp.minimum(theta, centre.theta), jnp.maximum(theta, centre.theta)
+        lower, upper = jnp.minimum(theta, center.theta), jnp.maximum(theta, center.theta)
         return _inside(jnp.where(inward, lower, upper))
 
-    start = jnp.where(jnp.isnan(p), p, centre.theta)
+    start = jnp.where(jnp.isnan(p), p, center.theta)
     theta = lax.fori_loop(0, 12 if p.dtype == jnp.float64 else 10, newton, start)
     return jnp.where(p == 0, 0 * start, jnp.where(p == 1, math.pi + 0 * start, theta))
 
@@ -153,7 +153,7 @@ def _quantile_jvp(dim: int, primals: Pair, tangents: Pair) -> Pair:
 
 
 def _aligned(f: Callable[..., Array], x: Array, kappa: Array, *static: int) -> Array:
-    """`f` with `x` of the full shape. κ is not repeated, so its centre is found once."""
+    """`f` with `x` of the full shape. κ is not repeated, so its center is found once."""
     kappa = jnp.expand_dims(kappa, range(x.ndim - kappa.ndim)).astype(x.dtype)
     x = jnp.expand_dims(x, range(kappa.ndim - x.ndim))
     return f(x + jnp.zeros_like(kappa), kappa, *static)

@@ -88,9 +88,9 @@ def from_rows(
     weight = jnp.expand_dims(weight / jnp.sum(weight), range(1, x.ndim))
     mean = jnp.sum(weight * rows, axis=0)
     # The spread about the mean is 1 − r², and is accurate even where r rounds to 1.
-    centred = rows - mean[None]
-    error = jnp.sum(weight * centred, axis=0)
-    c = jnp.sum(weight[..., 0] * dot(centred, centred), axis=0) - dot(error, error)
+    centered = rows - mean[None]
+    error = jnp.sum(weight * centered, axis=0)
+    c = jnp.sum(weight[..., 0] * dot(centered, centered), axis=0) - dot(error, error)
     direction, r = polar(mean)
     if estimator == "ml":
         return _leaves(direction, maximum_likelihood(r, c, dim, cap), dim * mean)

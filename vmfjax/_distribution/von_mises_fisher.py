@@ -135,7 +135,7 @@ class VonMisesFisher:
 
         The mean is v/√(D + ‖v‖²), held back so that κ levels off at `max_concentration`.
         Zero gives the uniform law. For small v the divergence from it is ‖v‖²/2, as for a
-        unit Gaussian centred at v.
+        unit Gaussian centered at v.
         """
         (v,) = floating(outputs)
         dim = vector_dim("outputs", v)

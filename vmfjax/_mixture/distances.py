@@ -1,7 +1,7 @@
 """Squared distances that stay accurate in tight clusters.
 
 ‖x − m‖² = 2 − 2 x·m is one matrix product, but rounding leaves nothing of it once x is close to
-m. So for tight clusters each row is first taken from its anchor a, the centre nearest to it:
+m. So for tight clusters each row is first taken from its anchor a, the center nearest to it:
 
     ‖x − m‖² = ‖x − a‖² − 2 (x − a)·(m − a) + ‖m − a‖².
 
@@ -62,7 +62,7 @@ def harden(scores: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 class Anchored(NamedTuple):
-    """Rows, each taken from its nearest centre."""
+    """Rows, each taken from its nearest center."""
 
     distances: AnyArray  # (n, K), squared
     points: AnyArray  # (K, D)
@@ -70,7 +70,7 @@ class Anchored(NamedTuple):
     offsets: DifferenceBlock
 
     def combine(self, shares: AnyArray) -> AnyArray:
-        """Σ shares × (x − m), for each centre m."""
+        """Σ shares × (x − m), for each center m."""
         # x − m = (x − anchor) + (anchor − m), and the second part is 0 for nearly all the weight.
         xp = namespace(shares)
         at_anchor = self.anchors[:, None] == xp.arange(len(self.points))[None]
@@ -80,7 +80,7 @@ class Anchored(NamedTuple):
 
 
 class Subtracted(NamedTuple):
-    """Short rows, each taken from every centre, which for them is quicker than anchors."""
+    """Short rows, each taken from every center, which for them is quicker than anchors."""
 
     distances: AnyArray
     differences: AnyArray  # (n, K, D)
@@ -114,6 +114,6 @@ class Centers(NamedTuple):
             pair = block.dense()[:, None], self.points[None]
             differences = np.subtract(*pair, order="F") if on_host(*pair) else pair[0] - pair[1]
             return Subtracted(dot(differences, differences), differences)
-        # A plain product finds the right neighbourhood, and from there the nearest centre.
+        # A plain product finds the right neighbourhood, and from there the nearest center.
         nearby = self._from(block, harden(block.project(self.points.T))[0])
         return self._from(block, harden(-nearby.distances)[0])

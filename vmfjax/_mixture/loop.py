@@ -12,7 +12,7 @@ from vmfjax._mixture.options import Options
 from vmfjax._mixture.refill import refill
 from vmfjax._mixture.scores import Scorer
 from vmfjax._mixture.statistics import Statistics, expect
-from vmfjax._mixture.update import Params, maximize, with_certainty
+from vmfjax._mixture.update import Params, maximize, with_posterior
 from vmfjax._rows.data import Data
 
 _SHRINKAGE = 2e-5  # By default, stop when a step is worth less than this share of the spread,
@@ -88,7 +88,7 @@ def iterate(data: Data, start: Params, options: Options) -> Run:
         stats = expect(data, scorer_of(data, run.params, options, run.tight), options.hard)
         objective = stats.objective
         if options.estimator == "marginal":
-            objective = objective - run.params.information() / data.total_weight()
+            objective = objective - run.params.kl_to_prior() / data.total_weight()
         gain, n_alive = objective - run.objective, (run.params.weights > 0).sum()
         # Exact EM cannot fall except by rounding, which also means that it is finished. But
         # the first step may impose constraints, and dropping a component has a price.
@@ -118,8 +118,8 @@ def iterate(data: Data, start: Params, options: Options) -> Run:
             progress.report("EM", max_iter, run.n_iter, new.done)
         return new
 
-    if start.certainty is None:  # A start's directions count as known.
-        start = with_certainty(data, start, 1e6 + 0 * start.weights, options)
+    if start.posterior_kappa is None:  # A start's directions count as known.
+        start = with_posterior(data, start, 1e6 + 0 * start.weights, options)
     no, zero = xp.asarray(False), xp.asarray(0, np.int32)
     history = xp.zeros(max_iter + 1, data.dtype)
     run = Run(start, xp.asarray(-np.inf, data.dtype), history, zero, no, history[0], no)

@@ -157,8 +157,8 @@ def parameters(mixture: Mixture, dtype: Any) -> tuple[AnyArray, AnyArray, AnyArr
     return weights, directions, kappa
 
 
-def scorer(mixture: Mixture, dtype: Any, certainty: AnyArray = None) -> Scorer:
-    params = Params.of(*parameters(mixture, dtype))._replace(certainty=certainty)
+def scorer(mixture: Mixture, dtype: Any, posterior_kappa: AnyArray = None) -> Scorer:
+    params = Params.of(*parameters(mixture, dtype))._replace(posterior_kappa=posterior_kappa)
     if on_host(params.kappa):
         return params.scorer()
     natural, energy = (f(mixture.components).astype(dtype) for f in (tilt, tilt_energy))

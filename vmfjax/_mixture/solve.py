@@ -61,8 +61,10 @@ def _best_run(data: Data, seed: AnyArray, init: Any, options: Options) -> Run:
         return first + at_once, select((first == 0) | (result[1] > best[1]), result, best)
 
     each, no, zero = xp.zeros(options.count, data.dtype), xp.asarray(False), xp.asarray(0, np.int32)
-    certainty = each if options.estimator == "marginal" else None
-    params = Params(each, xp.zeros((options.count, data.dim), data.dtype), each, each, certainty)
+    posterior_kappa = each if options.estimator == "marginal" else None
+    params = Params(
+        each, xp.zeros((options.count, data.dim), data.dtype), each, each, posterior_kappa
+    )
     blank = (
         Run(params, each[0], xp.zeros(options.max_iter, data.dtype), zero, no, each[0], no),
         each[0],

@@ -105,7 +105,7 @@ class Offsets(NamedTuple):
 def _of_shares(
     block: Block, shares: AnyArray, form: Form, located: Any, around: Centers | None
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Counts, offsets and squares: about 0, or about the centres that rows were located by."""
+    """Counts, offsets and squares: about 0, or about the centers that rows were located by."""
     counts = sum_along(shares, 0)
     if isinstance(form, ByProduct):
         return counts, block.combine(shares), counts

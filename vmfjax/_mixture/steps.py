@@ -17,7 +17,7 @@ from vmfjax._mixture.options import Assignment, FitMethod, Options, checked_opti
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._mixture.scores import Scorer
 from vmfjax._mixture.statistics import Statistics, expect, expect_resolved, merge
-from vmfjax._mixture.update import Params, at_cap, maximize, with_certainty
+from vmfjax._mixture.update import Params, at_cap, maximize, with_posterior
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
@@ -25,13 +25,15 @@ from vmfjax._rows.reading import read
 DECAY = 0.7
 
 
-def _expect(data: Data, mixture: Mixture, options: Options, certainty: Any = None) -> Statistics:
+def _expect(
+    data: Data, mixture: Mixture, options: Options, posterior_kappa: Any = None
+) -> Statistics:
     if options.hard and not data.rows.on_host:
         mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
     if options.kmeans:
         centers = mixture.mean_directions.astype(data.dtype)
         return expect(data, Scorer.of_centers(data, centers), hard=True)
-    return expect_resolved(data, scorer(mixture, data.dtype, certainty), options.hard)
+    return expect_resolved(data, scorer(mixture, data.dtype, posterior_kappa), options.hard)
 
 
 def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, AnyArray]:
@@ -39,8 +41,8 @@ def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, AnyA
     stats = _expect(data, mixture, options)
     if options.estimator == "marginal":
         # A mixture does not say how certain its directions are; that first pass does.
-        previous = with_certainty(data, previous, stats.counts * stats.lengths(), options)
-        stats = _expect(data, mixture, options, previous.certainty)
+        previous = with_posterior(data, previous, stats.counts * stats.lengths(), options)
+        stats = _expect(data, mixture, options, previous.posterior_kappa)
     params = maximize(data, stats, previous, options)
     return assemble(*params[:3]), at_cap(data, params, options)
 
@@ -129,8 +131,8 @@ def advance_online(
     total, old = state.total_weight + data.total_weight(), state._statistics
     seen = replace(data, unit=total / data.weight.sum())  # As if these rows were all so far.
     previous = Params.of(*parameters(state.mixture, data.dtype))
-    previous = with_certainty(seen, previous, old.counts * old.lengths(), options)
-    new = _expect(data, state.mixture, options, previous.certainty)
+    previous = with_posterior(seen, previous, old.counts * old.lengths(), options)
+    new = _expect(data, state.mixture, options, previous.posterior_kappa)
     # The batch's share of all weight, raised so that old batches fade.
     rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
     stats = merge(_scaled(old, 1 - rate), _scaled(new, rate))

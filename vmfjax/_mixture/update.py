@@ -31,7 +31,7 @@ class Params(NamedTuple):
     kappa: AnyArray  # (K,)
     log_normalizer: AnyArray  # (K,) φ(κ) − φ(0), as the fit's method has it
     # For the marginal estimator, the concentration of each direction's posterior.
-    certainty: AnyArray = None
+    posterior_kappa: AnyArray = None
 
     @classmethod
     def of(cls, weights: AnyArray, directions: AnyArray, kappa: AnyArray) -> "Params":
@@ -49,7 +49,11 @@ class Params(NamedTuple):
     def scorer(self) -> Scorer:
         dim, prior = self.directions.shape[1], log_weights(self.weights)
         # An uncertain direction counts as its posterior mean, which is shorter than 1.
-        loss = 0 if self.certainty is None else self.kappa * circular_variance(self.certainty, dim)
+        loss = (
+            0
+            if self.posterior_kappa is None
+            else self.kappa * circular_variance(self.posterior_kappa, dim)
+        )
         return Scorer(
             self.directions,
             self.kappa - loss,
@@ -58,9 +62,9 @@ class Params(NamedTuple):
             is_tight(self.kappa * (self.weights > 0), dim),
         )
 
-    def information(self) -> AnyArray:
+    def kl_to_prior(self) -> AnyArray:
         """What the directions' posteriors cost the variational bound, in nats."""
-        return kl_to_uniform(self.certainty, self.directions.shape[1]).sum()
+        return kl_to_uniform(self.posterior_kappa, self.directions.shape[1]).sum()
 
 
 def finest_spread(data: Data) -> float:
@@ -156,11 +160,11 @@ def maximize(data: Data, stats: Statistics, previous: Params | None, options: Op
         kappa = xp.where(dead, previous.kappa, kappa)
         normalizer = xp.where(dead, previous.log_normalizer, normalizer)
     params = Params(weights, directions, kappa, normalizer)
-    return with_certainty(data, params, stats.counts * r, options)
+    return with_posterior(data, params, stats.counts * r, options)
 
 
-def with_certainty(data: Data, params: Params, resultants: AnyArray, options: Options) -> Params:
+def with_posterior(data: Data, params: Params, resultants: AnyArray, options: Options) -> Params:
     """Given ‖S‖/N of each component, its direction's posterior is vMF(κS)."""
     if options.estimator == "ml":
         return params
-    return params._replace(certainty=params.kappa * resultants * data.total_weight())
+    return params._replace(posterior_kappa=params.kappa * resultants * data.total_weight())

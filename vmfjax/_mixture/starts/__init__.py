@@ -22,7 +22,7 @@ from vmfjax._rows.data import Data
 _RIVALS_UP_TO = 8  # Dimensions. In more, no other start does better than annealing.
 _MANY_COMPONENTS = 64
 # In tolerances: EM may win back 4% of the spread of the rows that an exchange moves.
-_DARING = 2000
+_RECOVERABLE_LOSS = 2000
 
 
 def _has_many(data: Data, options: Options) -> bool:
@@ -63,7 +63,7 @@ def _search(data: Data, seed: AnyArray, options: Options) -> Params:
         starts,
         _trials(data, options),
         max(_rounds(options), many),
-        _DARING / options.count,
+        _RECOVERABLE_LOSS / options.count,
     )
 
 
@@ -76,7 +76,9 @@ def _search_samples(data: Data, seed: AnyArray, options: Options) -> Params:
     if options.effort == 0:
         return params
     size = min(sampling.second_size(data, options), data.rows.shape[0] // 2)
-    sample = sampling.watchful_sample(data, derive(seed, 3), size, scorer_of(data, params, options))
+    sample = sampling.importance_sample(
+        data, derive(seed, 3), size, scorer_of(data, params, options)
+    )
     if options.start == "kmeans++":
         return seeding.kmeans_plus_plus(sample, seed, options)
     return improve(sample, derive(seed, 4), [params], _trials(data, options), _rounds(options), 0)

@@ -25,7 +25,7 @@ _ALL, _POWER, _BEYOND, _WORST = range(4)
 _SCHEDULE = np.array([_ALL, *[_POWER] * 4, _BEYOND, _BEYOND, _WORST, _BEYOND, _BEYOND], np.int32)
 
 
-class Valuation(NamedTuple):
+class ClusterLikelihood(NamedTuple):
     """A cluster's part of the hard log-likelihood, from its share and its 1 − r²."""
 
     data: Data
@@ -116,7 +116,7 @@ def bisect(data: Data, seed: AnyArray, params: Params, options: Options) -> Cut:
         def two_means() -> _State:
             rest = _less(whole, part)
             halves, both = (statistics(part), statistics(rest)), statistics(whole)
-            value = Valuation(data, params, options, both)
+            value = ClusterLikelihood(data, params, options, both)
             values = value(
                 xp.stack([s.counts for s in (*halves, both)]),
                 xp.stack([s.spreads() for s in (*halves, both)]),

@@ -17,16 +17,16 @@ from vmfjax._mixture.collapse import spurious_likelihood
 from vmfjax._mixture.distances import rough_separations, separations
 from vmfjax._mixture.loop import iterate
 from vmfjax._mixture.options import Options
-from vmfjax._mixture.starts.cuts import Cut, Valuation, bisect
+from vmfjax._mixture.starts.cuts import ClusterLikelihood, Cut, bisect
 from vmfjax._mixture.starts.randomness import derive
 from vmfjax._mixture.statistics import Statistics, merge
 from vmfjax._mixture.update import Params, maximize
 from vmfjax._rows.data import Data
 
-_WORTHWHILE = 25  # The gain, in tolerances, that earns another round.
+_LEAST_GAIN = 25  # The gain, in tolerances, that earns another round.
 
 
-def _merge_gains(data: Data, value: Valuation, a: Statistics, b: Statistics) -> AnyArray:
+def _merge_gains(data: Data, value: ClusterLikelihood, a: Statistics, b: Statistics) -> AnyArray:
     """For each cluster of `a` and each of `b`, what joining them gains; as a rule, a loss."""
     xp, means = data.xp, (a.means(), b.means())
     tight = b.any_tight() & data.rows.has_differences
@@ -87,7 +87,7 @@ def _choose(split: AnyArray, merged: AnyArray, rejoined: AnyArray) -> _Choice:
 
 def _propose(data: Data, params: Params, cut: Cut, options: Options) -> tuple[Params, AnyArray]:
     """The components after the exchanges, and the gain that they promise."""
-    xp, value = data.xp, Valuation(data, params, options, cut.whole)
+    xp, value = data.xp, ClusterLikelihood(data, params, options, cut.whole)
     merged = _merge_gains(data, value, cut.whole, cut.whole)
     rejoined = _merge_gains(data, value, cut.heavier, cut.whole) + cut.gain[:, None]
     choice = _choose(cut.gain, merged, rejoined)
@@ -111,12 +111,17 @@ class _Round(NamedTuple):
 
 
 def improve(
-    data: Data, seed: AnyArray, starts: list[Params], options: Options, rounds: int, daring: float
+    data: Data,
+    seed: AnyArray,
+    starts: list[Params],
+    options: Options,
+    rounds: int,
+    recoverable_loss: float,
 ) -> Params:
     """Take the best of `starts`, then try up to `rounds` of exchanges until one gains nothing.
 
     Every trial is judged after at most `options.max_iter` EM steps. Those can turn a promised
-    loss into a gain, so a round is tried unless it promises to lose `daring` tolerances.
+    loss into a gain, so a round is tried unless it promises to lose `recoverable_loss` tolerances.
     """
     xp, stacked = data.xp, jax.tree.map(lambda *a: data.xp.stack(a), *starts)
     n_rounds = len(starts) + rounds
@@ -127,7 +132,7 @@ def improve(
         merit = run.objective - spurious_likelihood(data, run.params, options)
         number = state.number + 1
         best = select(merit > state.merit, run.params, state.best)
-        failed = (number > len(starts)) & ~(merit - state.merit > _WORTHWHILE * run.tolerance)
+        failed = (number > len(starts)) & ~(merit - state.merit > _LEAST_GAIN * run.tolerance)
         done = failed | (number == n_rounds)
         trial = jax.tree.map(lambda a: a[xp.minimum(number, len(starts) - 1)], stacked)
         wanted = ~done & (number >= len(starts))
@@ -136,7 +141,7 @@ def improve(
             cut = bisect(data, derive(seed, number), best, options)
             proposal, promise = _propose(data, best, cut, options)
             return select(wanted, proposal, trial), done | (
-                wanted & ~(promise > -daring * run.tolerance)
+                wanted & ~(promise > -recoverable_loss * run.tolerance)
             )
 
         if rounds:

@@ -47,7 +47,7 @@ def plain_sample(data: Data, seed: AnyArray, size: int) -> Data:
     )
 
 
-def watchful_sample(data: Data, seed: AnyArray, size: int, scorer: Scorer) -> Data:
+def importance_sample(data: Data, seed: AnyArray, size: int, scorer: Scorer) -> Data:
     """A sample that has the rows which fit worst, and enough rows of every light cluster."""
     xp, count = data.xp, len(scorer.directions)
     labels, scores = scorer.each(data, best_with_score)
