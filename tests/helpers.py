@@ -34,17 +34,28 @@ def circle(angles):
     return np.column_stack([np.cos(angles), np.sin(angles)])
 
 
+def axis(dim, dtype=np.float32, i=0):
+    return (np.arange(dim) == i).astype(dtype)
+
+
+def angle_grid(kappa, dim):
+    """Angles over the bulk of their law, and the distribution function there."""
+    mode = np.arccos(2 * kappa / (dim - 2 + np.hypot(dim - 2, 2 * kappa))) if kappa else np.pi / 2
+    width = 12 / np.sqrt(np.hypot(kappa, dim))
+    t = np.linspace(max(mode - width, 1e-12), min(mode + width, np.pi), 20_001)
+    log_density = -2 * kappa * np.sin(t / 2) ** 2 + (dim - 2) * np.log(np.sin(t))
+    cdf = cumulative_trapezoid(np.exp(log_density - log_density.max()), initial=0)
+    return t, cdf / cdf[-1]
+
+
 def draws(direction, kappa, count, rng):
     """vMF draws that owe nothing to vmfjax. SciPy's take O(D³), so they serve short vectors."""
     dim = len(direction)
     if dim <= 50:
         return vonmises_fisher(direction, kappa).rvs(count, random_state=rng)
     # The angle by inverting its distribution function on a grid, and the rest from normals.
-    mode = np.arccos(2 * kappa / (dim - 2 + np.hypot(dim - 2, 2 * kappa)))
-    t = mode + np.linspace(-6.5, 6.5, 4001) / np.sqrt(np.hypot(kappa, dim))
-    log_density = -2 * kappa * np.sin(t / 2) ** 2 + (dim - 2) * np.log(np.sin(t))
-    cdf = cumulative_trapezoid(np.exp(log_density - log_density.max()), initial=0)
-    angles = np.interp(rng.uniform(size=(count, 1)), cdf / cdf[-1], t)
+    t, cdf = angle_grid(kappa, dim)
+    angles = np.interp(rng.uniform(size=(count, 1)), cdf, t)
     across = rng.normal(size=(count, dim))
     across = unit(across - np.outer(across @ direction, direction))
     return np.cos(angles) * direction + np.sin(angles) * across

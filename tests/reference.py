@@ -10,15 +10,15 @@ mp.mp.dps = 32
 
 class Exact(NamedTuple):
     kappa: mp.mpf
-    growth: mp.mpf  # φ(κ) − φ(0)
+    log_normalizer: mp.mpf  # φ(κ) − φ(0)
     r: mp.mpf
-    shortfall: mp.mpf  # 1 − r
+    circular_variance: mp.mpf  # 1 − r
     variance: mp.mpf
     skew: mp.mpf  # φ‴
 
     @property
     def kl(self):
-        return self.kappa * self.r - self.growth
+        return self.kappa * self.r - self.log_normalizer
 
 
 def log_area(dim):
@@ -68,8 +68,8 @@ def at_kappa(kappa, dim):
     total = mp.fsum(p for _, p in points)
     short = mp.fdot(points) / total
     variance, skew = (mp.fsum((short - v) ** n * p for v, p in points) / total for n in (2, 3))
-    growth = kappa + top + mp.log(total) + log_area(dim - 1) - log_area(dim)
-    return Exact(kappa, growth, 1 - short, short, variance, skew)
+    log_normalizer = kappa + top + mp.log(total) + log_area(dim - 1) - log_area(dim)
+    return Exact(kappa, log_normalizer, 1 - short, short, variance, skew)
 
 
 @cache
@@ -78,7 +78,7 @@ def at_length(r, dim):
     kappa = r * (dim - r * r) / (1 - r * r)
     for _ in range(20):
         exact = at_kappa(kappa, dim)
-        step = (exact.r - r if r < 0.5 else 1 - r - exact.shortfall) / exact.variance
+        step = (exact.r - r if r < 0.5 else 1 - r - exact.circular_variance) / exact.variance
         if abs(step) <= 1e-20 * kappa:
             return exact
         kappa -= step
@@ -88,7 +88,7 @@ def at_length(r, dim):
 @cache
 def dw_dkappa(angle, kappa, dim):
     """The derivative of w = cos(angle) at a fixed quantile."""
-    angle, short = mp.mpf(angle), at_kappa(kappa, dim).shortfall
+    angle, short = mp.mpf(angle), at_kappa(kappa, dim).circular_variance
     pole = 0 if 2 * mp.sin(angle / 2) ** 2 < short else mp.pi
     edges = [angle] + [angle + (pole - angle) / 8**k for k in range(9, -1, -1)]
     here = _log_density(angle, kappa, dim)
@@ -116,8 +116,8 @@ def _integral_to_pole(angle, pole, kappa, dim):
 def angle_law(angle, kappa, dim):
     """The angle's CDF, survival function and density. Each tail is accurate where it is small."""
     angle, kappa, exact = mp.mpf(angle), mp.mpf(kappa), at_kappa(kappa, dim)
-    log_total = exact.growth - kappa + log_area(dim) - log_area(dim - 1)
-    inward = 2 * mp.sin(angle / 2) ** 2 < exact.shortfall
+    log_total = exact.log_normalizer - kappa + log_area(dim) - log_area(dim - 1)
+    inward = 2 * mp.sin(angle / 2) ** 2 < exact.circular_variance
     tail = mp.exp(_integral_to_pole(angle, 0 if inward else +mp.pi, kappa, dim) - log_total)
     density = mp.exp(_log_density(angle, kappa, dim) - log_total)
     return (tail, 1 - tail, density) if inward else (1 - tail, tail, density)

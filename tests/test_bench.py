@@ -56,6 +56,5 @@ def test_figure3_resumes_after_a_torn_line(tmp_path, monkeypatch):
         f"{header}\nclassic3,soft_bregman,1,2,0.5,0.1\nclassic3,soft_bregman,1,3,0.9,0."
     )
     monkeypatch.setattr(corpora, "load", lambda _: corpora.Corpus(None, None, None))
-    monkeypatch.setattr(figure3.vmf, "pack", lambda x: x)
     monkeypatch.setattr(figure3, "score", lambda *_: (0.75, 0.25))
     assert figure3.fill(path, cells) == {cells[0]: (0.5, 0.1), cells[1]: (0.75, 0.25)}

@@ -10,8 +10,7 @@ import pytest
 from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
-from tests.distribution.test_von_mises_fisher import axis
-from tests.helpers import KEY, all_finite, close, unit
+from tests.helpers import KEY, all_finite, axis, close, unit
 from vmfjax import VonMisesFisher
 
 pytestmark = pytest.mark.usefixtures("light")

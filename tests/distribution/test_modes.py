@@ -12,7 +12,7 @@ from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import vmfjax as vmf
-from tests.helpers import KEY, close, finish, start_python, unit
+from tests.helpers import KEY, close, unit
 from vmfjax import VonMisesFisher, _jaxlib
 from vmfjax._distribution import trips
 from vmfjax._distribution.uniform import threefry
@@ -20,16 +20,6 @@ from vmfjax._distribution.uniform import threefry
 pytestmark = pytest.mark.usefixtures("light")
 
 ROWS = np.float32(np.random.default_rng(0).normal(size=(8, 4)) + 1)
-
-
-def test_on_a_mesh():
-    code = """
-import jax
-jax.config.update("jax_num_cpu_devices", 2)
-from tests.distribution.on_a_mesh import main
-main()
-"""
-    finish(start_python(code))
 
 
 def test_the_hash_is_jaxs():

@@ -111,7 +111,6 @@ def test_scan_over_a_parameter_of_lower_rank(plate):
 
 
 def test_enumeration_sums_over_components():
-    pytest.importorskip("funsor")
     kappas, x = jnp.array([2.0, 9.0]), X[:5]
 
     def model():

@@ -18,7 +18,7 @@ def test_values_have_the_stated_accuracy(dtype):
     x = np.concatenate([3 * m.reshape(6, dim), dtype(RNG.normal(size=(2, dim)))]).reshape(4, 2, dim)
     q = VonMisesFisher(m, kappa)
     exact = [reference.at_kappa(float(k), dim) for k in kappa.flat]
-    g, r, kl = (np.float64([getattr(e, n) for e in exact]) for n in ("growth", "r", "kl"))
+    g, r, kl = (np.float64([getattr(e, n) for e in exact]) for n in ("log_normalizer", "r", "kl"))
     m, k = unit(np.longdouble(m)).reshape(6, dim), np.float64(kappa).ravel()
     log_prob = k * (unit(np.longdouble(x)) @ m.T) - g - float(reference.log_area(dim))
     ours = np.asarray(q.pairwise_log_prob(x))

@@ -1,25 +1,14 @@
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import stats
 
 from tests import reference
-from tests.helpers import KEY, all_finite, by_dtype, close, unit
+from tests.helpers import KEY, all_finite, angle_grid, by_dtype, close, unit
 from vmfjax import VonMisesFisher
 from vmfjax._distribution.latitude import Latitude
 from vmfjax._distribution.tails import rate
-
-
-def angle_cdf(kappa, dim):
-    mode = np.arccos(2 * kappa / (dim - 2 + np.hypot(dim - 2, 2 * kappa))) if kappa else np.pi / 2
-    width = 12 / np.sqrt(np.hypot(kappa, dim))
-    t = np.linspace(max(mode - width, 1e-12), min(mode + width, np.pi), 20_001)
-    log_density = -2 * kappa * np.sin(t / 2) ** 2 + (dim - 2) * np.log(np.sin(t))
-    cdf = integrate.cumulative_trapezoid(np.exp(log_density - log_density.max()), t, initial=0)
-    return partial(np.interp, xp=t, fp=cdf / cdf[-1])
 
 
 @pytest.mark.parametrize(
@@ -33,7 +22,7 @@ def test_law(dtype, dim, n):
         close(np.linalg.norm(x, axis=1), 1, by_dtype(dtype, 1e-6, 1e-14))
         across = x - np.outer(x @ m, m)
         angle = np.arctan2(np.linalg.norm(across, axis=1), x @ m)
-        assert stats.kstest(angle, angle_cdf(kappa, dim)).pvalue > 1e-4
+        assert stats.kstest(angle, np.interp, angle_grid(kappa, dim)).pvalue > 1e-4
         # The rest is uniform on a sphere of one dimension less.
         probe = rng.normal(size=dim)
         w = (unit(across) if dim > 2 else across) @ unit(probe - (probe @ m) * m)
@@ -62,10 +51,10 @@ def test_law(dtype, dim, n):
 )
 def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
     exact = reference.at_kappa(kappa, dim)
-    centre = np.arccos(float(exact.r))
-    width = np.sqrt(float(exact.variance)) / np.sin(centre)
-    angles = np.append(centre + width * np.array([-7, -0.5, 0, 0.1, 2, 9]), 3.14)
-    angles = np.clip(angles, centre / 1000, 3.1415)
+    center = np.arccos(float(exact.r))
+    width = np.sqrt(float(exact.variance)) / np.sin(center)
+    angles = np.append(center + width * np.array([-7, -0.5, 0, 0.1, 2, 9]), 3.14)
+    angles = np.clip(angles, center / 1000, 3.1415)
     latitude = Latitude(*(dtype(2 * f(angles / 2) ** 2) for f in (np.sin, np.cos)))
     ours = np.asarray(rate(latitude, np.full(7, kappa, dtype), dim)) * latitude.sin2
     close(ours, [reference.dw_dkappa(a, kappa, dim) for a in angles], by_dtype(dtype, 1e-4, 1e-8))

@@ -6,12 +6,8 @@ from hypothesis import strategies as st
 from scipy.stats import vonmises_fisher
 
 from tests import reference
-from tests.helpers import KEY, all_finite, by_dtype, close, unit
+from tests.helpers import KEY, all_finite, axis, by_dtype, close, unit
 from vmfjax import VonMisesFisher
-
-
-def axis(dim, dtype=np.float32, i=0):
-    return (np.arange(dim) == i).astype(dtype)
 
 
 @pytest.mark.parametrize("dim", [2, 3, 20])
@@ -38,10 +34,10 @@ def test_log_prob_and_its_slope_at_any_concentration(dtype, dim):
     f = jax.jit(jax.vmap(f, (0, None)))
     for x, cosine in (axis(dim, dtype), 1), (axis(dim, dtype, 1), 0):
         value, slope = f(kappa, x)
-        close(value, [e.kappa * cosine - e.growth - area for e in exact], tol, tol * dim)
+        close(value, [e.kappa * cosine - e.log_normalizer - area for e in exact], tol, tol * dim)
         close(slope, [cosine - e.r for e in exact], atol=tol / 10)
         if cosine:
-            close(slope, [e.shortfall for e in exact], tol)
+            close(slope, [e.circular_variance for e in exact], tol)
 
 
 @jax.jit
@@ -62,7 +58,7 @@ def test_entropy_and_kl_at_the_extremes(dtype, dim, kappa):
     assert q.kl_divergence(q) == 0
     for factor, i in (2, 0), (1.125, 0), (1, 1), (1 / 64, 0):
         other = reference.at_kappa(float(dtype(kappa * factor)), dim)
-        exact = p.kl + other.growth - other.kappa * p.r * (i == 0)
+        exact = p.kl + other.log_normalizer - other.kappa * p.r * (i == 0)
         close(q.kl_divergence(VonMisesFisher(axis(dim, dtype, i), kappa * factor)), exact, tol)
 
 

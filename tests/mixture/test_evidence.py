@@ -66,8 +66,8 @@ def test_evidence_of_a_weighted_mixture(x64, tied):
     expected -= weight.sum() * float(reference.log_area(6)) + len(groups) / 2 * np.log(weight.sum())
     for group in groups:
         kappa = schou(counts[group], resultants[group], 6)
-        expected += sum(exact("growth", kappa * s, 6) for s in resultants[group])
-        expected -= counts[group].sum() * exact("growth", kappa, 6)
+        expected += sum(exact("log_normalizer", kappa * s, 6) for s in resultants[group])
+        expected -= counts[group].sum() * exact("log_normalizer", kappa, 6)
     close(fit.log_evidence, expected, 1e-10)
 
 

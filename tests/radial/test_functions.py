@@ -26,7 +26,7 @@ def test_reference_agrees_with_bessel_functions():
         bessel = mp.besseli(order, kappa)
         assert abs(exact.r - mp.besseli(order + 1, kappa) / bessel) < 1e-22
         phi = mp.log(bessel) - order * mp.log(kappa) + (order + 1) * mp.log(2 * mp.pi)
-        assert abs(exact.growth + reference.log_area(dim) - phi) < 1e-20
+        assert abs(exact.log_normalizer + reference.log_area(dim) - phi) < 1e-20
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_natural_side(dtype, dim):
     close(vmf.dphi(kappa, dim), [e.r for e in exact], tol)
     close(vmf.d2phi(kappa, dim), [e.variance for e in exact], tol)
     for value, e in zip(vmf.phi(kappa, dim).tolist(), exact, strict=True):
-        assert abs(value - (e.growth + area)) <= tol * (abs(area) + e.growth)
+        assert abs(value - (e.log_normalizer + area)) <= tol * (abs(area) + e.log_normalizer)
     third = jax.jacfwd(jax.grad(jax.grad(lambda k: vmf.phi(k, dim))))
     skew = jax.jit(jax.vmap(third))(kappa)
     close(skew[:-1], [e.skew for e in exact[:-1]], by_dtype(dtype, 1e-4, 1e-10))

@@ -44,7 +44,7 @@ def test_values_gradients_and_hessians(dtype, r):
             vmf.natural_to_mean,
             natural,
             mean,
-            exact.growth + area,
+            exact.log_normalizer + area,
             covariance,
             vmf.variance_function,
         ),
@@ -93,7 +93,7 @@ def test_bregman_divergence_keeps_relative_accuracy(dtype, a, b):
     p, q = reference.at_length(a, 5), reference.at_length(b, 5)
     axis = np.eye(5, dtype=dtype)
     for other, cosine in (axis[0], 1), (axis[1], 0):
-        exact = p.kl + q.growth - q.kappa * p.r * cosine
+        exact = p.kl + q.log_normalizer - q.kappa * p.r * cosine
         close(vmf.bregman_divergence(a * axis[0], b * other), exact, by_dtype(dtype, 5e-6, 1e-13))
 
 
