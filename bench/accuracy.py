@@ -32,8 +32,8 @@ def errors(dim: int, dtype: type) -> dict[str, float]:
         "dpsi, ode": (vmf.dpsi(r, dim, method="ode"), [e.kappa for e in mean], None),
         "phi": (
             vmf.phi(kappa, dim),
-            [e.growth + area for e in natural],
-            [e.growth + abs(area) for e in natural],
+            [e.log_normalizer + area for e in natural],
+            [e.log_normalizer + abs(area) for e in natural],
         ),
         "dphi": (vmf.dphi(kappa, dim), [e.r for e in natural], None),
         "d2phi": (vmf.d2phi(kappa, dim), [e.variance for e in natural], None),

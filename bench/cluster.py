@@ -1,6 +1,7 @@
 """Clustering quality and cost of the three starts, over 10 seeds, at the true K."""
 
 import argparse
+import warnings
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ from sklearn.metrics import normalized_mutual_info_score
 
 import vmfjax as vmf
 from bench import corpora
-from bench.timing import once
+from bench.timing import timed
 
 # Dimension, components, and the range of their concentrations.
 PLANTED = {"planted3": (3, 6, (10, 500)), "planted384": (384, 12, (80, 1000))}
@@ -36,9 +37,7 @@ def load(name: str, seed: int) -> tuple[Any, np.ndarray]:
 
 def measure(x: Any, labels: np.ndarray, tied: bool, init: str) -> str:
     fit = partial(vmf.fit_mixture, x=x, n_components=len(set(labels)), tied=tied, init=init)
-    fits, seconds = [], []
-    for seed in range(10):
-        seconds.append(once(lambda seed=seed: fits.append(fit(jax.random.key(seed))) or fits))
+    fits, seconds = zip(*(timed(partial(fit, jax.random.key(s))) for s in range(10)), strict=True)
     nmi = [normalized_mutual_info_score(labels, f.mixture.predict(x)) for f in fits]
     uniform = vmf.VonMisesFisher.uniform(x.shape[1]).entropy()
     gains = [float(f.log_likelihood + uniform) for f in fits]
@@ -56,6 +55,7 @@ def main() -> None:
     parser.add_argument("--tied-only", action="store_true")
     parser.add_argument("--draws", nargs="+", type=int, default=[0], help="subsample seeds")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "The concentration")  # The random start collapses some.
     for name in args.datasets:
         for draw in args.draws:
             x, labels = load(name, draw)

@@ -19,7 +19,9 @@ KEY = jax.random.key(0)
 FEW = 2
 
 
-def per_step(many: int, peer: Callable[[], Any], **fits: Callable[..., Any]) -> dict[str, float]:
+def per_step(
+    many: int, peer: Callable[[], Any] = lambda: None, **fits: Callable[..., Any]
+) -> dict[str, float]:
     """Seconds for one step of each fit, from a long fit less a short one; and for `peer`."""
     rivals = {f"{name}{n}": partial(f, max_iter=n) for name, f in fits.items() for n in (FEW, many)}
     times, _ = race(5, peer=peer, **rivals)
@@ -41,10 +43,8 @@ def steps_of(x: jax.Array, count: int) -> dict[str, Callable[..., Any]]:
     start = vmf.Mixture(jnp.ones(count), x[:count] / 4)
     soft = partial(vmf.fit_mixture, KEY, n_components=count, init=start, tol=0)
     kmeans = partial(vmf.spherical_kmeans, KEY, n_clusters=count, init=start, tol=0)
-    fits = {"soft": soft, "hard": partial(soft, assignment="hard"), "k-means": kmeans}
-    fits |= {
-        f"{n} under jit": jax.jit(fits[n], static_argnames="max_iter") for n in ("soft", "k-means")
-    }
+    fits = {"soft": soft, "k-means": kmeans}
+    fits |= {f"{n} under jit": jax.jit(f, static_argnames="max_iter") for n, f in fits.items()}
     return {name: partial(fit, x) for name, fit in fits.items()}
 
 
@@ -62,13 +62,13 @@ def soft() -> None:
         report(f"{name} step", times[name], "twice one bare product", 2 * times["peer"])
 
 
-def hard() -> None:
+def kmeans() -> None:
     for n_rows, dim, count in (100_000, 384, 64), (32_000, 256, 1000), (10**6, 3, 16):
         print(f"dense {n_rows:,} x {dim}, K = {count}, float32")
         x = unit_rows(n_rows, dim)
         fits = {name: f for name, f in steps_of(x, count).items() if "soft" not in name}
         peer = partial(scikit_learn, np.array(x), np.array(x[:count]))
-        times = per_step(8 if count > 100 else 22, lambda: None, sklearn=peer, **fits)
+        times = per_step(8 if count > 100 else 22, sklearn=peer, **fits)
         for name in fits:
             report(f"{name} step", times[name], "a KMeans step", times["sklearn"])
 
@@ -80,21 +80,24 @@ def sparse() -> None:
     columns = np.ascontiguousarray(start.means.T)
     shares = x @ columns
     times = per_step(
-        12,  # KMeans converges soon after.
+        12,
         lambda: (x @ columns, x.T @ shares),
         soft=partial(vmf.fit_mixture, KEY, x, 20, init=start, tol=0),
-        sklearn=partial(scikit_learn, x, np.array(start.means)),
     )
     report("soft step", times["soft"], "SciPy's two products", times["peer"])
-    seeds = iter(range(100))
 
-    def whole(tied: bool) -> vmf.MixtureFit:
-        return vmf.fit_mixture(jax.random.key(next(seeds)), x, 20, tied=tied)
 
-    fits, _ = race(3, free=partial(whole, False), tied=partial(whole, True))
-    for name, seconds in fits.items():
-        what = f"whole default fit, {name}"
-        report(what, seconds, "a KMeans step", times["sklearn"])
+def tight() -> None:
+    for n_rows, dim in (10**6, 3), (100_000, 384):
+        print(f"dense {n_rows:,} x {dim}, K = 16, float32")
+        directions, fits = np.asarray(unit_rows(16, dim)), {}
+        for name, kappa in ("broad", 100.0 * dim), ("tight", 1e9):
+            start = vmf.Mixture(np.ones(16), vmf.VonMisesFisher(directions, kappa))
+            fits[name] = partial(
+                vmf.fit_mixture, KEY, start.sample(KEY, n_rows), 16, init=start, tol=0
+            )
+        times = per_step(12, **fits)
+        report("soft step at κ = 1e9", times["tight"], "one at κ = 100 D", times["broad"])
 
 
 def batched() -> None:
@@ -114,7 +117,7 @@ def batched() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (soft, hard, sparse, batched)}
+    parts = {part.__name__: part for part in (soft, kmeans, sparse, tight, batched)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for name in parser.parse_args().only:

@@ -7,6 +7,7 @@ import argparse
 import csv
 import itertools
 import math
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,11 +23,11 @@ from bench import corpora
 TRUE_K = {"classic3": 3, "classic300": 3, "news20": 20, "news20-small": 20}
 COLUMNS = "dataset", "algorithm", "tied", "k", "nmi_mean", "nmi_sd"
 SEEDS = 10
-VARIANTS = [
+PAPERS_VARIANTS = [
     ("spherical_kmeans", ""),
     *itertools.product(("soft_bregman", "soft_natural", "hard_bregman", "hard_natural"), "01"),
-    ("default", "1"),
 ]
+VARIANTS = [*PAPERS_VARIANTS, ("default", "1")]
 
 
 class Cell(NamedTuple):
@@ -52,9 +53,9 @@ def cluster(key: jax.Array, x: Any, cell: Cell) -> jax.Array:
     return vmf.fit_mixture(key, x, cell.k, tied=cell.tied == "1", **options).mixture.predict(x)
 
 
-def score(x: Any, labels: np.ndarray, cell: Cell, seeds: int = SEEDS) -> tuple[float, float]:
+def score(x: Any, labels: np.ndarray, cell: Cell, first_seed: int = 0) -> tuple[float, float]:
     """The mean and deviation of NMI over seeds."""
-    runs = (cluster(jax.random.key(seed), x, cell) for seed in range(seeds))
+    runs = (cluster(jax.random.key(first_seed + i), x, cell) for i in range(SEEDS))
     values = [normalized_mutual_info_score(labels, found) for found in runs]
     return float(np.mean(values)), float(np.std(values))
 
@@ -82,12 +83,15 @@ def fill(path: Path, cells: Iterable[Cell]) -> Table:
     done = read_table(path)
     for cell in tqdm([cell for cell in cells if cell not in done], unit="cell"):
         corpus = corpora.load(cell.dataset)
-        mean, deviation = score(vmf.pack(corpus.x), corpus.labels, cell)
+        mean, deviation = score(corpus.x, corpus.labels, cell)
         with path.open("a") as file:
             print(*cell, f"{mean:.4f}", f"{deviation:.4f}", sep=",", file=file)
-        if cell.algorithm == "default":
-            jax.clear_caches()  # The last of each K; its compilations are not needed again.
     return read_table(path)
+
+
+def allowance(deviation: float, other: float) -> float:
+    """How far two means over seeds may differ and still agree: 0.03, or two standard errors."""
+    return max(0.03, 2 * math.hypot(deviation, other) / math.sqrt(SEEDS))
 
 
 def compare(ours: Table, paper: Table) -> None:
@@ -96,7 +100,7 @@ def compare(ours: Table, paper: Table) -> None:
     for cell in shared:
         if cell.k == TRUE_K[cell.dataset]:
             (a, sd_a), (b, sd_b) = ours[cell], paper[cell]
-            allowed = max(0.03, 2 * math.hypot(sd_a, sd_b) / math.sqrt(SEEDS))
+            allowed = allowance(sd_a, sd_b)
             print(
                 f"{cell.dataset:13}{cell.algorithm:17}tied={cell.tied:2} ours {a:.3f}  "
                 f"paper {b:.3f}  {a - b:+.3f}  allowed {allowed:.3f}",
@@ -114,6 +118,7 @@ def main() -> None:
     parser.add_argument("--true-k", action="store_true", help="only the true number of clusters")
     parser.add_argument("--paper", type=Path, help="the authors' results, in the same columns")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "The concentration")  # The paper's cap is low.
     grids = {3: range(2, 12), 20: range(4, 41, 4)}
     cells = [
         Cell(name, *variant, k)

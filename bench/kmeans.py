@@ -1,13 +1,12 @@
 """Whole fits of real dense rows, time beside objective, against scikit-learn, faiss, SuperKMeans.
 
-Every rival runs with its default options, and ends by labelling all the rows. The objective is
-the mean cosine between a row and the nearest center.
+Every rival runs with its default options, and each k-means ends by labelling all the rows. The
+objective is the mean cosine between a row and the nearest center.
 """
 
 import argparse
 import csv
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -19,6 +18,7 @@ from sklearn.cluster import KMeans
 
 import vmfjax as vmf
 from bench import corpora, embeddings
+from bench.timing import timed
 
 Rival = Callable[[np.ndarray, int, int], Any]  # From rows, K and a seed to the centers.
 COLUMNS = "dataset", "k", "rival", "seconds", "cosine"
@@ -66,10 +66,7 @@ RIVALS: dict[str, Rival] = {
 
 
 def measure(rival: Rival, x: np.ndarray, k: int, seed: int) -> tuple[float, float]:
-    time.sleep(0.2)  # The last rival's threads spin for a moment after it ends.
-    start = time.perf_counter()
-    centers = np.asarray(rival(x, k, seed))
-    seconds = time.perf_counter() - start
+    centers, seconds = timed(lambda: np.asarray(rival(x, k, seed)), pause=0.2)
     cosines = x @ (centers / np.linalg.norm(centers, axis=1, keepdims=True)).T
     return seconds, float(cosines.max(axis=1).mean(dtype=float))
 

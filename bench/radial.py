@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 
 import vmfjax as vmf
-from bench.timing import once, race
+from bench.timing import race
 
 
 def compare(dim: int, dtype: type) -> None:
@@ -34,9 +34,6 @@ def compare(dim: int, dtype: type) -> None:
 
 
 def main() -> None:
-    print(f"first call: {once(lambda: vmf.dpsi(0.5, 64)):.2f} s")
-    further = max(once(partial(vmf.dpsi, 0.5, dim)) for dim in (2, 3, 768, 10**6))
-    print(f"slowest further dimension: {further:.2f} s")
     for dim in 64, 3, 2:
         for dtype in np.float32, np.float64:
             with jax.enable_x64(dtype is np.float64):

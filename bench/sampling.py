@@ -1,7 +1,6 @@
 """Draws beside SciPy's, and a VAE's latent step (sample, KL, gradient) beside a Gaussian's."""
 
 import statistics
-import time
 from collections.abc import Callable
 from functools import partial
 
@@ -12,7 +11,7 @@ from jax import Array
 from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
-from bench.timing import race
+from bench.timing import race, timed
 
 BATCH, DRAWS = 4096, 500_000
 
@@ -32,9 +31,7 @@ def gaussian(outputs: Array, key: Array, target: Array) -> Array:
 def compile_time(f: Callable[..., Array], *arguments: Array) -> float:
     """Of tracing, lowering and compiling the gradient, with nothing cached."""
     jax.clear_caches()
-    start = time.perf_counter()
-    jax.jit(jax.value_and_grad(f)).lower(*arguments).compile()
-    return time.perf_counter() - start
+    return timed(lambda: jax.jit(jax.value_and_grad(f)).lower(*arguments).compile())[1]
 
 
 def draws(dim: int, key: Array) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 
 import vmfjax as vmf
-from bench.timing import once
+from bench.timing import timed
 
 
 def peak_bytes() -> int:
@@ -37,7 +37,7 @@ def fit(n_rows: int, rival: str) -> tuple[float, float]:
         "KMeans": lambda: KMeans(20, random_state=0).fit(x).inertia_,
     }
     before = peak_bytes()
-    return once(fits[rival]), (peak_bytes() - before) / x.nbytes
+    return timed(fits[rival])[1], (peak_bytes() - before) / x.nbytes
 
 
 def passes() -> None:

@@ -8,18 +8,18 @@ from typing import Any
 import jax
 
 
-def once(f: Callable[[], Any], pause: float = 0) -> float:
+def timed(f: Callable[[], Any], pause: float = 0) -> tuple[Any, float]:
+    """The result and the seconds. A `pause` first lets the last rival's threads stop spinning."""
     time.sleep(pause)
     start = time.perf_counter()
-    jax.block_until_ready(f())
-    return time.perf_counter() - start
+    result = jax.block_until_ready(f())
+    return result, time.perf_counter() - start
 
 
 def race(rounds: int, **rivals: Callable[[], Any]) -> tuple[dict[str, float], dict[str, float]]:
     """Each rival's median time, and what its first call took beyond that (compilation)."""
-    first = {name: once(f) for name, f in rivals.items()}
-    # Idle BLAS threads spin for a moment, at the next rival's cost. Few rounds can wait for that.
-    pause = 0.1 if rounds < 7 else 0
-    times = [{name: once(f, pause) for name, f in rivals.items()} for _ in range(rounds)]
+    first = {name: timed(f)[1] for name, f in rivals.items()}
+    pause = 0.1 if rounds < 7 else 0  # Many rounds cannot wait.
+    times = [{name: timed(f, pause)[1] for name, f in rivals.items()} for _ in range(rounds)]
     medians = {name: statistics.median(t[name] for t in times) for name in rivals}
     return medians, {name: max(first[name] - medians[name], 0) for name in rivals}
