@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
+from numbers import Number
 from typing import Any, ParamSpec
 
 import jax
@@ -41,6 +42,12 @@ def check_dim(dim: Any) -> int:
 def check_option(name: str, value: Any, options: Collection[str]) -> None:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_key(key: Any) -> None:
+    dtype = getattr(key, "dtype", object)
+    if not (jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or dtype == np.uint32):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0); got {key!r}.")
 
 
 def vector_dim(name: str, x: Array) -> int:
@@ -107,8 +114,7 @@ def check_positive(name: str, value: Any) -> None:
 def _stack_column(name: str, column: np.ndarray) -> np.ndarray:
     """The matrix whose rows are the vectors in a data frame's column."""
     rows = [np.asarray(row) for row in column]
-    vectors = (row for row in rows if row.ndim)
-    shape = next(vectors).shape
+    shape = next((row.shape for row in rows if row.ndim), ())
     for i, row in enumerate(rows):
         if not row.ndim:
             raise ValueError(f"Row {i} of {name} is missing: it holds {column[i]!r}, not a vector.")
@@ -135,13 +141,20 @@ def as_numbers(name: str, value: Any) -> Any:
         if not isinstance(value, list | tuple):
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
         array = np.fromiter(value, object)
-    column = array.dtype == object and array.shape[1:] in ((), (1,))
-    if column and any(np.iterable(row) and not isinstance(row, str) for row in array.flat):
+    if array.dtype.kind not in "OSU":
+        return array
+    if array.ndim == 0 and not isinstance(array.item(), Number):
+        raise ValueError(f"{name} must be an array of numbers, got {type(value).__name__}.")
+    column = array.shape[1:] in ((), (1,))
+    if column and any(np.iterable(row) and not isinstance(row, str | bytes) for row in array.flat):
         array = _stack_column(name, array.ravel())
     try:
-        return array.astype(float) if array.dtype == object else array
+        numbers = array.astype(float) if array.dtype.kind in "OSU" else array
     except (TypeError, ValueError) as error:
+        if all(isinstance(entry, str | bytes) for entry in array.flat):
+            raise ValueError(f"{name} must hold real numbers, not text. Embed it first.") from None
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+    return numbers if array.dtype == object else array  # Callers refuse numerals by their dtype.
 
 
 def check_shape(shape: tuple[int, ...]) -> None:

@@ -130,6 +130,32 @@ def test_spherical_kmeans_reaches_a_fixed_point(x):
     close(vmf.spherical_kmeans(KEY, x, 3, init=2 * result.centers).labels, result.labels)
 
 
+def test_a_beginners_slips_are_named(x, start, tmp_path):
+    result = fit(x)
+    for slip, error, message in [
+        (lambda: vmf.fit_mixture(0, x, 3), TypeError, "key must be a JAX random key"),
+        (lambda: vmf.fit_mixture(jax.random.split(KEY), x, 3), TypeError, "jax.vmap"),
+        (lambda: start.sample(10), TypeError, "key must be a JAX random key"),
+        (lambda: start.components.sample(10), TypeError, "key must be a JAX random key"),
+        (lambda: vmf.select_mixture(KEY, x, 8), TypeError, "several K"),
+        (lambda: vmf.select_mixture(KEY, x, [2], tyed=True), TypeError, "select_mixture got.*tyed"),
+        (lambda: fit(x, init=result), ValueError, r"pass its \.mixture"),
+        (lambda: vmf.em_step(result, x), TypeError, r"Pass its \.mixture"),
+        (lambda: vmf.save(tmp_path / "m", result), TypeError, r"a fit's \.mixture"),
+    ]:
+        with pytest.raises(error, match=message):
+            slip()
+
+
+def test_results_print_briefly(x):
+    wide = np.tile(x, 20)
+    result = fit(wide)
+    assert "dim=120" in repr(result) and "converged=" in repr(result)
+    for printed in result, vmf.spherical_kmeans(KEY, wide, 3), vmf.online_init(result.mixture):
+        assert len(repr(printed)) < 600
+        assert "None" in repr(jax.tree.map(lambda _: None, printed))
+
+
 def test_progress_is_off_unless_asked_for(x, start, capfd):
     assert "callback" not in str(jax.make_jaxpr(partial(fit, init=start))(x))
     shown = partial(fit, init=start, progress=True)

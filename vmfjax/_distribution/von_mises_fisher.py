@@ -228,12 +228,14 @@ class VonMisesFisher:
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
+        _checks.check_key(key)
         return _sample(self, key, as_shape(sample_shape))
 
     def sample_and_log_prob(
         self, key: Array, sample_shape: int | Sequence[int] = ()
     ) -> tuple[Array, Array]:
         """The draws of `sample`, and their log densities from before they were rounded."""
+        _checks.check_key(key)
         return _sample_and_log_prob(self, key, as_shape(sample_shape))
 
     def log_prob(self, x: ArrayLike) -> Array:

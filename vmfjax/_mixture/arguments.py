@@ -1,6 +1,6 @@
 """From a caller's key, rows and `init` to what `solve` takes."""
 
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from typing import Any
 
 import jax
@@ -16,11 +16,12 @@ from vmfjax._rows.reading import count_weighted
 
 
 def key_data(key: Any) -> AnyArray:
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    _checks.check_key(key)
+    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             key = jax.random.key_data(key)
-    if not isinstance(key, jax.Array | np.ndarray) or key.dtype != np.uint32 or key.ndim != 1:
-        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}.")
+    if key.ndim != 1:
+        raise TypeError("key must be one JAX random key. For a batch of them, use jax.vmap.")
     return key
 
 
@@ -74,6 +75,11 @@ def read_start(init: Any, data: Data, options: Options) -> tuple[Any, Options]:
         init = "kmeans++" if init == "k-means++" else init  # scikit-learn's spelling.
         _checks.check_option("init", init, STARTS)
         return None, replace(options, start=init)
+    if init is None or (is_dataclass(init) and not isinstance(init, Mixture)):
+        raise ValueError(
+            f"init must be the name of a start, a Mixture, centers or labels; got "
+            f"{type(init).__name__}. To go on from a fit, pass its .mixture or .centers."
+        )
     if isinstance(init, Mixture):
         arrays = parameters(init if is_traced(init) else to_host(init), data.dtype)
         _check_given(arrays, arrays[1].shape, data, options.count)

@@ -44,7 +44,7 @@ class MixtureFit:
 
     mixture: Mixture
     log_likelihood: Array
-    history: Array
+    history: Array = field(repr=False)
     n_iter: Array
     converged: Array
     n_parameters: Array

@@ -1,6 +1,6 @@
 """Spherical k-means: hard EM with equal weights and one fixed concentration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -58,10 +58,10 @@ class KMeansFit:
         converged: Whether a step gained less than `tol`.
     """
 
-    centers: Array
-    labels: Array
+    centers: Array = field(repr=False)
+    labels: Array = field(repr=False)
     similarity: Array
-    history: Array
+    history: Array = field(repr=False)
     n_iter: Array
     converged: Array
 

@@ -43,7 +43,7 @@ def _shares(weights: Array) -> Array:
 
 
 @jax.tree_util.register_pytree_with_keys_class
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Mixture:
     """A mixture of K von Mises-Fisher distributions; an immutable pytree.
 
@@ -84,6 +84,12 @@ class Mixture:
         mixture.__dict__.update(weights=leaves[0], components=leaves[1])
         return mixture
 
+    def __repr__(self) -> str:
+        q = self.components
+        if not hasattr(getattr(q, "mean_direction", None), "shape"):  # Leaves may be anything.
+            return f"Mixture(weights={self.weights!r}, components={q!r})"
+        return f"Mixture(dim={q.dim}, weights={self.weights}, concentrations={q.concentration})"
+
     @property
     def n_components(self) -> int:
         return self.weights.shape[-1]
@@ -123,6 +129,7 @@ class Mixture:
         Gradients reach the components. The choice among them is discrete, so the gradient
         with respect to `weights` is NaN.
         """
+        _checks.check_key(key)
         return sample_with_labels(self, key, as_shape(sample_shape))[0]
 
     def prune(self) -> "Mixture":
@@ -141,7 +148,8 @@ def assemble(weights: AnyArray, directions: AnyArray, kappa: AnyArray) -> Mixtur
 
 def check_single(mixture: Any) -> None:
     if not isinstance(mixture, Mixture):
-        raise TypeError(f"mixture must be a Mixture, got {type(mixture).__name__}.")
+        hint = " Pass its .mixture." if hasattr(mixture, "mixture") else ""
+        raise TypeError(f"mixture must be a Mixture, got {type(mixture).__name__}.{hint}")
     if mixture.weights.ndim != 1:
         raise ValueError(
             f"This is a batch of mixtures, with weights of shape {mixture.weights.shape}. "

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 from jax import Array
 
 from vmfjax._backend import AnyArray, is_traced, to_device, to_host
@@ -39,10 +40,14 @@ def select_mixture(
         options: Those of `fit_mixture`.
     """
     check_option("criterion", criterion, ("bic", "aic", "evidence"))
+    if not np.iterable(candidates):
+        raise TypeError(f"candidates must be several K, such as range(1, 9); got {candidates!r}.")
     counts = sorted({check_integer("candidates", k, 1) for k in candidates})
     if not counts:
         raise ValueError("candidates is empty: give at least one number of components.")
     init, sample_weight = options.pop("init", "anneal"), options.pop("sample_weight", None)
+    if unknown := options.keys() - checked_options.__kwdefaults__.keys():  # type: ignore[union-attr]
+        raise TypeError(f"select_mixture got {sorted(unknown)}, not among fit_mixture's options.")
     variants = [checked_options(count, **options) for count in counts]
     data = read(x, sample_weight, counts[-1], key, init, variants)
     check_count(data, counts[-1])

@@ -1,6 +1,6 @@
 """Single EM steps: on all the data, and online."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -95,7 +95,7 @@ class OnlineState:
 
     mixture: Mixture
     total_weight: Array
-    _statistics: Statistics
+    _statistics: Statistics = field(repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Release 0.1 kept no scatter. It follows from the sums, as it did then."""

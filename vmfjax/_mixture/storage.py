@@ -45,7 +45,10 @@ def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
     keeps its permissions.
     """
     if not isinstance(mixture, Mixture):
-        raise TypeError(f"save(path, mixture) needs a Mixture, got {type(mixture).__name__}.")
+        raise TypeError(
+            f"save(path, mixture) needs a Mixture, such as a fit's .mixture; "
+            f"got {type(mixture).__name__}."
+        )
     arrays = {name: to_host(getattr(mixture, name)) for name in _FIELDS}
     if flaw := _flaw(*arrays.values()):
         raise ValueError(f"This mixture cannot be saved: {flaw}.")
