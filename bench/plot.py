@@ -1,6 +1,8 @@
-"""Draw objective against time, from the table that `bench.kmeans --output` wrote."""
+"""Make the manual's two pictures from stored results."""
 
+import base64
 import csv
+import json
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,7 +12,8 @@ OURS = "effort=0", "effort=0.5", "default"
 PEERS = {"KMeans": "s", "faiss": "^", "SuperKMeans": "v"}
 
 
-def main() -> None:
+def objective_and_time() -> None:
+    """From the table that `bench.kmeans --output` wrote."""
     cases: dict[str, dict[str, tuple[float, float]]] = {}
     with (ROOT / "bench/kmeans.csv").open(newline="") as file:
         for row in csv.DictReader(file):
@@ -28,5 +31,13 @@ def main() -> None:
     figure.savefig(ROOT / "docs/objective-and-time.png", dpi=90)
 
 
+def latent_sphere() -> None:
+    """The last figure of the executed VAE notebook."""
+    cells = json.loads((ROOT / "notebooks/vae.ipynb").read_text("utf-8"))["cells"]
+    image = cells[-1]["outputs"][-1]["data"]["image/png"]
+    (ROOT / "docs/latent-sphere.png").write_bytes(base64.b64decode(image))
+
+
 if __name__ == "__main__":
-    main()
+    objective_and_time()
+    latent_sphere()

@@ -39,7 +39,6 @@ def test_notebook_in_quick_mode(path, monkeypatch):
     monkeypatch.chdir(path.parent)
     monkeypatch.setenv("VMFJAX_QUICK", "1")
     plt.switch_backend("agg")
-    monkeypatch.delenv("VMFJAX_FASHION", raising=False)
     cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
     assert any("image/png" in output.get("data", {}) for c in cells for output in c["outputs"])
     try:
