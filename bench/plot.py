@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from matplotlib.ticker import LogLocator
 
 ROOT = Path(__file__).parents[1]
 OURS = "effort=0", "effort=0.5", "default"
@@ -26,6 +27,9 @@ def objective_and_time() -> None:
         for name, marker in PEERS.items():
             ax.plot(*points[name], marker, label=name)
         ax.set(title=title, xlabel="seconds")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
     axes[0].set(ylabel="mean cosine")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(ROOT / "docs/objective-and-time.png", dpi=90)
