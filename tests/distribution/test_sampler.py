@@ -47,6 +47,7 @@ def test_law(dtype, dim, n):
         (64, 50),
         (768, 1e8),
         (28571, 1e4),
+        (10**6, 1e8),
     ],
 )
 def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
@@ -57,7 +58,8 @@ def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
     angles = np.clip(angles, center / 1000, 3.1415)
     latitude = Latitude(*(dtype(2 * f(angles / 2) ** 2) for f in (np.sin, np.cos)))
     ours = np.asarray(rate(latitude, np.full(7, kappa, dtype), dim)) * latitude.sin2
-    close(ours, [reference.dw_dkappa(a, kappa, dim) for a in angles], by_dtype(dtype, 1e-4, 1e-8))
+    tolerance = by_dtype(dtype, 1e-4 if dim < 10**6 else 3e-4, 1e-8)  # Rounding grows as √D.
+    close(ours, [reference.dw_dkappa(a, kappa, dim) for a in angles], tolerance)
 
 
 @jax.jit
