@@ -21,6 +21,7 @@ from sklearn.datasets import fetch_20newsgroups
 from sklearn.feature_extraction.text import TfidfVectorizer
 
 NAMES = ("classic3", "classic300", "news20", "news20-small")
+SUBSAMPLED = ("classic300", "news20-small")
 _MIN_DOCUMENTS = {"classic3": 7, "classic300": 2, "news20": 6, "news20-small": 2}
 _OPENERS = {"": open, ".xz": lzma.open, ".gz": gzip.open, ".bz2": bz2.open}
 # File name, and the fields of a record that make up its text.
@@ -130,7 +131,7 @@ def load(name: str, subsample_seed: int = 0) -> Corpus:
     stop_list = _require("smart-stopwords.txt", "the SMART stop list, one word a line")
     texts, names = _classic3() if name.startswith("classic") else _news20()
     labels = np.unique(names, return_inverse=True)[1]
-    if name in ("classic300", "news20-small"):
+    if name in SUBSAMPLED:
         rng = np.random.default_rng(subsample_seed)
         long_enough = np.array([len(text) >= 20 for text in texts])
         pools = [np.flatnonzero((labels == k) & long_enough) for k in np.unique(labels)]

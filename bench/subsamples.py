@@ -30,7 +30,7 @@ def measure(name: str, draw: int, seed_set: int, paper: Table | None) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dataset", choices=("news20-small", "classic300"), default="news20-small")
+    parser.add_argument("--dataset", choices=corpora.NAMES, default="news20-small")
     parser.add_argument("--draws", type=int, default=10)
     parser.add_argument("--paper", type=Path, help="the authors' results, as for figure3")
     args = parser.parse_args()
@@ -41,10 +41,10 @@ def main() -> None:
     paper = read_table(args.paper) if args.paper else None
     warnings.filterwarnings("ignore", "The concentration")  # The paper's cap is low.
     draws = range(args.draws)
-    for what, runs in {
-        "subsamples, each with its own seeds": [(i, i) for i in draws],
-        "one subsample, with other seeds": [(0, i) for i in draws],
-    }.items():
+    studies = {"the same rows, with other seeds": [(0, i) for i in draws]}
+    if args.dataset in corpora.SUBSAMPLED:
+        studies["subsamples, each with its own seeds"] = [(i, i) for i in draws]
+    for what, runs in studies.items():
         means = [measure(args.dataset, *run, paper) for run in runs]
         print(f"{what}: {np.mean(means):.3f}, deviation {np.std(means, ddof=1):.3f}")
 
