@@ -20,8 +20,8 @@ from vmfjax._radial.vector import (
     negative_entropy,
     variance_function,
 )
-from vmfjax._rows.sharded import shard
-from vmfjax._rows.sparse import pack
+from vmfjax._rows.device.sharded import shard
+from vmfjax._rows.device.sparse import pack
 from vmfjax._rows.streamed import stream
 
 __version__ = "0.2.0"

@@ -13,8 +13,9 @@ from sklearn.utils import check_random_state, validation
 
 from vmfjax import _checks
 from vmfjax._backend import to_host
+from vmfjax._em.options import Options
 from vmfjax._mixture import model, precision, steps
-from vmfjax._mixture.options import Options
+from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse
 from vmfjax._rows.data import Data
 
@@ -52,8 +53,8 @@ def _has_direction(X: Any) -> np.ndarray:
 
 
 def absolute_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
-    weight, unit = _checks.sample_weights(sample_weight, n_rows, np.float64)
-    _checks.check_some_weight(np.count_nonzero(weight))
+    weight, unit = checks.sample_weights(sample_weight, n_rows, np.float64)
+    checks.check_some_weight(np.count_nonzero(weight))
     return weight * unit
 
 
@@ -113,7 +114,7 @@ class Estimator(base.BaseEstimator):
         with precision_of(X):
             try:
                 values = f(X)
-            except _checks.RowError:
+            except checks.RowError:
                 present = _has_direction(X)
                 values = f(X[present]) if present.any() else 0
         fill = np.asarray(empty())

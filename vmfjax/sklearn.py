@@ -12,10 +12,10 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._backend import to_device, to_host
+from vmfjax._em.evidence import summarize
+from vmfjax._em.options import Options, checked_options
+from vmfjax._em.update import Params
 from vmfjax._mixture import fit, kmeans, model, precision
-from vmfjax._mixture.evidence import summarize
-from vmfjax._mixture.options import Options, checked_options
-from vmfjax._mixture.update import Params
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data

@@ -1,4 +1,4 @@
-"""What release 0.1 pickled still loads, and still works."""
+"""What the releases pickled still loads, and still works."""
 
 import pickle
 from pathlib import Path
@@ -15,9 +15,13 @@ X = np.float32(planted()[0])  # The rows that these were fitted to.
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
 
-@pytest.fixture(scope="module")
-def old():
-    return pickle.loads(Path(__file__).with_name("released_0_1.pickle").read_bytes())
+def released(version):
+    return pickle.loads(Path(__file__).with_name(f"released_{version}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module", params=["0_1", "0_2"])
+def old(request):
+    return released(request.param)
 
 
 def test_distribution_and_operator(old):
@@ -46,3 +50,10 @@ def test_estimators(old):
     close(kmeans.score(X), -kmeans.inertia_, 1e-5)
     close(mixture.fit(X).lower_bound_, old["fit"].log_likelihood, atol=1e-3)
     assert "n_clusters=3" in repr(kmeans.fit(X))
+
+
+def test_streams_and_estimators_in_mid_stream():
+    old = released("0_2")
+    close(old["mixture"].log_prob(old["stream"]), old["mixture"].log_prob(X[:12]), atol=1e-5)
+    mixture, kmeans = (estimator.partial_fit(X[100:]) for estimator in old["streaming"])
+    close([mixture.mean_directions_, kmeans.cluster_centers_], old["streaming_next"], atol=1e-5)

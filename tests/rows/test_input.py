@@ -18,7 +18,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
-from vmfjax._rows import host, sparse
+from vmfjax._rows.device import sparse
+from vmfjax._rows.host import rows as host
 from vmfjax._rows.reading import as_rows
 
 pytestmark = pytest.mark.usefixtures("light")

@@ -28,6 +28,7 @@ from vmfjax._radial.log_partition import (
 from vmfjax._radial.negative_entropy import Pair, log_area
 from vmfjax._radial.operator import IdentityPlusRankOne
 from vmfjax._radial.vector import covariance_at, divergence
+from vmfjax._rows import checks
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -177,10 +178,10 @@ class VonMisesFisher:
         dtype = _checks.working_dtype(given.dtype)
         weight, unit = None, 1.0
         if sample_weight is not None:
-            weight, unit = _checks.sample_weights(sample_weight, given.shape[0], dtype)
+            weight, unit = checks.sample_weights(sample_weight, given.shape[0], dtype)
             if not is_traced(weight):
-                _checks.check_some_weight(np.count_nonzero(weight))
-        rows = _checks.dense_rows(given, weight)
+                checks.check_some_weight(np.count_nonzero(weight))
+        rows = checks.dense_rows(given, weight)
         put = partial(as_array, dtype=dtype, beside=[rows])
         weight = None if weight is None else put(weight)
         half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4

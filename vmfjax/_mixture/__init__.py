@@ -1,1 +1,1 @@
-"""Mixtures: rows, then statistics, then starts, then fits."""
+"""What users call: `Mixture`, the fits, selection, steps and storage."""

@@ -9,8 +9,8 @@ import numpy as np
 from vmfjax import _checks
 from vmfjax._arrays import normalize
 from vmfjax._backend import AnyArray, is_traced, to_host
+from vmfjax._em.options import STARTS, Options
 from vmfjax._mixture.model import Mixture, parameters
-from vmfjax._mixture.options import STARTS, Options
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import count_weighted
 

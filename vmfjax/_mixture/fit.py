@@ -12,12 +12,12 @@ from jax.typing import ArrayLike
 from vmfjax._backend import AnyArray, jit, namespace, to_device
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
+from vmfjax._em.evidence import summarize
+from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
+from vmfjax._em.solve import solve
 from vmfjax._mixture.arguments import check_count, key_data, read_start
-from vmfjax._mixture.evidence import summarize
 from vmfjax._mixture.model import Mixture, assemble
-from vmfjax._mixture.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._mixture.precision import warn_of_cap
-from vmfjax._mixture.solve import solve
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read

@@ -10,14 +10,14 @@ from jax.typing import ArrayLike
 
 from vmfjax._backend import AnyArray, to_device
 from vmfjax._checks import check_integer
+from vmfjax._em.distances import tight_spread
+from vmfjax._em.loop import scorer_of
+from vmfjax._em.options import Options, checked_options
+from vmfjax._em.scores import Scorer, all_scores, best_component, best_score
+from vmfjax._em.solve import solve
 from vmfjax._mixture.arguments import check_count, key_data, read_start
-from vmfjax._mixture.distances import tight_spread
-from vmfjax._mixture.loop import scorer_of
 from vmfjax._mixture.model import Mixture, for_each_row
-from vmfjax._mixture.options import Options, checked_options
 from vmfjax._mixture.precision import warn_of_blur
-from vmfjax._mixture.scores import Scorer, all_scores, best_component, best_score
-from vmfjax._mixture.solve import solve
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
 

@@ -15,9 +15,9 @@ from vmfjax._arrays import as_array, nan_gradient, nan_unless
 from vmfjax._backend import AnyArray, is_traced, namespace, on_host, to_device, to_host
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher, tilt, tilt_energy
-from vmfjax._mixture import scores
-from vmfjax._mixture.scores import ByProduct, Scorer
-from vmfjax._mixture.update import Params
+from vmfjax._em import scores
+from vmfjax._em.scores import ByProduct, Scorer
+from vmfjax._em.update import Params
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read

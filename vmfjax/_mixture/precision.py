@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 
 from vmfjax._backend import AnyArray, is_traced, to_host
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.update import finest_spread
+from vmfjax._em.options import Options
+from vmfjax._em.update import finest_spread
 from vmfjax._rows.data import Data
 
 

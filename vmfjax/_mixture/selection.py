@@ -10,10 +10,10 @@ from jax import Array
 
 from vmfjax._backend import AnyArray, is_traced, to_device, to_host
 from vmfjax._checks import check_integer, check_option
-from vmfjax._mixture import progress as progress_bar
+from vmfjax._em import progress as progress_bar
+from vmfjax._em.options import checked_options
 from vmfjax._mixture.arguments import check_count
 from vmfjax._mixture.fit import Selection, criterion_score, fit_data
-from vmfjax._mixture.options import checked_options
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
 

@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 from vmfjax._backend import AnyArray, is_traced, namespace, to_device, to_host
 from vmfjax._checks import check_number, check_same_dim
 from vmfjax._distribution.concentration import Estimator
-from vmfjax._mixture.implicit import refuse_gradient
+from vmfjax._em.implicit import refuse_gradient
+from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
+from vmfjax._em.scores import Scorer
+from vmfjax._em.statistics import Statistics, expect, expect_resolved, merge
+from vmfjax._em.update import Params, at_cap, maximize, with_posterior
 from vmfjax._mixture.model import Mixture, assemble, check_single, parameters, scorer
-from vmfjax._mixture.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._mixture.precision import warn_of_cap
-from vmfjax._mixture.scores import Scorer
-from vmfjax._mixture.statistics import Statistics, expect, expect_resolved, merge
-from vmfjax._mixture.update import Params, at_cap, maximize, with_posterior
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read

@@ -8,6 +8,7 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._backend import to_host
+from vmfjax._rows import checks
 
 
 def _is_instance(x: Any, module: str, *names: str) -> bool:
@@ -70,7 +71,7 @@ def unit_csr(x: Any, ignored: Any = None, dtype: Any = None) -> Any:
     counts, starts = np.diff(csr.indptr), csr.indptr[:-1]
     largest = np.zeros(len(counts))
     largest[counts > 0] = np.maximum.reduceat(np.abs(csr.data), starts[counts > 0])
-    if (bad := _checks.check_rows(largest, ignored)).any():
+    if (bad := checks.check_rows(largest, ignored)).any():
         csr.data[bad.repeat(counts)] = 0
         stand_ins = np.ones(bad.sum()), (np.flatnonzero(bad), np.zeros(bad.sum(), int))
         return unit_csr(csr + scipy.sparse.csr_array(stand_ins, csr.shape), None, dtype)

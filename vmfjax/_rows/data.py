@@ -22,7 +22,7 @@ from vmfjax._backend import (
     while_loop,
 )
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
-from vmfjax._rows.threads import cores
+from vmfjax._rows.host.threads import cores
 
 T = TypeVar("T")
 

@@ -10,13 +10,14 @@ from jax.sharding import NamedSharding
 
 from vmfjax import _checks
 from vmfjax._backend import default_platform, is_traced, to_host
+from vmfjax._rows import checks
 from vmfjax._rows.base import Rows
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Data
-from vmfjax._rows.dense import DenseRows
-from vmfjax._rows.host import dense_host_rows, sparse_host_rows
-from vmfjax._rows.sharded import sharded
-from vmfjax._rows.sparse import SparseRows, packed
+from vmfjax._rows.device.dense import DenseRows
+from vmfjax._rows.device.sharded import sharded
+from vmfjax._rows.device.sparse import SparseRows, packed
+from vmfjax._rows.host.rows import dense_host_rows, sparse_host_rows
 
 _SMALL = 2**22  # With fewer entries, the host is done before a program for a device has compiled.
 
@@ -70,15 +71,13 @@ def as_rows(x: Any, where: str = "auto", weight: Any = None) -> Rows:
     on_host = not traced and (where == "host" or _suits_host(x))
     if isinstance(x, SparseRows):
         return sparse_host_rows(x.csr) if on_host else x
-    ignored = _checks.ignored_rows(weight)
+    ignored = checks.ignored_rows(weight)
     if is_sparse(x):
         return sparse_host_rows(unit_csr(x, ignored)) if on_host else packed(x, weight)
     if is_traced(x) and any(jax.typeof(x).sharding.spec):
         raise TypeError("x is explicitly sharded: pass vmfjax.shard(x, mesh) into jax.jit.")
     return (
-        dense_host_rows(to_host(x), ignored)
-        if on_host
-        else DenseRows(_checks.dense_rows(x, weight))
+        dense_host_rows(to_host(x), ignored) if on_host else DenseRows(checks.dense_rows(x, weight))
     )
 
 
@@ -89,12 +88,12 @@ def read(x: Any, sample_weight: Any, width: int, *others: Any) -> Data:
         x = as_rows(x)  # Its weights are for this process's rows.
     if sample_weight is not None:
         n_own = x.placement.n_own if isinstance(x, Rows) else x.shape[0]
-        weight, unit = _checks.sample_weights(sample_weight, n_own, _checks.working_dtype(x.dtype))
+        weight, unit = checks.sample_weights(sample_weight, n_own, _checks.working_dtype(x.dtype))
     rows = as_rows(x, "device" if is_traced(weight, others) else "auto", weight)
     if weight is not None:
         if not is_traced(weight):
             units, counts = rows.placement.from_every_process([unit, np.count_nonzero(weight)]).T
-            _checks.check_some_weight(counts.sum())
+            checks.check_some_weight(counts.sum())
             shared_unit = float(units[counts > 0].max())
             weight, unit = weight * min(unit / shared_unit, 1.0), shared_unit
         weight = rows.placement.store(weight)

@@ -11,9 +11,10 @@ import numpy as np
 from vmfjax import _checks
 from vmfjax._backend import call_now
 from vmfjax._checks import check_integer
-from vmfjax._rows import host
+from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._rows.csr import as_scipy, is_sparse
+from vmfjax._rows.host import rows as host
 from vmfjax._rows.reading import as_rows
 
 _BATCH_ENTRIES = 2**23
@@ -71,7 +72,7 @@ class StreamedRows(Rows):
             span = slice(span.stop, span.stop + _length(batch))
             if span.stop > self.shape[0]:
                 break
-            with _checks.rows_counted_from(span.start):
+            with checks.rows_counted_from(span.start):
                 rows = as_rows(batch, where, None if self.weight is None else self.weight[span])
             if (rows.shape[1], rows.dtype) != (self.shape[1], self.dtype):
                 raise ValueError(

@@ -17,10 +17,11 @@ from jax import Array
 from vmfjax import _checks
 from vmfjax._arrays import nan_unless
 from vmfjax._backend import is_traced, to_device, to_host
+from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, ceil_div
-from vmfjax._rows.blocked import BlockedRows
 from vmfjax._rows.csr import coordinates, is_sparse, unit_csr
-from vmfjax._rows.dense import DenseBlock
+from vmfjax._rows.device.blocked import BlockedRows
+from vmfjax._rows.device.dense import DenseBlock
 
 _WIDTH = 8
 _BLOCK_ENTRIES = 2**21
@@ -192,7 +193,7 @@ def packed(x: Any, weight: Any = None) -> SparseRows:
     """A sparse matrix, packed. Rows of `weight` 0 need have no direction."""
     if is_traced(x):
         return _pack_traced(x, weight)
-    csr = unit_csr(x, _checks.ignored_rows(weight))
+    csr = unit_csr(x, checks.ignored_rows(weight))
     cuts = cut_blocks(csr, count_blocks(csr.shape, csr.nnz))
     by_row, by_column = (stack(blocks, most_pieces(blocks)) for blocks in cuts)
     return to_device(SparseRows(by_row, by_column, csr.shape))

@@ -12,12 +12,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from vmfjax import _checks
 from vmfjax._backend import is_traced
-from vmfjax._rows import sparse
+from vmfjax._rows import checks
 from vmfjax._rows.base import Placement, RowKernel, Rows, SumKernel, ceil_div
-from vmfjax._rows.blocked import BlockedRows
 from vmfjax._rows.csr import is_sparse, unit_csr
-from vmfjax._rows.dense import DenseRows
-from vmfjax._rows.mesh import (
+from vmfjax._rows.device import sparse
+from vmfjax._rows.device.blocked import BlockedRows
+from vmfjax._rows.device.dense import DenseRows
+from vmfjax._rows.device.mesh import (
     MeshPlacement,
     assemble,
     from_every_process,
@@ -112,9 +113,9 @@ def _dense(x: Any, mesh: Mesh, size: int, weight: Any) -> DenseRows:
     given, parts = own_parts(x) if ready else np.asarray(x), []
     for i, device in enumerate(mesh.local_devices):
         part = given[i] if ready else pad(given[i * size : (i + 1) * size], size, 1)
-        with jax.default_device(device), _checks.rows_counted_from(i * size):
+        with jax.default_device(device), checks.rows_counted_from(i * size):
             own = None if weight is None else pad(weight[i * size : (i + 1) * size], size, 0)
-            parts.append(_checks.dense_rows(part, own))
+            parts.append(checks.dense_rows(part, own))
     return DenseRows(assemble(mesh, parts))
 
 
@@ -169,7 +170,7 @@ def sharded(x: Any, mesh: Mesh | None, weight: np.ndarray | None) -> ShardedRows
     numbers = store(mesh, np.arange(first, first + n_own, dtype=np.int32), size, -1)
     if is_traced(x):
         return ShardedRows(
-            DenseRows(pad(_checks.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
+            DenseRows(pad(checks.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
         )
     with _no_mesh():
         local = _sparse(x, mesh, size) if is_sparse(x) else _dense(x, mesh, size, weight)

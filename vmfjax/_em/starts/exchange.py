@@ -12,15 +12,15 @@ import numpy as np
 
 from vmfjax._arrays import select
 from vmfjax._backend import AnyArray, namespace, top_k, while_loop
-from vmfjax._mixture import progress
-from vmfjax._mixture.collapse import spurious_likelihood
-from vmfjax._mixture.distances import rough_separations, separations
-from vmfjax._mixture.loop import iterate
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.starts.cuts import ClusterLikelihood, Cut, bisect
-from vmfjax._mixture.starts.randomness import derive
-from vmfjax._mixture.statistics import Statistics, merge
-from vmfjax._mixture.update import Params, maximize
+from vmfjax._em import progress
+from vmfjax._em.collapse import spurious_likelihood
+from vmfjax._em.distances import rough_separations, separations
+from vmfjax._em.loop import iterate
+from vmfjax._em.options import Options
+from vmfjax._em.starts.cuts import ClusterLikelihood, Cut, bisect
+from vmfjax._em.starts.randomness import derive
+from vmfjax._em.statistics import Statistics, merge
+from vmfjax._em.update import Params, maximize
 from vmfjax._rows.data import Data
 
 _LEAST_GAIN = 25  # The gain, in tolerances, that earns another round.

@@ -12,8 +12,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
-from vmfjax._mixture import solve
-from vmfjax._rows import blocked, dense, sparse
+from vmfjax._em import solve
+from vmfjax._rows.device import blocked, dense, sparse
 
 pytestmark = pytest.mark.usefixtures("light")
 

@@ -12,13 +12,13 @@ import numpy as np
 from vmfjax._arrays import dot, polar
 from vmfjax._backend import AnyArray, namespace
 from vmfjax._distribution.concentration import maximum_likelihood, pool
-from vmfjax._mixture import progress
-from vmfjax._mixture.distances import is_tight
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.scores import Scorer
-from vmfjax._mixture.starts.randomness import centered
-from vmfjax._mixture.statistics import Statistics, expect
-from vmfjax._mixture.update import Params, concentration_cap, finest_spread, maximize
+from vmfjax._em import progress
+from vmfjax._em.distances import is_tight
+from vmfjax._em.options import Options
+from vmfjax._em.scores import Scorer
+from vmfjax._em.starts.randomness import centered
+from vmfjax._em.statistics import Statistics, expect
+from vmfjax._em.update import Params, concentration_cap, finest_spread, maximize
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 

@@ -15,9 +15,9 @@ from jax.flatten_util import ravel_pytree
 
 from vmfjax._arrays import nan_unless
 from vmfjax._backend import standard_rules
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.statistics import Statistics, expect
-from vmfjax._mixture.update import Params, maximize
+from vmfjax._em.options import Options
+from vmfjax._em.statistics import Statistics, expect
+from vmfjax._em.update import Params, maximize
 from vmfjax._rows.data import Data
 
 

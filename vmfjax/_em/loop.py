@@ -6,13 +6,13 @@ import numpy as np
 
 from vmfjax._arrays import select
 from vmfjax._backend import AnyArray, on_host, set_at
-from vmfjax._mixture import progress
-from vmfjax._mixture.distances import any_are_close, tight_spread
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.refill import refill
-from vmfjax._mixture.scores import Scorer
-from vmfjax._mixture.statistics import Statistics, expect
-from vmfjax._mixture.update import Params, maximize, with_posterior
+from vmfjax._em import progress
+from vmfjax._em.distances import any_are_close, tight_spread
+from vmfjax._em.options import Options
+from vmfjax._em.refill import refill
+from vmfjax._em.scores import Scorer
+from vmfjax._em.statistics import Statistics, expect
+from vmfjax._em.update import Params, maximize, with_posterior
 from vmfjax._rows.data import Data
 
 _SHRINKAGE = 2e-5  # By default, stop when a step is worth less than this share of the spread,

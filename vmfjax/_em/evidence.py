@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vmfjax._backend import AnyArray, lgamma, stop_gradient
-from vmfjax._mixture.collapse import credible_concentrations, spurious_likelihood
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.statistics import Statistics, expect
-from vmfjax._mixture.update import (
+from vmfjax._em.collapse import credible_concentrations, spurious_likelihood
+from vmfjax._em.options import Options
+from vmfjax._em.statistics import Statistics, expect
+from vmfjax._em.update import (
     Params,
     at_cap,
     fixed_concentrations,

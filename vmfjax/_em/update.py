@@ -10,10 +10,10 @@ from vmfjax import approx
 from vmfjax._arrays import nan_unless
 from vmfjax._backend import AnyArray, call_now, namespace, on_host
 from vmfjax._distribution.concentration import marginal, maximum_likelihood, pool
-from vmfjax._mixture.distances import is_tight, tight_spread
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.scores import Scorer, log_weights
-from vmfjax._mixture.statistics import Statistics
+from vmfjax._em.distances import is_tight, tight_spread
+from vmfjax._em.options import Options
+from vmfjax._em.scores import Scorer, log_weights
+from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import (
     circular_variance,
     kl_to_uniform,

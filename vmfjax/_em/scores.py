@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from vmfjax._backend import AnyArray, in_place, namespace, on_host, stop_gradient, sum_along
-from vmfjax._mixture.distances import Centers, any_are_close, harden
+from vmfjax._em.distances import Centers, any_are_close, harden
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._rows.host_blocks import FEW_COLUMNS
+from vmfjax._rows.host.blocks import FEW_COLUMNS
 
 T = TypeVar("T")
 

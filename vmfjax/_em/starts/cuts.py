@@ -6,13 +6,13 @@ import numpy as np
 
 from vmfjax._arrays import dot, polar
 from vmfjax._backend import AnyArray, namespace, segment_max
-from vmfjax._mixture.collapse import is_collapsed, is_tiny
-from vmfjax._mixture.loop import scorer_of
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.scores import best_with_score
-from vmfjax._mixture.starts.randomness import centered
-from vmfjax._mixture.statistics import Moments, Offsets, Statistics
-from vmfjax._mixture.update import Params, concentration_cap
+from vmfjax._em.collapse import is_collapsed, is_tiny
+from vmfjax._em.loop import scorer_of
+from vmfjax._em.options import Options
+from vmfjax._em.scores import best_with_score
+from vmfjax._em.starts.randomness import centered
+from vmfjax._em.statistics import Moments, Offsets, Statistics
+from vmfjax._em.update import Params, concentration_cap
 from vmfjax._radial.negative_entropy import kl_of_mean
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data

@@ -11,7 +11,7 @@ from jax import Array, lax
 from vmfjax._arrays import dot, nan_unless, rescaled
 from vmfjax._backend import matmul
 from vmfjax._rows.base import Rows, ceil_div, summed_at_once
-from vmfjax._rows.blocked import BlockedRows
+from vmfjax._rows.device.blocked import BlockedRows
 
 _BLOCK_ENTRIES = 2**20  # A block should stay in cache between its two products.
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._arrays import dot
+from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, RowKernel, Rows, SumKernel, ceil_div, summed_at_once
-from vmfjax._rows.host_blocks import (
+from vmfjax._rows.host.blocks import (
     SHORT,
     DenseHostBlock,
     HostBlock,
     ScaledHostBlock,
     SparseHostBlock,
 )
-from vmfjax._rows.threads import cores, in_threads
+from vmfjax._rows.host.threads import cores, in_threads
 
 _BLOCK_ENTRIES = 2**20  # Of rows, and of scores: a block should stay in cache.
 _BLOCK_ROWS = 2**16
@@ -152,9 +153,9 @@ def dense_host_rows(x: np.ndarray, ignored: Any) -> HostRows:
                 return DenseHostBlock(part)
             if squares.min() > 1e-12 and squares.max() < 1e12:
                 return ScaledHostBlock(part, 1 / np.sqrt(squares))
-        with _checks.rows_counted_from(start):
+        with checks.rows_counted_from(start):
             own = None if ignored is None else ignored[start:stop]
-            return DenseHostBlock(_checks.unit_rows(part, dtype, own))
+            return DenseHostBlock(checks.unit_rows(part, dtype, own))
 
     with cores.held() as n_threads:
         runs = in_threads(lambda cuts: [read(*cut) for cut in cuts], _part_cuts(x.shape), n_threads)

@@ -6,8 +6,8 @@ on one row or two, as uniform.
 """
 
 from vmfjax._backend import AnyArray
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.update import Params, finest_spread
+from vmfjax._em.options import Options
+from vmfjax._em.update import Params, finest_spread
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data
 

@@ -7,9 +7,9 @@ sample estimate sums over all rows.
 import math
 
 from vmfjax._backend import AnyArray, segment_sum, top_k
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.scores import Scorer, best_with_score
-from vmfjax._mixture.starts.randomness import uniform
+from vmfjax._em.options import Options
+from vmfjax._em.scores import Scorer, best_with_score
+from vmfjax._em.starts.randomness import uniform
 from vmfjax._rows.data import Data
 
 _ROWS_PER_COMPONENT = 128

@@ -9,14 +9,14 @@ import numpy as np
 
 from vmfjax._arrays import dot, nan_unless
 from vmfjax._backend import AnyArray
-from vmfjax._mixture.loop import FEW_DIMENSIONS, scorer_of
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.starts import sampling, seeding
-from vmfjax._mixture.starts.annealing import anneal
-from vmfjax._mixture.starts.exchange import improve
-from vmfjax._mixture.starts.randomness import centered, derive
-from vmfjax._mixture.statistics import of_labels
-from vmfjax._mixture.update import Params, maximize
+from vmfjax._em.loop import FEW_DIMENSIONS, scorer_of
+from vmfjax._em.options import Options
+from vmfjax._em.starts import sampling, seeding
+from vmfjax._em.starts.annealing import anneal
+from vmfjax._em.starts.exchange import improve
+from vmfjax._em.starts.randomness import centered, derive
+from vmfjax._em.statistics import of_labels
+from vmfjax._em.update import Params, maximize
 from vmfjax._rows.data import Data
 
 _RIVALS_UP_TO = 8  # Dimensions. In more, no other start does better than annealing.

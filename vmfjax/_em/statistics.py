@@ -13,8 +13,8 @@ from vmfjax._backend import (
     stop_gradient,
     sum_along,
 )
-from vmfjax._mixture.distances import Centers, harden, tight_spread
-from vmfjax._mixture.scores import ByDistance, ByProduct, Form, Scorer, soften
+from vmfjax._em.distances import Centers, harden, tight_spread
+from vmfjax._em.scores import ByDistance, ByProduct, Form, Scorer, soften
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 

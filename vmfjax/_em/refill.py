@@ -2,8 +2,8 @@
 
 from vmfjax._arrays import normalize
 from vmfjax._backend import AnyArray, namespace, top_k
-from vmfjax._mixture.scores import Scorer, best_with_score
-from vmfjax._mixture.update import finest_spread
+from vmfjax._em.scores import Scorer, best_with_score
+from vmfjax._em.update import finest_spread
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 

@@ -10,16 +10,16 @@ from jax.custom_batching import sequential_vmap
 
 from vmfjax._arrays import nan_gradient, nan_unless, select
 from vmfjax._backend import AnyArray, default_platform, stop_gradient
-from vmfjax._mixture import implicit
-from vmfjax._mixture.collapse import spurious_likelihood
-from vmfjax._mixture.loop import Run, iterate
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.starts import begin
-from vmfjax._mixture.starts.randomness import derive, seed_of
-from vmfjax._mixture.statistics import expect
-from vmfjax._mixture.update import Params
-from vmfjax._rows.blocked import TRIP_ENTRIES
+from vmfjax._em import implicit
+from vmfjax._em.collapse import spurious_likelihood
+from vmfjax._em.loop import Run, iterate
+from vmfjax._em.options import Options
+from vmfjax._em.starts import begin
+from vmfjax._em.starts.randomness import derive, seed_of
+from vmfjax._em.statistics import expect
+from vmfjax._em.update import Params
 from vmfjax._rows.data import Data
+from vmfjax._rows.device.blocked import TRIP_ENTRIES
 
 
 def _restarts_at_once(data: Data, options: Options) -> int:

@@ -7,13 +7,13 @@ import numpy as np
 
 from vmfjax._arrays import polar, select
 from vmfjax._backend import AnyArray, set_at, top_k
-from vmfjax._mixture.distances import tight_spread
-from vmfjax._mixture.options import Options
-from vmfjax._mixture.refill import pick_first, pick_rows
-from vmfjax._mixture.scores import Scorer, all_scores
-from vmfjax._mixture.starts.randomness import derive, uniform
-from vmfjax._mixture.statistics import expect, of_labels
-from vmfjax._mixture.update import Params, finest_spread, maximize
+from vmfjax._em.distances import tight_spread
+from vmfjax._em.options import Options
+from vmfjax._em.refill import pick_first, pick_rows
+from vmfjax._em.scores import Scorer, all_scores
+from vmfjax._em.starts.randomness import derive, uniform
+from vmfjax._em.statistics import expect, of_labels
+from vmfjax._em.update import Params, finest_spread, maximize
 from vmfjax._rows.data import Data
 
 

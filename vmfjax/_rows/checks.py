@@ -1,0 +1,144 @@
+"""Checks of rows and of their weights."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vmfjax._arrays import dot, nan_unless, widen
+from vmfjax._backend import is_traced, namespace, to_device, to_host
+from vmfjax._checks import as_numbers, working_dtype
+
+
+class RowError(ValueError):
+    """A row that has no direction."""
+
+    def __init__(self, row: int, zero: bool) -> None:
+        super().__init__(row, zero)
+        self.row, self.zero = row, zero
+
+    def __str__(self) -> str:
+        if not self.zero:
+            return f"Row {self.row} of x contains NaN or infinity. Drop or repair such rows."
+        return (
+            f"Row {self.row} of x is all zero (an empty document?), so it has no direction. "
+            "Drop such rows: x[np.asarray(abs(x).sum(axis=1)).ravel() > 0]."
+        )
+
+
+@contextmanager
+def rows_counted_from(first: int) -> Iterator[None]:
+    """Report a bad row of a batch by its number in the whole."""
+    try:
+        yield
+    except RowError as error:
+        raise RowError(first + error.row, error.zero) from None
+
+
+def check_rows(largest: np.ndarray, ignored: Any = None) -> np.ndarray:
+    """Which rows have no direction, from their largest magnitudes. Only `ignored` ones may."""
+    bad = ~(np.isfinite(largest) & (largest > 0))
+    counted = bad.reshape(len(bad), -1)
+    if ignored is not None:
+        counted = counted & ~ignored[:, None]
+    if counted.any():
+        raise RowError(int(counted.any(axis=1).argmax()), bool(largest.flat[counted.argmax()] == 0))
+    return bad
+
+
+def ignored_rows(weight: Any) -> np.ndarray | None:
+    """The rows that are known to weigh nothing."""
+    return None if weight is None or is_traced(weight) else np.asarray(weight) == 0
+
+
+def unit_rows(x: np.ndarray, dtype: Any, ignored: Any = None) -> np.ndarray:
+    """Checked host rows of length 1 in `dtype`, in a new array.
+
+    A row that is `ignored` and has no direction is given one.
+    """
+    info = np.finfo(dtype)
+    with np.errstate(all="ignore"):
+        rows = np.asarray(x, dtype)
+        squares = dot(rows, rows)
+        rows = rows * (1 / np.sqrt(squares))[..., None]
+        extreme = ~((squares < info.max**0.8) & (squares > info.max**-0.8))
+        if extreme.any():
+            exact = x[extreme].astype(np.promote_types(x.dtype, np.float64))
+            largest = np.ones(squares.shape, exact.dtype)
+            largest[extreme] = np.abs(exact).max(axis=-1)
+            bad = check_rows(largest, ignored)[extreme]
+            exact = np.where(bad[:, None], 1, exact / largest[extreme][:, None])
+            rows[extreme] = exact / np.sqrt(dot(exact, exact))[:, None]
+    return rows
+
+
+@jax.jit
+def _in_range(x: Array) -> Array:
+    """Whether all rows can be normalized as they are."""
+    limit = float(jnp.finfo(x.dtype).max) ** 0.8
+    return jnp.all(jnp.abs(x) < limit) & jnp.all(jnp.any(jnp.abs(x) > 1 / limit, axis=-1))
+
+
+def dense_rows(x: Any, weight: Any = None) -> Array:
+    """Rows (an `as_numbers` array) on a device, in their working dtype, ready to normalize.
+
+    Concrete ones are checked. A row of `weight` 0 that has no direction is given one.
+    """
+    dtype = working_dtype(x.dtype)
+    if is_traced(x, weight):
+        x = x.astype(dtype) if isinstance(x, Array) else _without_extremes(x, dtype)
+        if weight is None:
+            return x
+        usable = jnp.isfinite(x).all(axis=-1) & (x != 0).any(axis=-1)
+        ignored = jnp.expand_dims(weight == 0, range(1, usable.ndim))
+        return jnp.where((ignored & ~usable)[..., None], 1, x)
+    if isinstance(x, Array):
+        with jax.ensure_compile_time_eval():
+            if jax.device_get(_in_range(rows := x.astype(dtype))):
+                return rows
+    return to_device(unit_rows(to_host(x), dtype, ignored_rows(weight)))  # type: ignore[return-value]
+
+
+def _without_extremes(x: np.ndarray, dtype: Any) -> Array:
+    """Host rows whose weights are traced: those with no direction cannot be judged yet."""
+    bad = ~(np.isfinite(x).all(axis=-1) & x.any(axis=-1))
+    rows = unit_rows(x, dtype, np.ones(len(x), bool))
+    return jnp.asarray(np.where(bad[..., None], np.nan, rows) if bad.any() else rows)
+
+
+def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
+    """Checked weights over their largest, and that largest. Bad traced weights become NaN."""
+    if weights is None:
+        return np.broadcast_to(np.ones((), dtype), n_rows), 1.0
+    weights = as_numbers("sample_weight", weights)
+    if weights.ndim == 0:
+        weights = namespace(weights).broadcast_to(weights, n_rows)
+    if weights.shape != (n_rows,) or weights.dtype.kind in "cSUMm":
+        raise ValueError(
+            f"sample_weight must be one real number for each of the {n_rows} rows, "
+            f"got shape {weights.shape} and dtype {weights.dtype}."
+        )
+    if is_traced(weights):
+        weights = widen(weights)
+        weights = nan_unless(weights >= 0, weights)
+        largest = jax.lax.stop_gradient(weights.max())
+        return (weights / largest).astype(dtype), largest.astype(dtype)
+    weights = np.asarray(jax.device_get(weights), np.float64)
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    if bad.any():
+        raise ValueError(
+            "sample_weight must be finite and not negative, "
+            f"but row {bad.argmax()} has {weights[bad.argmax()]}."
+        )
+    # An all-zero vector is left to the caller: other processes may hold the weight.
+    largest = float(weights.max()) or 1.0
+    return (weights / largest).astype(dtype), largest
+
+
+def check_some_weight(n_weighted: Any) -> None:
+    if n_weighted == 0:
+        raise ValueError("sample_weight is zero for every row, so there is nothing to fit.")

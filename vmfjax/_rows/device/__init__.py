@@ -1,0 +1,1 @@
+"""Rows on one device, or on a mesh."""

@@ -1,0 +1,1 @@
+"""Rows in NumPy and SciPy."""
