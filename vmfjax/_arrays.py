@@ -1,17 +1,16 @@
 """Dtype promotion and norms shared by the whole package."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
 
-from vmfjax._backend import AnyArray, custom_jvp, is_traced, namespace, on_host, stop_gradient
-
-T = TypeVar("T")
+from vmfjax import _types
+from vmfjax._backend import custom_jvp, dot, is_traced, namespace, place_beside, stop_gradient
+from vmfjax._types import SameArray
 
 
 def as_array(value: Any, dtype: Any, beside: Sequence[Any] = ()) -> Array:
@@ -25,13 +24,8 @@ def as_array(value: Any, dtype: Any, beside: Sequence[Any] = ()) -> Array:
     with np.errstate(over="ignore"):
         value = np.array(jax.device_get(value), dtype)
     default = jax.device_put(value)
-    for array in beside:
-        if isinstance(array, Array) and not is_traced(array, default) and array.committed:
-            place = array.sharding
-            if isinstance(place, NamedSharding):
-                place = NamedSharding(place.mesh, PartitionSpec())
-            return jax.device_put(value, place)
-    return default
+    place = None if is_traced(default) else place_beside(beside)
+    return default if place is None else jax.device_put(value, place)
 
 
 def _as_numeric(value: Any) -> Any:
@@ -73,7 +67,7 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def nan_unless(valid: Array, x: Array) -> Array:
+def nan_unless(valid: _types.Array, x: SameArray) -> SameArray:
     """`x` where `valid`, else NaN; by a product, so that derivatives are NaN there too."""
     # JAX cannot `vmap` a choice between two constants over an explicitly sharded axis.
     xp = namespace(valid, x)
@@ -81,34 +75,21 @@ def nan_unless(valid: Array, x: Array) -> Array:
 
 
 @jax.custom_jvp
-def _zero(source: Array, slope: Array) -> Array:
-    return jnp.zeros((), slope.dtype)
+def _zero(source: Array, known: Array) -> Array:
+    return jnp.zeros((), known.dtype)
 
 
-_zero.defjvps(lambda tangent, _, source, slope: jnp.sum(tangent).astype(slope.dtype) * slope, None)
+# The NaN is 0/0, and arises only once the derivative is used. `jax.debug_nans` would see it before.
+_zero.defjvps(lambda tangent, _, __, known: jnp.sum(tangent).astype(known.dtype) * 0 / known, None)
 
 
-def nan_gradient(x: Array, source: Any, where: Any = True) -> Array:
+def nan_gradient(x: _types.Array, source: Any, where: Any = True) -> _types.Array:
     """`x`, whose derivative with respect to the pytree `source` is NaN and not a silent zero."""
-    slope = jnp.where(where, jnp.nan, 0).astype(x.dtype)
-    return x + sum(_zero(leaf, slope) for leaf in jax.tree.leaves(source))
+    known = jnp.where(where, 0, 1).astype(x.dtype)
+    return x + sum(_zero(leaf, known) for leaf in jax.tree.leaves(source))
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` for pytrees, on one condition."""
-    if on_host(condition):
-        return if_true if condition else if_false
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def dot(a: AnyArray, b: AnyArray) -> AnyArray:
-    if not on_host(a, b):
-        return jnp.sum(a * b, axis=-1)
-    # Each is the faster of the two there; BLAS also adds long rows more accurately.
-    return np.vecdot(a, b) if a.shape[-1] > 32 else np.einsum("...i,...i->...", a, b)
-
-
-def magnitude(x: Array) -> Array:
+def magnitude(x: SameArray) -> SameArray:
     """A constant to divide by along the last axis so that squares stay in range."""
     xp = namespace(x)
     tiny = float(xp.finfo(x.dtype).tiny)
@@ -116,7 +97,7 @@ def magnitude(x: Array) -> Array:
     return xp.where(largest < tiny, 1, xp.minimum(largest, 1 / tiny))
 
 
-def rescaled(x: Array) -> tuple[Array, Array]:
+def rescaled(x: _types.Array) -> tuple[Any, Any]:
     """Return (x / scale, scale) along the last axis, with entries of order one."""
     scale = magnitude(x)
     return x * (1 / scale)[..., None], scale
@@ -144,7 +125,7 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]
     return (direction, length), (turn, jnp.where(zero, 0, along))
 
 
-def normalize(x: Array) -> Array:
+def normalize(x: SameArray) -> SameArray:
     """Scale the last axis to unit length. A zero vector gives NaN."""
     y, _ = rescaled(x)
     return y / namespace(x).sqrt(dot(y, y))[..., None]

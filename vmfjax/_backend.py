@@ -9,18 +9,22 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec, Sharding
+
+from vmfjax._types import Array, Flag, FloatK, FloatN, FloatNK, FloatNKD, IntN, Scalar
 
 T = TypeVar("T")
-AnyArray: TypeAlias = Any  # NumPy's or JAX's.
 
 # Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
 HIGHEST = lax.Precision.HIGHEST
+FEW_COLUMNS = 48  # With no more than this, NumPy is faster working down them.
+CPU = "cpu"  # Tests rename it, so that the CPU is taken for an accelerator.
 
 _HOST_TYPES = {np.ndarray, float, int, bool, str, type(None)}
 
@@ -38,35 +42,59 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def to_host(tree: T) -> T:
-    return jax.tree.map(lambda a: np.asarray(jax.device_get(a)), tree)
+# Where arrays are
 
 
-def to_device(tree: T) -> T:
-    """Concrete JAX arrays, even if the caller is being traced."""
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda a: jax.device_put(a) if on_host(a) else a, tree)
+def device_arrays(tree: Any) -> list[jax.Array]:
+    """The leaves that are JAX's and concrete."""
+    return [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
 
 
-def _placed(a: Any) -> Any:
-    return jax.device_put(a) if isinstance(a, np.ndarray | np.generic) else a
+def on_accelerator(tree: Any) -> bool:
+    """Whether these arrays lie on one. Traced and host arrays go by JAX's default device."""
+    arrays = device_arrays(tree)
+    device = next(iter(arrays[0].devices())) if arrays else jax.config.values["jax_default_device"]
+    return (getattr(device, "platform", device) or jax.default_backend()) != CPU
 
 
-def call_now(compiled: Callable[..., T], *args: Any) -> T:
-    """The result of a jitted function as host arrays, even if the caller is being traced."""
+def place_beside(tree: Any) -> Sharding | None:
+    """Where a small array must be to be used with these; None if they are not committed."""
+    place = next((a.sharding for a in device_arrays(tree) if a.committed), None)
+    return NamedSharding(place.mesh, PartitionSpec()) if isinstance(place, NamedSharding) else place
+
+
+def to_host(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, jax.device_get(tree))
+
+
+def to_device(tree: T, place: Sharding | None = None) -> T:
+    """Concrete JAX arrays for the host's, even if the caller is being traced."""
+
+    def put(a: Any) -> Any:
+        if place is None or place.is_fully_addressable:
+            return jax.device_put(a, place)
+        return jax.make_array_from_callback(np.shape(a), place, lambda _: np.asarray(a))
+
     with jax.core.eval_context():
-        return to_host(compiled(*jax.tree.map(_placed, args)))
+        return jax.tree.map(lambda a: put(a) if on_host(a) else a, tree)
+
+
+def call(compiled: Callable[..., T], *args: Any) -> T:
+    """A jitted function of `args`. For the host's arrays it runs at once, and returns such."""
+    if not on_host(*args):
+        return compiled(*args)
+    with jax.core.eval_context():
+        return to_host(compiled(*to_device(args)))
+
+
+def callback(f: Callable[..., None], *args: Any) -> None:
+    return f(*args) if on_host(*args) else jax.debug.callback(f, *args)
 
 
 def transfers_are_guarded() -> bool:
     """Whether `jax.transfer_guard` would object to values that a jit moves by itself."""
     names = "jax_transfer_guard_host_to_device", "jax_transfer_guard_device_to_device"
     return any(jax.config.values[name] not in (None, "allow") for name in names)
-
-
-def default_platform() -> str:
-    device = jax.config.values["jax_default_device"]
-    return getattr(device, "platform", device) or jax.default_backend()
 
 
 @contextmanager
@@ -100,74 +128,155 @@ def stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-def matmul(a: Any, b: Any) -> Any:
+def select(condition: Flag, if_true: T, if_false: T) -> T:
+    """`jnp.where` for pytrees, on one condition."""
+    if on_host(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def replace_rows(matrix: Array, chosen: Array, others: Array) -> Array:
+    """`matrix`, with the `chosen` rows from `others`. The host copies nothing if none is."""
+    if on_host(chosen) and not chosen.any():
+        return matrix
+    return namespace(matrix, chosen).where(chosen[:, None], others, matrix)
+
+
+def dot(a: Array, b: Array) -> Any:
+    """Along the last axis."""
+    if not on_host(a, b):
+        return jnp.sum(a * b, axis=-1)
+    # Each is the faster of the two there; BLAS also adds long rows more accurately.
+    return np.vecdot(a, b) if a.shape[-1] > 32 else np.einsum("...i,...i->...", a, b)
+
+
+def matmul(a: Array, b: Array) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=HIGHEST)
 
 
-def sum_along(matrix: Any, axis: int) -> Any:
+def transposed(matrix: Array) -> Array:
+    """`matrix.T`, laid out once for many products."""
+    return np.ascontiguousarray(matrix.T) if on_host(matrix) else matrix.T
+
+
+def sum_along(matrix: Array, axis: int) -> Array:
     """`matrix.sum(axis)`. On the host, BLAS is five times as fast if the rows are short."""
-    if not on_host(matrix) or matrix.flags.f_contiguous or matrix.shape[1] > 1024:
+    if not isinstance(matrix, np.ndarray) or matrix.flags.f_contiguous or matrix.shape[1] > 1024:
         return matrix.sum(axis)
     ones = np.ones(matrix.shape[axis], matrix.dtype)
     return matrix @ ones if axis else ones @ matrix
 
 
-def segment_sum(values: Any, labels: Any, count: int) -> Any:
-    """The sum of the `values` (one number a row) that bear each label in range(count)."""
+def pair_differences(a: Array, b: Array) -> FloatNKD:
+    """Each short row of `a` less each of `b`."""
+    return np.subtract(a[:, None], b[None], order="F") if on_host(a, b) else a[:, None] - b[None]
+
+
+def weighted_sums(shares: FloatNK, vectors: FloatNKD) -> Array:
+    if on_host(shares, vectors):
+        return np.einsum("nk,nkd->kd", shares, vectors)
+    return (shares[..., None] * vectors).sum(axis=0)
+
+
+def segment_sum(values: FloatN, labels: IntN, count: int) -> FloatK:
+    """The sum of the `values` that bear each label in range(count)."""
     if on_host(values, labels):
         return np.bincount(labels, values, count).astype(values.dtype)
-    return jax.ops.segment_sum(values, labels, count)
+    return jax.ops.segment_sum(values, labels, count, mode="promise_in_bounds")
 
 
-def segment_max(values: Any, labels: Any, count: int) -> Any:
+def segment_max(values: FloatN, labels: IntN, count: int) -> FloatK:
     if not on_host(values, labels):
-        return jax.ops.segment_max(values, labels, count)
+        return jax.ops.segment_max(values, labels, count, mode="promise_in_bounds")
     largest = np.full(count, -np.inf, values.dtype)
     np.maximum.at(largest, labels, values)
     return largest
 
 
-def top_k(values: Any, count: int) -> tuple[Any, Any]:
+def top_k(values: Array, count: int) -> tuple[Array, Array]:
     """The `count` largest values along the last axis, in falling order, and where they are."""
-    if not on_host(values):
-        return tuple(lax.top_k(values, count))  # type: ignore[return-value]
+    if not isinstance(values, np.ndarray):
+        largest, places = lax.top_k(values, count)
+        return largest, places.astype(np.uint32)
     index = np.argpartition(values, -count)[..., -count:]
     index = np.take_along_axis(index, np.argsort(-np.take_along_axis(values, index, -1)), -1)
     return np.take_along_axis(values, index, -1), index
 
 
-def set_at(array: Any, index: Any, value: Any) -> Any:
-    """`array` with `value` at `index`. A host array is changed in place."""
+def harden(scores: FloatNK) -> tuple[IntN, FloatN]:
+    """The first argmax and the maximum of each row. With a NaN, the maximum is NaN."""
+    xp, count = namespace(scores), scores.shape[1]
+    if isinstance(scores, np.ndarray) and (scores.flags.c_contiguous or count > 255):
+        labels = scores.argmax(axis=1)
+        return labels, scores[np.arange(len(labels)), labels]
+    # Two plain reductions vectorize, and neither library's argmax does in this layout.
+    top = scores.max(axis=1)
+    countdown = xp.arange(count, 0, -1, dtype=np.uint8 if xp is np else scores.dtype)[None]
+    first = ((scores == top[:, None]) * countdown).max(axis=1)
+    if xp is np:
+        return (count - np.maximum(first, 1)).astype(np.intp), top
+    # Indexing with unsigned labels need not provide for negative ones.
+    return (count - xp.maximum(first, 1)).astype(np.uint32), xp.where(first > 0, top, np.nan)
+
+
+def soften(scores: FloatNK, floored: bool) -> tuple[FloatNK, FloatN, FloatN]:
+    """A softmax as odds of at most 1 and their sums, and the log-sum-exp. It uses up `scores`.
+
+    `floored` odds stop short of the subnormal numbers, which many processors multiply slowly.
+    """
+    xp = namespace(scores)
+    floor = 0.7 * math.log(np.finfo(scores.dtype).tiny) if floored else None
+    # With too few columns to fill a vector register, work along the rows.
+    turned = scores.shape[1] <= (FEW_COLUMNS if xp is np else 8)
+    scores, axis = (transposed(scores), 0) if turned else (scores, 1)
+    if xp is np and not turned:  # NumPy's max is slower than its argmax on short rows.
+        top = harden(scores)[1][:, None]
+    else:
+        top = stop_gradient(scores.max(axis, keepdims=True))
+    scores -= top
+    if isinstance(scores, np.ndarray):
+        odds = np.exp(np.clip(scores, floor, 1, out=scores) if floored else scores, out=scores)
+    else:
+        odds = xp.exp(xp.maximum(scores, floor) if floored else scores)
+    total = sum_along(odds, axis)
+    return odds.T if turned else odds, total, top.squeeze(axis) + xp.log(total)
+
+
+def written(array: Array, index: Array, value: Array) -> Array:
+    """`array` with `value` at `index`. As if it were donated, `array` must not be used again."""
     if not on_host(array, index, value):
-        return jnp.asarray(array).at[index].set(value)
+        return jnp.asarray(array).at[index].set(value, wrap_negative_indices=False)
     array[index] = value
     return array
 
 
-def in_place(name: str, array: Any, *others: Any) -> Any:
-    """The elementwise function `name` of a temporary, which on the host is overwritten."""
-    if on_host(array, *others):
-        return getattr(np, name)(array, *others, out=array)
-    return getattr(jnp, name)(array, *others)
-
-
-def lgamma(x: Any) -> Any:
+def lgamma(x: Array) -> Array:
     return np.vectorize(math.lgamma, [x.dtype])(x) if on_host(x) else lax.lgamma(x)
 
 
 # Control flow. `like` holds what the functions close over, and says where they run.
 
 
+def witness(tree: Any) -> jax.Array:
+    """One value that is batched, and differs between devices, wherever `tree` is or does."""
+    firsts = (lax.stop_gradient(jnp.ravel(a)[:1]) for a in jax.tree.leaves(tree))
+    return jnp.concatenate([a.astype(bool) for a in firsts]).any()
+
+
 def vary_like(tree: T, like: Any) -> T:
     """Inside `shard_map`, mark `tree` as differing between devices wherever `like` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    firsts = (lax.stop_gradient(jnp.ravel(a)[:1]) for a in jax.tree.leaves(like))
-    mark = jnp.concatenate([a.astype(bool) for a in firsts]).any()
+    mark = witness(like)
     return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 
-def while_loop(go: Callable[[T], Any], step: Callable[[T], T], state: T, like: Any) -> T:
+def opaque(x: Array, like: Any) -> Array:
+    """`x`, which XLA will not work through as it compiles, even if it is a constant."""
+    return x if on_host(x) else vary_like(lax.optimization_barrier(x), like)
+
+
+def while_loop(go: Callable[[T], Flag], step: Callable[[T], T], state: T, like: Any) -> T:
     if not on_host(like):
         return lax.while_loop(go, lambda s: vary_like(step(s), like), vary_like(state, like))
     while go(state):
@@ -186,11 +295,19 @@ def fixed_point(step: Callable[[Any], Any], x: Any, n_steps: int) -> Any:
     return x
 
 
-def map_rows(f: Callable[[Any], Any], array: Any) -> Any:
+def map_rows(f: Callable[[Array], Array], array: Array) -> Array:
     """`f` of each row in turn, stacked."""
     if on_host(array):
         return np.stack([f(row) for row in array])
     return lax.map(jax.checkpoint(f, prevent_cse=False), array)
+
+
+def best_of(attempt: Callable[[Any], tuple[T, Scalar]], count: int, like: Any) -> T:
+    """The result of the greatest merit among `count` numbered attempts, made in turn."""
+    if on_host(like):
+        return max(map(attempt, np.arange(count, dtype=np.int32)), key=lambda pair: pair[1])[0]
+    results, merits = lax.map(attempt, jnp.arange(count, dtype=np.int32))
+    return jax.tree.map(lambda a: a[merits.argmax()], results)
 
 
 @jax.custom_batching.custom_vmap
@@ -201,15 +318,12 @@ def _for_any_member(needed: Any) -> Any:
 _for_any_member.def_vmap(lambda _size, _batched, needed: (_for_any_member(needed.any()), False))
 
 
-def branch(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T], like: Any) -> T:
-    if on_host(like):
-        return if_true() if condition else if_false()
-    return lax.cond(condition, *(lambda f=f: vary_like(f(), like) for f in (if_true, if_false)))
-
-
-def if_needed(needed: Any, thorough: Callable[[], T], quick: Callable[[], T], like: Any) -> T:
+def if_needed(needed: Flag, thorough: Callable[[], T], quick: Callable[[], T], like: Any) -> T:
     """`thorough()` if `needed`, else `quick()`. `thorough` must be right in either case.
 
     `vmap` would compute both. Here a batch takes one, `thorough` if any member needs it.
     """
-    return branch(needed if on_host(like) else _for_any_member(needed), thorough, quick, like)
+    if on_host(like):
+        return thorough() if needed else quick()
+    branches = (lambda f=f: vary_like(f(), like) for f in (thorough, quick))
+    return lax.cond(_for_any_member(needed), *branches)

@@ -17,7 +17,7 @@ from vmfjax._em.options import Options
 from vmfjax._mixture import model, precision, steps
 from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse
-from vmfjax._rows.data import Data
+from vmfjax._rows.data import Input
 
 
 def key_from(random_state: Any) -> Any:
@@ -98,11 +98,11 @@ class Estimator(base.BaseEstimator):
             message = f"The fit did not converge in {self.n_iter_} steps. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    def _advance(self, data: Data, options: Options, mixture: model.Mixture) -> Any:
+    def _advance(self, given: Input, options: Options, mixture: model.Mixture) -> Any:
         """One online step from the last, or else from `mixture`: the new one, and `at_cap`."""
         state = self._online or steps.resume_online(mixture, self._total_weight)
-        state, capped = to_host(data.run(steps.advance_online, state, steps.DECAY, options))
-        precision.warn_of_cap(capped, data, options, stacklevel=4)
+        state, capped = to_host(given.run(steps.advance_online, state, steps.DECAY, options))
+        precision.warn_of_cap(capped, given.rows, options, stacklevel=4)
         self._online, self._total_weight = state, float(state.total_weight)
         return state.mixture, capped
 

@@ -14,11 +14,12 @@ from vmfjax import _checks
 from vmfjax._backend import to_device, to_host
 from vmfjax._em.evidence import summarize
 from vmfjax._em.options import Options, checked_options
+from vmfjax._em.statistics import expect
 from vmfjax._em.update import Params
 from vmfjax._mixture import fit, kmeans, model, precision
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
-from vmfjax._rows.data import Data
+from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
 
 try:
@@ -124,16 +125,18 @@ class VonMisesFisherMixture(base.DensityMixin, Estimator):
         own = {name: getattr(self, name) for name in names}
         return checked_options(count, **own, **self._shared_options())
 
-    def _adopt(self, mixture: model.Mixture, data: Data, X: Any, sample_weight: Any) -> None:
+    def _adopt(self, mixture: model.Mixture, given: Input, X: Any, sample_weight: Any) -> None:
         self.weights_, self.mean_directions_, self.concentrations_ = map(
             np.array, model.parameters(mixture, mixture.weights.dtype)
         )
-        self.means_ = mean_length(self.concentrations_, data.dim)[:, None] * self.mean_directions_
-        labels = to_host(data.run(model.predict, mixture))
+        self.means_ = (
+            mean_length(self.concentrations_, mixture.dim)[:, None] * self.mean_directions_
+        )
+        labels = to_host(given.run(model.predict, mixture))
         self.labels_ = mend_labels(labels, X, sample_weight, self.weights_.argmax())
 
-    def _fit(self, data: Data, options: Options, init: Any) -> model.Mixture:
-        result = to_host(fit.fit_data(key_from(self.random_state), data, init, options))
+    def _fit(self, given: Input, options: Options, init: Any) -> model.Mixture:
+        result = to_host(fit.fit_input(key_from(self.random_state), given, init, options))
         self._note_convergence(result)
         self.converged_, self.at_cap_ = bool(result.converged), np.array(result.at_cap)
         self.lower_bound_ = float(result.log_likelihood)
@@ -148,10 +151,10 @@ class VonMisesFisherMixture(base.DensityMixin, Estimator):
         warm = self.warm_start and hasattr(self, "weights_")
         X, options = self._validate(X, reset=not warm), self._options()
         with precision_of(X):
-            data = read(X, sample_weight, options.count)
-            mixture = self._fit(data, options, self._mixture if warm else self.init)
-            precision.warn_of_cap(self.at_cap_, data, options)
-            self._adopt(mixture, data, X, sample_weight)
+            given = read(X, sample_weight, options.count, fitting=True)
+            mixture = self._fit(given, options, self._mixture if warm else self.init)
+            precision.warn_of_cap(self.at_cap_, given.rows, options)
+            self._adopt(mixture, given, X, sample_weight)
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -165,9 +168,9 @@ class VonMisesFisherMixture(base.DensityMixin, Estimator):
         X, options = self._validate(X, reset=False), self._options()
         check_same_count(options.count, len(self.weights_))
         with precision_of(X):
-            data = read(X, sample_weight, options.count)
-            mixture, self.at_cap_ = self._advance(data, options, self._mixture)
-            self._adopt(mixture, data, X, sample_weight)
+            given = read(X, sample_weight, options.count)
+            mixture, self.at_cap_ = self._advance(given, options, self._mixture)
+            self._adopt(mixture, given, X, sample_weight)
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
@@ -175,7 +178,7 @@ class VonMisesFisherMixture(base.DensityMixin, Estimator):
         return self.fit(X, sample_weight=sample_weight).labels_.copy()
 
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
-        return self._apply(lambda x: model.evaluate(algorithm, self._mixture, x), X, empty)
+        return self._apply(lambda x: model.evaluate(algorithm, self._mixture, x, False), X, empty)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable component of each row."""
@@ -212,8 +215,8 @@ class VonMisesFisherMixture(base.DensityMixin, Estimator):
         X, options = self._validate(X, reset=False), self._options()
         check_same_count(options.count, len(self.weights_))
         with precision_of(X):
-            data = read(X, sample_weight, options.count)
-            return float(data.run(_log_evidence, self._mixture, options))
+            given = read(X, sample_weight, options.count)
+            return float(given.run(_log_evidence, self._mixture, options))
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows; returns them with their components."""
@@ -226,7 +229,8 @@ class VonMisesFisherMixture(base.DensityMixin, Estimator):
 
 
 def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
-    return summarize(data, Params.of(*model.parameters(mixture, data.dtype)), options).log_evidence
+    params = Params.of(*model.parameters(mixture, data.dtype))
+    return summarize(data, params, expect(data, params.scorer()), options).log_evidence
 
 
 class SphericalKMeans(
@@ -275,9 +279,9 @@ class SphericalKMeans(
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _fit(self, data: Data, options: Options) -> tuple[Any, float]:
+    def _fit(self, given: Input, options: Options) -> tuple[Any, float]:
         result, distance = to_host(
-            kmeans.fit_data(key_from(self.random_state), data, self.init, options)
+            kmeans.fit_input(key_from(self.random_state), given, self.init, options)
         )
         self._note_convergence(result)
         self.cluster_centers_, self._n_features_out = np.array(result.centers), options.count
@@ -288,9 +292,9 @@ class SphericalKMeans(
         X = self._validate(X, reset=True)
         options = kmeans.kmeans_options(self.n_clusters, **self._shared_options())
         with precision_of(X):
-            data = read(X, sample_weight, options.count)
-            labels, distance = self._fit(data, options)
-        precision.warn_of_blur(distance, data)
+            given = read(X, sample_weight, options.count, fitting=True)
+            labels, distance = self._fit(given, options)
+        precision.warn_of_blur(distance, given.rows)
         self._sizes = np.bincount(
             labels, absolute_weights(sample_weight, len(labels)), options.count
         )
@@ -317,11 +321,11 @@ class SphericalKMeans(
         shares, kappa = (self._sizes / self._sizes.sum(), np.full(len(centers), 1e12))
         start = model.assemble(shares.astype(centers.dtype), centers, kappa.astype(centers.dtype))
         with precision_of(X):
-            data = read(X, sample_weight, options.count)
-            mixture, _ = self._advance(data, options, start)
+            given = read(X, sample_weight, options.count)
+            mixture, _ = self._advance(given, options, start)
             self.cluster_centers_ = centers = np.array(mixture.mean_directions)
-            labels = to_host(data.run(kmeans.nearest, centers))
-            distances = to_host(data.run(kmeans.least_squared_distance, centers))
+            labels = to_host(given.run(kmeans.nearest, centers))
+            distances = to_host(given.run(kmeans.least_squared_distance, centers))
         self._heaviest, self.inertia_ = mixture.weights.argmax(), _inertia(distances, sample_weight)
         self.labels_ = mend_labels(labels, X, sample_weight, self._heaviest)
         return self
@@ -329,7 +333,7 @@ class SphericalKMeans(
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
         def f(x: Any) -> Any:
             centers = self.cluster_centers_
-            return model.for_each_row(algorithm, centers, centers.shape, x)
+            return model.for_each_row(algorithm, centers, centers.shape, x, deliver=False)
 
         return self._apply(f, X, empty)
 

@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, finish, same_mixture, start_python
+from vmfjax import _backend
 from vmfjax._rows import reading
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -46,7 +47,8 @@ def test_default_start_streamed_and_sharded(x):
 
 def test_concrete_rows_and_batches_on_an_accelerator(x, start, monkeypatch, caplog):
     expected = vmf.em_step(start, x, sample_weight=WEIGHT), start.predict(x)
-    monkeypatch.setattr(reading, "_suits_host", lambda _: False)
+    monkeypatch.setattr(reading, "SMALL", 0)
+    monkeypatch.setattr(_backend, "CPU", None)
     for rows in x, vmf.stream([x[:100], sp.csr_array(x[100:])]):
         caplog.clear()
         with jax.log_compiles():

@@ -5,17 +5,16 @@ The two are kept apart because either may be too small to recover from the other
 
 from typing import Any, Literal
 
-from jax import Array
-
 from vmfjax._backend import fixed_point, namespace
 from vmfjax._radial.log_partition import circular_variance, mean_length, moments
 from vmfjax._radial.negative_entropy import Method, kappa_over_r
+from vmfjax._types import Array
 
 Estimator = Literal["ml", "marginal"]
 ESTIMATORS = "ml", "marginal"
 
 
-def maximum_likelihood(r: Array, c: Array, dim: int, cap: Any, method: Method = "table") -> Array:
+def maximum_likelihood(r: Array, c: Array, dim: int, cap: Any, method: Method = "table") -> Any:
     """ψ′(r), or `cap` if that is less."""
     xp = namespace(r, c, cap)
     # A c below this is capped anyway, and 0 would make the derivatives NaN.
@@ -29,7 +28,7 @@ def pool(shares: Array, r: Array, c: Array) -> tuple[Array, Array]:
     return pooled, (shares * c / (1 + r)).sum(axis=-1) * (1 + pooled)
 
 
-def marginal(counts: Array, r: Array, c: Array, dim: int, cap: Any) -> Array:
+def marginal(counts: Array, r: Array, c: Array, dim: int, cap: Any) -> Any:
     """The κ that maximizes the likelihood with the directions integrated out (Schou, 1978).
 
     The groups along the last axis share it, and have `counts` rows each. With sums S, it solves

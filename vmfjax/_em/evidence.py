@@ -7,68 +7,56 @@ each free concentration ½ log N. With g(κ) = φ(κ) − φ(0), counts n and su
         + the entropy of the responsibilities − N log area − (p/2) log N.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import AnyArray, lgamma, stop_gradient
+from vmfjax._backend import lgamma, stop_gradient
 from vmfjax._em.collapse import credible_concentrations, spurious_likelihood
 from vmfjax._em.options import Options
-from vmfjax._em.statistics import Statistics, expect
-from vmfjax._em.update import (
-    Params,
-    at_cap,
-    fixed_concentrations,
-    marginal_concentrations,
-)
-from vmfjax._radial.log_partition import log_density_at_mode, log_normalizer
+from vmfjax._em.statistics import Statistics
+from vmfjax._em.update import Params, fixed_concentrations, marginal_concentrations
+from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
+from vmfjax._types import Array, Count, FloatK, Scalar
 
 
 class Summary(NamedTuple):
-    log_likelihood: AnyArray  # Per row, by surface area.
-    log_evidence: AnyArray
-    at_cap: AnyArray
-    n_parameters: AnyArray
-    # The parts of the total log-likelihood and log evidence that are owed to collapse.
-    spurious: AnyArray
+    log_likelihood: Scalar  # Per row, by surface area.
+    log_evidence: Scalar
+    n_parameters: Count
+    spurious: Array  # The parts of the total log-likelihood and log evidence owed to collapse.
 
 
-def _directions_integrated(data: Data, stats: Statistics, kappa: AnyArray) -> AnyArray:
+def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Array:
     """Σ g(κ‖S‖) − n g(κ), along the last axis of `kappa`."""
     counts, r = stats.counts * data.total_weight(), stats.lengths()
-    both = data.xp.stack([kappa, kappa * (counts * r)])
-    plain, at_mode = log_normalizer(both, data.dim), log_density_at_mode(both, data.dim)
-    # For tight clusters, the terms in κ cancel by hand: g(κ) = κ − log density at the mode.
-    tight = counts * (at_mode[0] - kappa * stats.spreads() / (1 + r)) - at_mode[1]
-    return data.xp.where(kappa > data.dim, tight, plain[1] - counts * plain[0]).sum(axis=-1)
+    # g(κ) = κ − the log density at the mode, and the terms in κ cancel by hand.
+    own, posterior = log_density_at_mode(data.xp.stack([kappa, kappa * (counts * r)]), data.dim)
+    return (counts * (own - kappa * stats.spreads() / (1 + r)) - posterior).sum(axis=-1)
 
 
-def summarize(data: Data, params: Params, options: Options) -> Summary:
-    """One pass with the exact densities and soft responsibilities, whatever found `params`."""
-    xp, total = data.xp, data.total_weight()
-    params = params.exact()
-    stats = expect(data, params.scorer(), entropy=True)
-    alive = params.weights > 0
+def summarize(data: Data, params: Params, stats: Statistics, options: Options) -> Summary:
+    """From `params` with their exact densities, and the statistics of a soft E-step under them."""
+    xp, total, n_alive = data.xp, data.total_weight(), (params.weights > 0).sum()
+    n_free = 0 if options.fixed else 1 if options.tied else n_alive
     if options.fixed:
         kappa = credible = fixed_concentrations(data, options)
-        n_free = 0
     else:
         # It maximizes the evidence, so its own derivative adds nothing.
         kappa = marginal_concentrations(*stop_gradient((data, stats, options)))
         credible = credible_concentrations(data, stats.counts, kappa)
-        n_free = 1 if options.tied else alive.sum()
     claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
-    count = xp.asarray(options.count, data.dtype)
-    partition = lgamma(stats.counts * total + 1).sum() + lgamma(count) - lgamma(total + count)
-    evidence = claimed + partition + total * (stats.entropy - log_area(data.dim))
+    factorials = lgamma(xp.append(stats.counts * total + 1, total + options.count))
+    partition = factorials[:-1].sum() + math.lgamma(options.count) - factorials[-1]
+    evidence = claimed + partition + total * (stats.entropy(params.scorer()) - log_area(data.dim))
     evidence -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
     spurious = xp.stack([total * spurious_likelihood(data, params, options), claimed - believed])
     return Summary(
         stats.objective - log_area(data.dim),
         evidence,
-        at_cap(data, params, options),
-        (alive.sum() * data.dim - 1 + n_free).astype(np.int32),
+        (n_alive * data.dim - 1 + n_free).astype(np.int32),
         stop_gradient(spurious),
     )

@@ -19,6 +19,9 @@ from vmfjax._em.options import Options
 from vmfjax._em.statistics import Statistics, expect
 from vmfjax._em.update import Params, maximize
 from vmfjax._rows.data import Data
+from vmfjax._types import Flag
+
+Found = tuple[Params, Statistics]
 
 
 def _gmres(matvec: Callable[[Array], Array], b: Array) -> Array:
@@ -35,39 +38,41 @@ def _gmres(matvec: Callable[[Array], Array], b: Array) -> Array:
 
 
 @jax.custom_jvp
-def attach(params: Params, data: Data, options: Options, converged: Array) -> Params:
-    """`params`, with the derivatives that they have as a function of `data` and `options`."""
-    return params
+def attach(
+    params: Params, stats: Statistics, data: Data, options: Options, converged: Flag
+) -> Found:
+    """The first two, with the derivatives that they have as functions of `data` and `options`."""
+    return params, stats
 
 
 @attach.defjvp
 @standard_rules()
-def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Params, Params]:
-    _, data, options, converged = primals
-    _, d_data, d_options, _ = tangents
-    params = attach(*primals)
-    stats = expect(data, params.scorer())
-    # The scatter is solved for relative to its spread, which may be 1e-10.
+def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
+    _, _, data, options, converged = primals
+    _, _, d_data, d_options, _ = tangents
+    params, stats = attach(*primals)
+    # Each is solved for in units of its own size. A spread may be 1e-10.
     spreads = lax.stop_gradient(jnp.maximum(stats.spreads(), 1e-30))
-    fixed, unravel = ravel_pytree((stats.counts, stats.sums, stats.scatter / spreads))
+    ones = jax.tree.map(jnp.ones_like, stats)
+    units, unravel = ravel_pytree(
+        ones._replace(objective=data.dim * ones.objective, scatter=spreads)
+    )
+    fixed = ravel_pytree(stats)[0] / units
 
-    def parameters(s: Array, data: Data, options: Options) -> Params:
-        counts, sums, scatter = unravel(s)
-        state = Statistics(counts, sums, stats.objective, scatter * spreads)
-        return maximize(data, state, params, options)
+    def found(s: Array, data: Data, options: Options) -> Found:
+        return maximize(data, unravel(s * units), params, options), unravel(s * units)
 
     def em(s: Array, data: Data, options: Options) -> Array:
-        new = expect(data, parameters(s, data, options).scorer())
-        return ravel_pytree((new.counts, new.sums, new.scatter / spreads))[0]
+        return ravel_pytree(expect(data, found(s, data, options)[0].scorer()))[0] / units
 
     moved, push = jax.jvp(partial(em, fixed), (data, options), (d_data, d_options))
     _, jacobian = jax.linearize(lambda s: em(s, data, options), fixed)
     ds = lax.custom_linear_solve(lambda v: v - jacobian(v), push, _gmres, _gmres)
-    _, tangent = jax.jvp(parameters, (fixed, data, options), (ds, d_data, d_options))
+    _, tangent = jax.jvp(found, (fixed, data, options), (ds, d_data, d_options))
     # With tol=0 a fit never reports convergence, but may well be at its fixed point.
-    change, size = (unravel(s)[1] for s in (moved - fixed, fixed))
+    change, size = (unravel(s).sums for s in (moved - fixed, fixed))
     settled = converged | (jnp.sum(change**2) < 1e-10 * jnp.sum(size**2))
-    return params, jax.tree.map(partial(nan_unless, settled), tangent)
+    return (params, stats), jax.tree.map(partial(nan_unless, settled), tangent)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -25,7 +25,7 @@ class Options:
 
     max_concentration: Any = None
     concentration: Any = None
-    min_weight: Any = 0.0
+    min_weight: Any = None
     tol: Any = None
 
     count: int = field(default=1, metadata=_STATIC)
@@ -48,7 +48,7 @@ class Options:
     def for_start(self, tied: bool) -> Self:
         """Starts are the same for every method and estimator, and drop no component."""
         tied &= self.concentration is None
-        return replace(self, tied=tied, method="table", estimator="ml", min_weight=0.0)
+        return replace(self, tied=tied, method="table", estimator="ml", min_weight=None)
 
 
 def _number(value: Any) -> Any:
@@ -111,7 +111,7 @@ def checked_options(
     return Options(
         _number(max_concentration),
         _checked_concentration(concentration, count, tied),
-        _number(min_weight),
+        min_weight if is_traced(min_weight) else _number(min_weight) or None,
         _number(tol),
         count=count,
         hard=assignment == "hard",

@@ -4,9 +4,8 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
-
-from vmfjax._backend import AnyArray, on_host
+from vmfjax._backend import callback
+from vmfjax._types import Count, Flag
 
 _bars: dict[str, Any] = {}
 
@@ -22,9 +21,6 @@ def _show(stage: str, total: int | None, step: Any, done: Any) -> None:
         _bars.pop(stage).close()
 
 
-def report(stage: str, total: int | None, step: AnyArray, done: AnyArray) -> None:
+def report(stage: str, total: int | None, step: Count | int, done: Flag | bool) -> None:
     """Move the bar of `stage` to `step`, and close it when `done`."""
-    if on_host(step, done):
-        _show(stage, total, step, done)
-    else:
-        jax.debug.callback(partial(_show, stage, total), step, done)
+    callback(partial(_show, stage, total), step, done)

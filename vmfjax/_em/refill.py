@@ -1,40 +1,35 @@
-"""Giving the empty clusters of k-means a row each."""
+"""Fetching single rows, and giving one to each empty cluster of k-means."""
 
-from vmfjax._arrays import normalize
-from vmfjax._backend import AnyArray, namespace, top_k
+import numpy as np
+
+from vmfjax._backend import namespace, replace_rows, top_k, written
+from vmfjax._em.distances import finest_spread
 from vmfjax._em.scores import Scorer, best_with_score
-from vmfjax._em.update import finest_spread
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
+from vmfjax._types import BoolK, Flag, FloatK, FloatKD, FloatN, IntN
 
 
-def _pick(block: Block, weight: AnyArray, slots: AnyArray, like: AnyArray) -> AnyArray:
+def _pick(block: Block, weight: FloatN, slots: IntN, like: FloatK) -> FloatKD:
     chosen = ((slots >= 0) & (weight > 0)).astype(weight.dtype)
     return block.group(namespace(slots).maximum(slots, 0), chosen, len(like))
 
 
-def pick_rows(data: Data, slots: AnyArray, count: int) -> AnyArray:
-    """For each of `count` slots, the sum of the rows that name it. The others name −1."""
-    return data.total(_pick, data.xp.zeros(count), slots)
+def top_rows(data: Data, values: FloatN, count: int) -> tuple[FloatK, FloatKD]:
+    """The `count` largest `values`, and their rows. A row of weight 0 comes as zeros."""
+    xp, (largest, index) = data.xp, top_k(values, count)
+    slots = written(xp.full(len(values), -1, np.int32), index, xp.arange(count, dtype=np.int32))
+    return largest, data.total(_pick, largest, count, slots)
 
 
-def pick_first(data: Data, chosen: AnyArray, count: int) -> AnyArray:
-    """The first `count` of the `chosen` rows, and zeros if there are fewer."""
-    rank = data.xp.cumsum(chosen) - 1
-    return pick_rows(data, data.xp.where(chosen & (rank < count), rank, -1), count)
-
-
-def refill(data: Data, centers: AnyArray, empty: AnyArray) -> tuple[AnyArray, AnyArray]:
+def refill(data: Data, centers: FloatKD, empty: BoolK) -> tuple[FloatKD, Flag]:
     """Move the `empty` clusters' centers onto the rows that are farthest from their own.
 
     Also returns whether any moved: none does once every row lies on a center.
     """
     xp = data.xp
     _, scores = Scorer.of_distances(centers, 2, xp.asarray(True)).each(data, best_with_score)
-    distances = xp.where(data.weight > 0, -scores, 0)
-    least = top_k(distances, len(centers))[0][xp.maximum(empty.sum() - 1, 0)]
-    candidates = (distances >= least) & (distances > finest_spread(data))
-    turn = xp.cumsum(empty) - 1
-    moved = empty & (turn < candidates.sum())
-    rows = pick_first(data, candidates, len(centers))[xp.maximum(turn, 0)]
-    return normalize(xp.where(moved[:, None], rows, centers)), moved.any()
+    distances, rows = top_rows(data, xp.where(data.weight > 0, -scores, 0), len(centers))
+    turn = xp.maximum(xp.cumsum(empty) - 1, 0)
+    moved = empty & (distances[turn] > finest_spread(data.rows))
+    return replace_rows(centers, moved, rows[turn]), xp.any(moved)

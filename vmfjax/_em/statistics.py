@@ -4,47 +4,57 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._arrays import dot
-from vmfjax._backend import (
-    AnyArray,
-    in_place,
-    namespace,
-    segment_sum,
-    stop_gradient,
-    sum_along,
-)
-from vmfjax._em.distances import Centers, harden, tight_spread
-from vmfjax._em.scores import ByDistance, ByProduct, Form, Scorer, soften
+from vmfjax._backend import dot, harden, namespace, segment_sum, soften, stop_gradient, sum_along
+from vmfjax._em.distances import Centers, tight_spread
+from vmfjax._em.scores import ByDistance, ByProduct, Form, Scorer
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
+from vmfjax._types import Array, Flag, FloatK, FloatKD, FloatN, IntN, Scalar
 
 
 class Statistics(NamedTuple):
-    """Weighted means over rows. Stored `OnlineState`s fix the order of the first three."""
+    """Weighted means over rows: `counts` sum to 1. Stored `OnlineState`s fix their order."""
 
-    counts: AnyArray  # (K,) responsibilities
-    sums: AnyArray  # (K, D) responsibilities × rows
-    objective: AnyArray  # () log-likelihood over the uniform law; of the best component if hard
-    scatter: AnyArray = None  # (K,) responsibilities × squared distance from the cluster's mean
-    entropy: AnyArray = None  # () of the responsibilities, if it was asked for
+    counts: FloatK  # Of the responsibilities.
+    sums: FloatKD  # Of responsibilities × rows.
+    objective: Scalar  # The log-likelihood over the uniform law; of the best component if hard.
+    scatter: FloatK  # Of responsibilities × squared distance from the cluster's mean.
 
-    def _per_count(self, values: AnyArray) -> AnyArray:
-        return values / namespace(values).where(self.counts > 0, self.counts, 1)
+    def _per_count(self) -> FloatK:
+        return 1 / namespace(self.counts).where(self.counts > 0, self.counts, 1)
 
-    def means(self) -> AnyArray:
-        return self.sums * self._per_count(1 + 0 * self.counts)[:, None]
+    def means(self) -> FloatKD:
+        return self.sums * self._per_count()[..., None]
 
-    def lengths(self) -> AnyArray:
-        """r of each cluster."""
-        xp, squares = namespace(self.sums), dot(means := self.means(), means)
+    def norms(self) -> FloatK:
+        xp, squares = namespace(self.sums), dot(self.sums, self.sums)
         return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
-    def spreads(self) -> AnyArray:
-        """1 − r² of each cluster, accurate even where r rounds to 1. An empty one has 1."""
-        return namespace(self.scatter).where(self.counts > 0, self._per_count(self.scatter), 1)
+    def lengths(self) -> FloatK:
+        """r of each cluster."""
+        return self.norms() * self._per_count()
 
-    def any_tight(self) -> AnyArray:
-        return (self.spreads() < tight_spread(self.sums.dtype)).any()
+    def spreads(self) -> FloatK:
+        """1 − r² of each cluster, accurate even where r rounds to 1. An empty one has 1."""
+        return namespace(self.counts).where(self.counts > 0, self.scatter * self._per_count(), 1)
+
+    def any_tight(self) -> Flag:
+        return namespace(self.counts).any(self.spreads() < tight_spread(self.sums.dtype))
+
+    def at(self, index: Any) -> "Statistics":
+        return Statistics(self.counts[index], self.sums[index], self.objective, self.scatter[index])
+
+    def scaled(self, factors: FloatK | Scalar) -> "Statistics":
+        """The same clusters with other weights."""
+        counts, sums = factors * self.counts, factors[..., None] * self.sums
+        return Statistics(counts, sums, self.objective, factors * self.scatter)
+
+    def entropy(self, scorer: Scorer) -> Scalar:
+        """Of the responsibilities that `scorer` gave: the objective less their mean score."""
+        xp, apart = namespace(self.counts), self.sums - self.counts[:, None] * scorer.directions
+        squares = self.scatter + dot(apart, apart) / xp.maximum(self.counts, 1e-30)
+        at_mode = xp.where(scorer.at_mode > -np.inf, scorer.at_mode, 0)
+        return self.objective - (self.counts * at_mode - scorer.slopes / 2 * squares).sum()
 
 
 def merge(a: Statistics, b: Statistics) -> Statistics:
@@ -52,110 +62,80 @@ def merge(a: Statistics, b: Statistics) -> Statistics:
     counts, apart = a.counts + b.counts, a.means() - b.means()
     between = a.counts * b.counts / namespace(counts).where(counts > 0, counts, 1)
     scatter = a.scatter + b.scatter + between * dot(apart, apart)
-    return Statistics(counts, a.sums + b.sums, a.objective + b.objective, scatter)
+    return Statistics(counts, a.sums + b.sums, b.objective, scatter)
 
 
 class Moments(NamedTuple):
     """Weighted sums over rows of 1, x − origin and ‖x − origin‖², for each component's origin."""
 
-    counts: AnyArray
-    offsets: AnyArray
-    squares: AnyArray
-    objective: AnyArray
-    entropy: AnyArray = None
+    counts: FloatK
+    offsets: FloatKD
+    squares: FloatK
+    objective: Scalar
 
-    def statistics(self, origins: AnyArray | None, total: AnyArray = None) -> Statistics:
+    @classmethod
+    def of(cls, rows: Block, labels: IntN, weight: FloatN, count: int, moved: bool) -> "Moments":
+        """For each label in range(count). The rows have length 1, unless they were `moved`."""
+        squares = counts = segment_sum(weight, labels, count)
+        if moved:
+            squares = segment_sum(weight * dot(rows.dense(), rows.dense()), labels, count)
+        zero = namespace(weight).zeros((), weight.dtype)
+        return cls(counts, rows.group(labels, weight, count), squares, zero)
+
+    def statistics(self, origins: FloatKD | None, total: Scalar | None = None) -> Statistics:
         """As shares of the `total` weight, by default that of all components."""
         xp = namespace(self.counts)
-        scale = 1 / (self.counts.sum() if total is None else total)
+        total = self.counts.sum() if total is None else total
+        scale = 1 / (total + 0 * self.objective)  # One bad row makes everything NaN.
         counts, sums, squares = self.counts * scale, self.offsets * scale, self.squares * scale
         some = counts > 1e-15  # The square of a smaller sum could underflow.
         scatter = squares - dot(sums, sums) / xp.where(some, counts, 1)
         # Where that cancels, err on the broad side: the next step starts from a nearer origin.
         scatter = xp.maximum(scatter, 64 * np.finfo(counts.dtype).eps * squares)
         if origins is not None:
-            sums = sums + counts[:, None] * origins
-        entropy = None if self.entropy is None else self.entropy * scale
-        return Statistics(counts, sums, self.objective * scale, scatter, entropy)
+            sums = sums + counts[..., None] * origins
+        return Statistics(counts, sums, self.objective * scale, scatter)
 
 
-class Offsets(NamedTuple):
-    """Labelled rows, each less its label's origin."""
-
-    block: Block
-    labels: AnyArray
-    squares: AnyArray  # None with no origins: the rows then have length 1.
-
-    @classmethod
-    def of(cls, block: Block, labels: AnyArray, origins: AnyArray | None) -> "Offsets":
-        if origins is None:
-            return cls(block, labels, None)
-        differences = block.minus(origins, labels)
-        return cls(differences, labels, differences.squares())
-
-    def moments(self, factors: AnyArray, count: int) -> Moments:
-        """For each label in range(count), with each row weighted by its factor."""
-        squares = counts = segment_sum(factors, self.labels, count)
-        if self.squares is not None:
-            squares = segment_sum(factors * self.squares, self.labels, count)
-        sums = self.block.group(self.labels, factors, count)
-        return Moments(counts, sums, squares, 0 * counts[0])
-
-
-def _of_shares(
-    block: Block, shares: AnyArray, form: Form, located: Any, around: Centers | None
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Counts, offsets and squares: about 0, or about the centers that rows were located by."""
-    counts = sum_along(shares, 0)
+def _soft(block: Block, weight: FloatN, _: None, shared: tuple[Form, Centers | None]) -> Moments:
+    form, around = shared
     if isinstance(form, ByProduct):
-        return counts, block.combine(shares), counts
+        located, scores = None, form.scores(block)
+    else:
+        located = form.centers.locate(block)
+        scores = form.at(block, located.distances)
+    shares, total, log_density = soften(scores, floored=True)
+    shares *= (weight / total)[:, None]
+    counts, objective = sum_along(shares, 0), (weight * log_density).sum()
+    if located is None:
+        return Moments(counts, block.combine(shares), counts, objective)
     located = located if around is None else around.locate(block)
-    return counts, located.combine(shares), (shares * located.distances).sum(axis=0)
+    squares = (shares * located.distances).sum(axis=0)
+    return Moments(counts, located.combine(shares), squares, objective)
 
 
-def _score(block: Block, form: Form) -> tuple[AnyArray, Any]:
-    if isinstance(form, ByProduct):
-        return form.scores(block), None
-    located = form.centers.locate(block)
-    return form.at(block, located.distances), located
+def _labelled(block: Block, weight: FloatN, labels: IntN, shared: tuple[Array, Any]) -> Moments:
+    like, origins = shared
+    rows = block if origins is None else block.minus(origins, labels)
+    return Moments.of(rows, labels, weight, len(like), origins is not None)
 
 
-def _soft(block: Block, weight: AnyArray, _: None, shared: Any, entropy: bool = False) -> Moments:
+def _hard(block: Block, weight: FloatN, _: None, shared: tuple[Form, Centers | None]) -> Moments:
     form, around = shared
-    scores, located = _score(block, form)
-    odds = soften(scores, floored=True, with_entropy=entropy)
-    shares = in_place("multiply", odds.odds, (weight / odds.total)[:, None])
-    return Moments(
-        *_of_shares(block, shares, form, located, around),
-        (weight * odds.log_density).sum(),
-        (weight * odds.entropy).sum() if entropy else None,
-    )
-
-
-def _soft_with_entropy(block: Block, weight: AnyArray, _: None, shared: Any) -> Moments:
-    return _soft(block, weight, None, shared, entropy=True)
-
-
-def _hard(block: Block, weight: AnyArray, _: None, shared: Any) -> Moments:
-    form, around = shared
-    scores = form.scores(block)
-    labels, top = harden(scores)
+    labels, top = harden(scores := form.scores(block))
     origins = None if isinstance(form, ByProduct) else (around or form.centers).points
-    moments = Offsets.of(block, labels, origins).moments(weight, scores.shape[1])
+    moments = _labelled(block, weight, labels, (scores[0], origins))
     return moments._replace(objective=(weight * top).sum())
 
 
-def _pass(data: Data, form: Form, kernel: Any, around: AnyArray = None) -> Statistics:
-    if around is not None:
-        return data.total(kernel, (form, Centers.of(around))).statistics(around)
-    origins = form.centers.points if isinstance(form, ByDistance) else None
-    return data.total(kernel, (form, None)).statistics(origins)
-
-
-def expect(data: Data, scorer: Scorer, hard: bool = False, entropy: bool = False) -> Statistics:
+def expect(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
     """One pass. A tight cluster that is far from its component comes out too broad."""
-    kernel = _hard if hard else _soft_with_entropy if entropy else _soft
-    return scorer.apply(data, lambda form: _pass(data, form, kernel))
+
+    def with_form(form: Form, width: int) -> Statistics:
+        moments = data.total(_hard if hard else _soft, (form, None), width)
+        return moments.statistics(form.centers.points if isinstance(form, ByDistance) else None)
+
+    return scorer.apply(data, with_form).at(slice(len(scorer.slopes)))
 
 
 def expect_resolved(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
@@ -165,24 +145,25 @@ def expect_resolved(data: Data, scorer: Scorer, hard: bool = False) -> Statistic
         return stats
 
     def again() -> Statistics:
-        around = stop_gradient(stats.means())
-        return _pass(data, scorer.by_distance(), _hard if hard else _soft, around)
+        around = Centers.of(data, stop_gradient(stats.means()))
+        shared = scorer.by_distance(data), around
+        moments = data.total(_hard if hard else _soft, shared, 2 * around.width)
+        return moments.statistics(around.points)
 
     return data.if_needed(stats.any_tight(), again, lambda: stats)
 
 
-def _labelled(block: Block, weight: AnyArray, labels: AnyArray, shared: Any) -> Moments:
-    like, origins = shared
+def _partly_labelled(block: Block, weight: FloatN, labels: IntN, shared: Any) -> Moments:
     xp = namespace(labels)
-    weight, labels = xp.where(labels < 0, 0, weight), xp.maximum(labels, 0)
-    return Offsets.of(block, labels, origins).moments(weight, len(like))
+    return _labelled(block, xp.where(labels < 0, 0, weight), xp.maximum(labels, 0), shared)
 
 
-def of_labels(data: Data, labels: AnyArray, count: int) -> Statistics:
+def of_labels(data: Data, labels: IntN, count: int) -> Statistics:
     """The statistics of a partition. Rows labelled −1 are left out."""
 
-    def about(origins: AnyArray | None) -> Statistics:
-        return data.total(_labelled, (data.xp.zeros(count), origins), labels).statistics(origins)
+    def about(origins: FloatKD | None) -> Statistics:
+        shared = data.xp.zeros(count, data.dtype), origins
+        return data.total(_partly_labelled, shared, count, labels).statistics(origins)
 
     stats = about(None)
     if not data.rows.has_differences:

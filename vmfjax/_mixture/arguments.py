@@ -8,14 +8,14 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._arrays import normalize
-from vmfjax._backend import AnyArray, is_traced, to_host
+from vmfjax._backend import is_traced, to_host
 from vmfjax._em.options import STARTS, Options
 from vmfjax._mixture.model import Mixture, parameters
-from vmfjax._rows.data import Data
-from vmfjax._rows.reading import count_weighted
+from vmfjax._rows.base import Rows
+from vmfjax._types import Array, IntN
 
 
-def key_data(key: Any) -> AnyArray:
+def key_data(key: Any) -> Array:
     _checks.check_key(key)
     if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
@@ -25,23 +25,8 @@ def key_data(key: Any) -> AnyArray:
     return key
 
 
-def check_count(data: Data, count: int) -> None:
-    n_rows, what = data.rows.shape[0], "rows"
-    if count <= n_rows and data.weight is not None:
-        n_rows, what = count_weighted(data), "rows of positive sample_weight"  # type: ignore[assignment]
-    if count > n_rows:
-        raise ValueError(
-            f"There are more components ({count}) than {what} ({n_rows}). Ask for fewer."
-        )
-    if count * data.dim > _checks.MAX_INDEX:
-        raise ValueError(
-            f"{count} components of dim {data.dim} have more entries than 32-bit indices allow "
-            f"({_checks.MAX_INDEX})."
-        )
-
-
-def _labels(labels: AnyArray, data: Data, count: int) -> AnyArray:
-    placement = data.rows.placement
+def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
+    placement = rows.placement
     if labels.shape != (placement.n_own,) or labels.dtype.kind not in "iu":
         raise ValueError(
             f"init as labels must be one integer for each of the {placement.n_own} rows, got shape "
@@ -60,16 +45,16 @@ def _labels(labels: AnyArray, data: Data, count: int) -> AnyArray:
     return placement.store(labels.astype(np.int32))
 
 
-def _check_given(arrays: Any, shape: tuple[int, ...], data: Data, count: int) -> None:
-    if shape != (count, data.dim):
+def _check_given(arrays: Any, shape: tuple[int, ...], rows: Rows, count: int) -> None:
+    if shape != (count, rows.shape[1]):
         raise ValueError(
-            f"init has (components, dim) = {shape}, but this fit needs {(count, data.dim)}."
+            f"init has (components, dim) = {shape}, but this fit needs {(count, rows.shape[1])}."
         )
     if not is_traced(arrays) and not all(np.isfinite(a).all() for a in arrays):
         raise ValueError("init contains NaN or infinity, or a center that is all zero.")
 
 
-def read_start(init: Any, data: Data, options: Options) -> tuple[Any, Options]:
+def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
     """The arrays that `init` gives, and the options with its kind of start."""
     if isinstance(init, str):
         init = "kmeans++" if init == "k-means++" else init  # scikit-learn's spelling.
@@ -81,14 +66,14 @@ def read_start(init: Any, data: Data, options: Options) -> tuple[Any, Options]:
             f"{type(init).__name__}. To go on from a fit, pass its .mixture or .centers."
         )
     if isinstance(init, Mixture):
-        arrays = parameters(init if is_traced(init) else to_host(init), data.dtype)
-        _check_given(arrays, arrays[1].shape, data, options.count)
+        arrays = parameters(init if is_traced(init) else to_host(init), rows.dtype)
+        _check_given(arrays, arrays[1].shape, rows, options.count)
         kind, given = ("centers", arrays[1]) if options.kmeans else ("mixture", arrays)
     elif (given := _checks.as_numbers("init", init)).ndim == 2:
         given = given if is_traced(given) else to_host(given).astype(float)
         with np.errstate(all="ignore"):
-            kind, given = "centers", normalize(1.0 * given).astype(data.dtype)
-        _check_given([given], given.shape, data, options.count)
+            kind, given = "centers", normalize(1.0 * given).astype(rows.dtype)
+        _check_given([given], given.shape, rows, options.count)
     else:
-        kind, given = "labels", _labels(given, data, options.count)
+        kind, given = "labels", _labels(given, rows, options.count)
     return given, replace(options, start=kind, n_init=1)

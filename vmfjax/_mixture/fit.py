@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import AnyArray, jit, namespace, to_device
+from vmfjax._backend import jit, namespace
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import summarize
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
-from vmfjax._em.solve import solve
-from vmfjax._mixture.arguments import check_count, key_data, read_start
+from vmfjax._em.solve import exact_posterior, solve
+from vmfjax._em.update import at_cap
+from vmfjax._mixture.arguments import key_data, read_start
 from vmfjax._mixture.model import Mixture, assemble
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._radial.negative_entropy import log_area
-from vmfjax._rows.data import Data
+from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
+from vmfjax._types import Count, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -78,22 +80,22 @@ class MixtureFit:
 
 
 @partial(jit, static_argnums=3)
-def _information(mean: AnyArray, total: AnyArray, n_parameters: AnyArray, name: str) -> AnyArray:
+def _information(mean: Scalar, total: Scalar, n_parameters: Count, name: str) -> Any:
     charge = 2 if name == "aic" else namespace(total).log(total)
     return n_parameters.astype(total.dtype) * charge - 2 * total * mean
 
 
-def criterion_score(fit: MixtureFit, criterion: str) -> AnyArray:
+def criterion_score(fit: MixtureFit, criterion: str) -> Array:
     """The criterion, less what collapsed components have gained for it."""
     if criterion == "evidence":
         return -2 * (fit.log_evidence - fit._spurious[1])
     return getattr(fit, criterion) + 2 * fit._spurious[0]
 
 
-def _fit(data: Data, key: AnyArray, init: Any, options: Options) -> MixtureFit:
+def _fit(data: Data, key: Array, init: Any, options: Options) -> tuple[Any, ...]:
     run = solve(data, key, init, options)
-    summary = summarize(data, run.params, options)
-    return MixtureFit(
+    summary = summarize(data, *exact_posterior(data, run, options), options)
+    return (
         assemble(*run.params[:3]),
         summary.log_likelihood,
         run.history - log_area(data.dim),
@@ -102,15 +104,14 @@ def _fit(data: Data, key: AnyArray, init: Any, options: Options) -> MixtureFit:
         summary.n_parameters,
         data.total_weight(),
         summary.log_evidence,
-        summary.at_cap,
+        at_cap(data, run.params, options),
         summary.spurious,
     )
 
 
-def fit_data(key: Any, data: Data, init: Any, options: Options) -> MixtureFit:
+def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:
     """A fit of rows that have been read. Its arrays stay where they were computed."""
-    check_count(data, options.count)
-    return data.run(_fit, key_data(key), *read_start(init, data, options))
+    return MixtureFit(*given.run(_fit, key_data(key), *read_start(init, given.rows, options)))
 
 
 def fit_mixture(
@@ -135,8 +136,8 @@ def fit_mixture(
 ) -> MixtureFit:
     """Fit a mixture of von Mises-Fisher distributions by EM.
 
-    Called on concrete rows, it compiles nothing on a CPU. Under `jax.jit` or `jax.vmap`, on a mesh
-    and on an accelerator, it is one compiled program. A converged soft fit can be differentiated
+    On concrete rows it compiles nothing on a CPU, and a few passes on a mesh or an accelerator.
+    Under `jax.jit` or `jax.vmap` it is one program. A converged soft fit can be differentiated
     with respect to `x`, `sample_weight` and `concentration`; an unconverged one has NaN gradients.
 
     Args:
@@ -190,10 +191,10 @@ def fit_mixture(
         tol=tol,
         progress=progress,
     )
-    data = read(x, sample_weight, options.count, key, init, options)
-    fit = fit_data(key, data, init, options)
-    warn_of_cap(fit.at_cap, data, options)
-    return to_device(fit)
+    given = read(x, sample_weight, options.count, key, init, options, fitting=True)
+    fit = fit_input(key, given, init, options)
+    warn_of_cap(fit.at_cap, given.rows, options)
+    return given.deliver(fit)
 
 
 # Stored pickles name this module for it.

@@ -8,40 +8,41 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import AnyArray, to_device
 from vmfjax._checks import check_integer
 from vmfjax._em.distances import tight_spread
 from vmfjax._em.loop import scorer_of
 from vmfjax._em.options import Options, checked_options
-from vmfjax._em.scores import Scorer, all_scores, best_component, best_score
+from vmfjax._em.scores import Scorer, all_scores, best_with_score, labels_of
 from vmfjax._em.solve import solve
-from vmfjax._mixture.arguments import check_count, key_data, read_start
+from vmfjax._mixture.arguments import key_data, read_start
 from vmfjax._mixture.model import Mixture, for_each_row
 from vmfjax._mixture.precision import warn_of_blur
-from vmfjax._rows.data import Data
+from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
+from vmfjax._types import FloatKD, FloatN, FloatNK, IntN, Scalar
 
 
-def nearest(data: Data, centers: AnyArray) -> AnyArray:
+def nearest(data: Data, centers: FloatKD) -> IntN:
     centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
-    return Scorer.of_centers(data, centers).each(data, best_component)
+    return labels_of(data, Scorer.of_centers(data, centers))
 
 
-def squared_distances(data: Data, centers: AnyArray, kernel: Any = all_scores) -> AnyArray:
-    """From each row to each center, accurate relative to their size however small."""
+def squared_distances(data: Data, centers: FloatKD, least: bool = False) -> FloatNK | FloatN:
+    """From each row to each center, or the `least`; accurate relative to their size."""
     centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
 
-    def measure(tight: bool) -> AnyArray:
+    def measure(tight: bool) -> FloatNK | FloatN:
         scorer = Scorer.of_distances(centers, 2, data.xp.asarray(tight))
-        return data.xp.maximum(-scorer.each(data, kernel), 0)
+        scores = scorer.each(data, best_with_score)[1] if least else scorer.each(data, all_scores)
+        return data.xp.maximum(-scores, 0)
 
     rough = measure(False)
     blurred = (rough.min() < tight_spread(rough.dtype)) & data.rows.has_differences
     return data.if_needed(blurred, lambda: measure(True), lambda: rough)
 
 
-def least_squared_distance(data: Data, centers: AnyArray) -> AnyArray:
-    return squared_distances(data, centers, best_score)
+def least_squared_distance(data: Data, centers: FloatKD) -> FloatN:
+    return squared_distances(data, centers, least=True)
 
 
 @jax.tree_util.register_dataclass
@@ -71,15 +72,14 @@ class KMeansFit:
             raise ValueError(
                 f"These centers are a batch, of shape {self.centers.shape}. Use jax.vmap."
             )
-        return to_device(for_each_row(nearest, self.centers, self.centers.shape, x))
+        return for_each_row(nearest, self.centers, self.centers.shape, x)
 
 
-def _fit(data: Data, key: AnyArray, init: Any, options: Options) -> tuple[KMeansFit, AnyArray]:
+def _fit(data: Data, key: Array, init: Any, options: Options) -> tuple[Any, ...]:
     run = solve(data, key, init, options)
-    labels = scorer_of(data, run.params, options, run.tight).each(data, best_component)
-    objectives = 1 + run.objective, 1 + run.history
-    fit = KMeansFit(run.params.directions, labels, *objectives, run.n_iter, run.converged)
-    return fit, 2 * data.xp.maximum(-run.objective, 0)
+    labels = labels_of(data, scorer_of(data, run.params, options, run.tight))
+    rest = 1 + run.objective, 1 + run.history, run.n_iter, run.converged
+    return 2 * data.xp.maximum(-run.objective, 0), run.params.directions, labels, *rest
 
 
 def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
@@ -87,11 +87,11 @@ def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
     return replace(checked_options(count, assignment="hard", tied=True, **arguments), kmeans=True)
 
 
-def fit_data(key: Any, data: Data, init: Any, options: Options) -> tuple[KMeansFit, AnyArray]:
+def fit_input(key: Any, given: Input, init: Any, options: Options) -> tuple[KMeansFit, Scalar]:
     """A fit of rows that have been read, and their mean squared distance from their centers."""
-    check_count(data, options.count)
-    fit, distance = data.run(_fit, key_data(key), *read_start(init, data, options))
-    return replace(fit, labels=data.rows.placement.unstore(fit.labels)), distance
+    start = read_start(init, given.rows, options)
+    distance, centers, labels, *rest = given.run(_fit, key_data(key), *start)
+    return KMeansFit(centers, given.rows.placement.unstore(labels), *rest), distance
 
 
 def spherical_kmeans(
@@ -120,7 +120,7 @@ def spherical_kmeans(
     options = kmeans_options(
         n_clusters, effort=effort, n_init=n_init, max_iter=max_iter, tol=tol, progress=progress
     )
-    data = read(x, sample_weight, options.count, key, init, options)
-    fit, distance = fit_data(key, data, init, options)
-    warn_of_blur(distance, data)
-    return to_device(fit)
+    given = read(x, sample_weight, options.count, key, init, options, fitting=True)
+    fit, distance = fit_input(key, given, init, options)
+    warn_of_blur(distance, given.rows)
+    return replace(given.deliver(replace(fit, labels=None)), labels=given.deliver_own(fit.labels))  # type: ignore[arg-type]

@@ -6,13 +6,14 @@ from functools import partial
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _checks
 from vmfjax._arrays import as_array, nan_gradient, nan_unless
-from vmfjax._backend import AnyArray, is_traced, namespace, on_host, to_device, to_host
+from vmfjax._backend import is_traced, namespace, place_beside, to_device, to_host
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher, tilt, tilt_energy
 from vmfjax._em import scores
@@ -21,9 +22,12 @@ from vmfjax._em.update import Params
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
+from vmfjax._types import FloatK, FloatKD, FloatN, FloatNK, IntN
 
 
-def for_each_row(algorithm: Callable[..., AnyArray], model: Any, shape: Any, x: Any) -> AnyArray:
+def for_each_row(
+    algorithm: Callable[..., Any], model: Any, shape: Any, x: Any, deliver: bool = True
+) -> Array:
     """`algorithm(data, model)` for a model of (K, D) `shape`. Dense `x` may have leading axes."""
     leading = None
     if isinstance(x, Array | np.ndarray | list | tuple):
@@ -31,10 +35,11 @@ def for_each_row(algorithm: Callable[..., AnyArray], model: Any, shape: Any, x: 
         dim = vector_dim("x", x)
         if x.ndim != 2:
             leading, x = x.shape[:-1], x.reshape(-1, dim)
-    data = read(x, None, shape[0], model)
-    check_same_dim("x", data.dim, shape[1])
-    values = data.rows.placement.unstore(data.run(algorithm, model))
-    return values if leading is None else values.reshape(leading + values.shape[1:])
+    given = read(x, None, shape[0], model)
+    check_same_dim("x", given.rows.shape[1], shape[1])
+    values = given.rows.placement.unstore(given.run(algorithm, model))
+    values = values if leading is None else values.reshape(leading + values.shape[1:])
+    return given.deliver_own(values) if deliver else values
 
 
 @jax.jit
@@ -113,15 +118,15 @@ class Mixture:
 
     def log_prob(self, x: Any) -> Array:
         """The log density at the direction of each row."""
-        return to_device(evaluate(log_prob, self, x))
+        return evaluate(log_prob, self, x)
 
     def responsibilities(self, x: Any) -> Array:
         """The posterior over components for each row, of shape (..., K)."""
-        return to_device(evaluate(responsibilities, self, x))
+        return evaluate(responsibilities, self, x)
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row; −1 for a bad row that is traced."""
-        return to_device(evaluate(predict, self, x))
+        return evaluate(predict, self, x)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `sample_shape + (D,)`.
@@ -136,10 +141,10 @@ class Mixture:
         """The same mixture without its components of weight 0. Not for use under `jit`."""
         check_single(self)
         kept = np.flatnonzero(to_host(self.weights))
-        return to_device(jax.tree.map(lambda a: a[kept], to_host(self)))
+        return to_device(jax.tree.map(lambda a: a[kept], to_host(self)), place_beside(self))
 
 
-def assemble(weights: AnyArray, directions: AnyArray, kappa: AnyArray) -> Mixture:
+def assemble(weights: FloatK, directions: FloatKD, kappa: FloatK) -> Mixture:
     """A mixture from values that are already valid, bit for bit."""
     dtype = jax.dtypes.canonicalize_dtype(kappa.dtype)
     leaves = directions, kappa, namespace(directions).zeros_like(directions)
@@ -157,7 +162,7 @@ def check_single(mixture: Any) -> None:
         )
 
 
-def parameters(mixture: Mixture, dtype: Any) -> tuple[AnyArray, AnyArray, AnyArray]:
+def parameters(mixture: Mixture, dtype: Any) -> tuple[FloatK, FloatKD, FloatK]:
     """The inverse of `assemble`."""
     check_single(mixture)
     arrays = mixture.weights, mixture.mean_directions, mixture.concentrations
@@ -165,9 +170,9 @@ def parameters(mixture: Mixture, dtype: Any) -> tuple[AnyArray, AnyArray, AnyArr
     return weights, directions, kappa
 
 
-def scorer(mixture: Mixture, dtype: Any, posterior_kappa: AnyArray = None) -> Scorer:
+def scorer(mixture: Mixture, dtype: Any, posterior_kappa: FloatK | None = None) -> Scorer:
     params = Params.of(*parameters(mixture, dtype))._replace(posterior_kappa=posterior_kappa)
-    if on_host(params.kappa):
+    if not is_traced(mixture):  # Then there are no derivatives to carry.
         return params.scorer()
     natural, energy = (f(mixture.components).astype(dtype) for f in (tilt, tilt_energy))
     return params.scorer()._replace(tilt=ByProduct(natural.T, -energy))
@@ -179,26 +184,28 @@ def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> 
     label_key, key = jax.random.split(key)
     labels = jax.random.choice(label_key, mixture.n_components, shape, p=mixture.weights)
     x = mixture.components[labels].sample(key)
-    return nan_gradient(x, mixture.weights), labels
+    return jnp.asarray(nan_gradient(x, mixture.weights)), labels
 
 
-def evaluate(algorithm: Callable[..., AnyArray], mixture: Mixture, x: Any) -> AnyArray:
-    """One of the three functions below. The result stays where it was computed."""
+def evaluate(
+    algorithm: Callable[..., Any], mixture: Mixture, x: Any, deliver: bool = True
+) -> Array:
+    """One of the last three functions. Unless delivered, its result may be NumPy's."""
     check_single(mixture)
-    return for_each_row(algorithm, mixture, mixture.mean_directions.shape, x)
+    return for_each_row(algorithm, mixture, mixture.mean_directions.shape, x, deliver)
 
 
-def _each(data: Data, mixture: Mixture, kernel: Any) -> AnyArray:
-    return scorer(mixture, np.promote_types(data.dtype, mixture.weights.dtype)).each(data, kernel)
+def _scorer_for(data: Data, mixture: Mixture) -> Scorer:
+    return scorer(mixture, np.promote_types(data.dtype, mixture.weights.dtype))
 
 
-def log_prob(data: Data, mixture: Mixture) -> AnyArray:
-    return _each(data, mixture, scores.log_density) - log_area(data.dim)
+def log_prob(data: Data, mixture: Mixture) -> FloatN:
+    return _scorer_for(data, mixture).each(data, scores.log_density) - log_area(data.dim)
 
 
-def responsibilities(data: Data, mixture: Mixture) -> AnyArray:
-    return _each(data, mixture, scores.responsibilities)
+def responsibilities(data: Data, mixture: Mixture) -> FloatNK:
+    return _scorer_for(data, mixture).each(data, scores.responsibilities)
 
 
-def predict(data: Data, mixture: Mixture) -> AnyArray:
-    return _each(data, mixture, scores.best_component)
+def predict(data: Data, mixture: Mixture) -> IntN:
+    return scores.labels_of(data, _scorer_for(data, mixture))

@@ -8,12 +8,11 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from vmfjax._backend import AnyArray, is_traced, to_device, to_host
+from vmfjax._backend import is_traced, to_host
 from vmfjax._checks import check_integer, check_option
 from vmfjax._em import progress as progress_bar
 from vmfjax._em.options import checked_options
-from vmfjax._mixture.arguments import check_count
-from vmfjax._mixture.fit import Selection, criterion_score, fit_data
+from vmfjax._mixture.fit import Selection, criterion_score, fit_input
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
 
@@ -49,11 +48,11 @@ def select_mixture(
     if unknown := options.keys() - checked_options.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"select_mixture got {sorted(unknown)}, not among fit_mixture's options.")
     variants = [checked_options(count, **options) for count in counts]
-    data = read(x, sample_weight, counts[-1], key, init, variants)
-    check_count(data, counts[-1])
+    given = read(x, sample_weight, counts[-1], key, init, variants, fitting=True)
+    n_rows, dim = given.rows.shape
     scores, evidence = {}, {}
     for i, variant in enumerate(variants, 1):
-        fit = fit_data(key, data.with_width(variant.count), init, variant)
+        fit = fit_input(key, given, init, variant)
         if is_traced(fit):
             raise TypeError("select_mixture cannot be traced: the shape of its result is chosen.")
         numbers = to_host(replace(fit, mixture=None, history=None))  # type: ignore[arg-type]
@@ -64,16 +63,16 @@ def select_mixture(
         if progress:
             progress_bar.report("candidates", len(counts), i, i == len(counts))
     chosen, better = _lowest(scores), _lowest(evidence)
-    if better > chosen and data.rows.shape[0] < better * data.dim:
+    if better > chosen and n_rows < better * dim:
         warnings.warn(
-            f"{criterion.upper()} chose K = {chosen}, but with {data.rows.shape[0]} rows in "
-            f"{data.dim} dimensions it favours too few components. criterion='evidence' holds "
+            f"{criterion.upper()} chose K = {chosen}, but with {n_rows} rows in "
+            f"{dim} dimensions it favours too few components. criterion='evidence' holds "
             f"there, and chooses K = {better}.",
             stacklevel=2,
         )
-    warn_of_cap(best[0].at_cap, data, best[1])
-    return to_device(Selection(best[0], scores))
+    warn_of_cap(best[0].at_cap, given.rows, best[1])
+    return given.deliver(Selection(best[0], scores))
 
 
-def _lowest(scores: dict[int, AnyArray]) -> int:
+def _lowest(scores: dict[int, Array]) -> int:
     return min(scores, key=scores.__getitem__)

@@ -1,14 +1,14 @@
 """Single EM steps: on all the data, and online."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import AnyArray, is_traced, namespace, to_device, to_host
+from vmfjax._backend import is_traced, namespace, place_beside, to_device, to_host
 from vmfjax._checks import check_number, check_same_dim
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.implicit import refuse_gradient
@@ -21,14 +21,17 @@ from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
+from vmfjax._types import BoolK, FloatK
+
+T = TypeVar("T")
 
 DECAY = 0.7
 
 
 def _expect(
-    data: Data, mixture: Mixture, options: Options, posterior_kappa: Any = None
+    data: Data, mixture: Mixture, options: Options, posterior_kappa: FloatK | None = None
 ) -> Statistics:
-    if options.hard and not data.rows.on_host:
+    if options.hard and is_traced(mixture):
         mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
     if options.kmeans:
         centers = mixture.mean_directions.astype(data.dtype)
@@ -36,7 +39,7 @@ def _expect(
     return expect_resolved(data, scorer(mixture, data.dtype, posterior_kappa), options.hard)
 
 
-def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, AnyArray]:
+def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, BoolK]:
     previous = Params.of(*parameters(mixture, data.dtype))
     stats = _expect(data, mixture, options)
     if options.estimator == "marginal":
@@ -45,6 +48,15 @@ def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, AnyA
         stats = _expect(data, mixture, options, previous.posterior_kappa)
     params = maximize(data, stats, previous, options)
     return assemble(*params[:3]), at_cap(data, params, options)
+
+
+def _run(step: Callable[..., tuple[T, BoolK]], x: Any, weight: Any, dim: int, *args: Any) -> T:
+    """`step(data, *args)`, the last of which are the options."""
+    given = read(x, weight, args[-1].count, args)
+    check_same_dim("x", given.rows.shape[1], dim)
+    new, capped = given.run(step, *args)
+    warn_of_cap(capped, given.rows, args[-1], stacklevel=4)
+    return given.deliver(new)
 
 
 def em_step(
@@ -76,11 +88,7 @@ def em_step(
         concentration=concentration,
         min_weight=min_weight,
     )
-    data = read(x, sample_weight, options.count, mixture, options)
-    check_same_dim("x", data.dim, mixture.dim)
-    new, capped = data.run(_step, mixture, options)
-    warn_of_cap(capped, data, options)
-    return to_device(new)
+    return _run(_step, x, sample_weight, mixture.dim, mixture, options)
 
 
 @jax.tree_util.register_dataclass
@@ -97,15 +105,6 @@ class OnlineState:
     total_weight: Array
     _statistics: Statistics = field(repr=False)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 0.1 kept no scatter. It follows from the sums, as it did then."""
-        stats = state["_statistics"]
-        if stats.scatter is None:
-            known = to_host(stats)
-            scatter = known.counts * np.maximum(1 - known.lengths() ** 2, 0)
-            state = state | {"_statistics": stats._replace(scatter=to_device(scatter))}
-        self.__dict__.update(state)
-
 
 def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
     """The state in which `mixture` has been fitted to rows of that weight."""
@@ -119,36 +118,33 @@ def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
 def online_init(mixture: Mixture) -> OnlineState:
     """Begin online EM from `mixture`, for example a fit of the first batch."""
     check_single(mixture)
-    return to_device(resume_online(mixture if is_traced(mixture) else to_host(mixture), 0))
+    state = resume_online(mixture if is_traced(mixture) else to_host(mixture), 0)
+    return to_device(state, place_beside(mixture))
 
 
 def advance_online(
     data: Data, state: OnlineState, decay: Any, options: Options
-) -> tuple[OnlineState, AnyArray]:
+) -> tuple[OnlineState, BoolK]:
     """The state after a batch, and which of its components are at the cap."""
     dtype = state.total_weight.dtype
     state = jax.tree.map(lambda a: a.astype(data.dtype), state)
     total, old = state.total_weight + data.total_weight(), state._statistics
-    seen = replace(data, unit=total / data.weight.sum())  # As if these rows were all so far.
+    seen = replace(data, unit=total / data.mass)  # As if these rows were all so far.
     previous = Params.of(*parameters(state.mixture, data.dtype))
     previous = with_posterior(seen, previous, old.counts * old.lengths(), options)
     new = _expect(data, state.mixture, options, previous.posterior_kappa)
     # The batch's share of all weight, raised so that old batches fade.
     rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
-    stats = merge(_scaled(old, 1 - rate), _scaled(new, rate))
+    stats = merge(old.scaled(1 - rate), new.scaled(rate))
     # A component that the first batch misses lives on, as a little of the start.
     missed = (state.total_weight == 0) & (stats.counts < 1e-3 * old.counts)
-    stats = merge(stats, _scaled(old, 1e-3 * missed.astype(data.dtype))._replace(objective=0))
+    stats = merge(old.scaled(1e-3 * missed.astype(data.dtype)), stats)
+    stats = stats.scaled(1 / stats.counts.sum())
     params = maximize(seen, stats, previous, options)
     weights = stats.counts if options.kmeans else params.weights
     mixture = assemble(*(a.astype(dtype) for a in (weights, *params[1:3])))
     rest = jax.tree.map(lambda a: a.astype(dtype), (total, stats))
     return OnlineState(mixture, *rest), at_cap(data, params, options)
-
-
-def _scaled(stats: Statistics, factor: AnyArray) -> Statistics:
-    counts, sums, objective, scatter, _ = stats
-    return Statistics(factor * counts, (factor * sums.T).T, factor * objective, factor * scatter)
 
 
 def online_step(
@@ -189,8 +185,4 @@ def online_step(
         max_concentration=max_concentration,
         concentration=concentration,
     )
-    data = read(x, sample_weight, options.count, state, decay, options)
-    check_same_dim("x", data.dim, state.mixture.dim)
-    new, capped = data.run(advance_online, state, decay, options)
-    warn_of_cap(capped, data, options)
-    return to_device(new)
+    return _run(advance_online, x, sample_weight, state.mixture.dim, state, decay, options)

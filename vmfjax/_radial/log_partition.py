@@ -98,7 +98,9 @@ def log_normalizer(kappa: Array, dim: int) -> Array:
 @_with_slope(circular_variance)
 def log_density_at_mode(kappa: Array, dim: int) -> Array:
     """κ − φ(κ) + φ(0): the log ratio of the density at the mode to the uniform density."""
-    return kappa * circular_variance(kappa, dim) + kl_to_uniform(kappa, dim)
+    c, across, _ = moments(kappa, dim)
+    r = kappa * across
+    return kappa * c / (1 + r) + kl_of_mean(r * r, c, dim, "table")
 
 
 @partial(jax.jit, static_argnums=(1, 2))

@@ -2,14 +2,14 @@
 
 import math
 from functools import cache, partial
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._arrays import nan_unless
-from vmfjax._backend import call_now, custom_jvp, namespace, on_host
+from vmfjax._backend import call, custom_jvp, namespace
 from vmfjax._checks import check_option, elementwise
 from vmfjax._radial import series
 
@@ -46,8 +46,7 @@ def _solved(name: str, dim: int, *points: Array) -> Array:
     """A function of the module `residual`, which is imported late because Diffrax is slow to."""
     from vmfjax._radial import residual
 
-    solve = partial(getattr(residual, name), dim=dim)
-    return call_now(solve, *points) if on_host(*points) else solve(*points)
+    return call(partial(getattr(residual, name), dim=dim), *points)
 
 
 @partial(custom_jvp, nondiff_argnums=(2, 3))
@@ -64,7 +63,7 @@ def _h_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
     return _h(*primals, dim, method), slope * tangents[0]
 
 
-def kappa_over_r(u: Array, c: Array, dim: int, method: Method = "table") -> Array:
+def kappa_over_r(u: Any, c: Any, dim: int, method: Method = "table") -> Array:
     """κ/r = (D−1)/c + h(u), the factor from the mean to the natural parameter."""
     return (dim - 1) / c + _h(u, c, dim, method)
 

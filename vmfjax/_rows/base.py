@@ -6,73 +6,97 @@ written once and none holds an N × K array.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
+import jax
 import numpy as np
+from jax.sharding import Sharding
 
-from vmfjax._backend import AnyArray, to_device, transfers_are_guarded
+from vmfjax._backend import place_beside, to_device, to_host, transfers_are_guarded
+from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
 # Sparse rows this short can be made dense, a block at a time, to take differences.
 NARROW = 64
 
 
 class Block(Protocol):
-    """Some rows X, of shape (n, D)."""
+    """Some rows X."""
 
-    def project(self, columns: AnyArray) -> AnyArray:
-        """X @ columns: from (D, K) to (n, K). The caller may overwrite the result."""
+    def project(self, columns: FloatDK) -> FloatNK:
+        """X @ columns. The caller may overwrite the result."""
 
-    def project_own(self, vectors: AnyArray, labels: AnyArray) -> AnyArray:
-        """The product of each row with the one of K vectors that its label names: (n,)."""
+    def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
+        """The product of each row with the vector that its label names."""
 
-    def combine(self, coefficients: AnyArray) -> AnyArray:
-        """coefficientsᵀ @ X: from (n, K) to (K, D)."""
+    def combine(self, coefficients: FloatNK) -> FloatKD:
+        """coefficientsᵀ @ X."""
 
-    def group(self, labels: AnyArray, factors: AnyArray, count: int) -> AnyArray:
-        """For each label in range(count), the sum of its rows times their factors: (count, D)."""
+    def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
+        """For each label in range(count), the sum of its rows times their factors."""
 
-    def dense(self) -> AnyArray:
+    def dense(self) -> FloatND:
         """X itself, if `Rows.has_differences`."""
 
-    def minus(self, origins: AnyArray, labels: AnyArray) -> "DifferenceBlock":
+    def minus(self, origins: FloatKD, labels: IntN) -> "Block":
         """Each row less the origin that its label names, if `Rows.has_differences`."""
 
 
-class DifferenceBlock(Block, Protocol):
-    def squares(self) -> AnyArray:
-        """The squared length of each row."""
-
-
-# Kernels are module-level functions, so that streams can reuse their compilations.
-SumKernel = Callable[[Block, AnyArray, Any, Any], Any]  # (block, weight, per_row, shared)
+# Kernels are module-level functions, so that passes can reuse their compilations.
+SumKernel = Callable[[Block, FloatN, Any, Any], Any]  # (block, weight, per_row, shared)
 RowKernel = Callable[[Block, Any], Any]  # (block, shared)
 
 
-@dataclass(frozen=True)
+def from_every_process(values: Any, several: bool) -> np.ndarray:
+    """Stack a host array over the processes, if there are `several`."""
+    values = np.asarray(values)
+    if not several:
+        return values[None]
+    from jax.experimental.multihost_utils import process_allgather
+
+    # As bytes, because JAX would narrow 64-bit numbers.
+    gathered = process_allgather(np.frombuffer(values.tobytes(), np.uint8))
+    return np.array(gathered).view(values.dtype).reshape(-1, *values.shape)
+
+
+@dataclass(frozen=True, eq=False)
 class Placement:
-    """Where rows lie. Here they are in order, on one device; a mesh pads and spreads them."""
+    """How a value for each row is laid out. Here in order; a mesh pads and spreads them."""
 
-    n_own: int  # The number of rows that this process supplied.
+    counts: tuple[int, ...]  # The rows that each process supplied.
 
-    def numbers(self, xp: Any) -> AnyArray:
-        """The row number at each storage position; −1 for padding."""
-        return xp.arange(self.n_own, dtype=np.int32)
+    @property
+    def own(self) -> slice:
+        """This process's rows among all."""
+        rank = jax.process_index() if len(self.counts) > 1 else 0
+        return slice(sum(self.counts[:rank]), sum(self.counts[: rank + 1]))
 
-    def store(self, values: AnyArray) -> AnyArray:
+    @property
+    def n_own(self) -> int:
+        return self.own.stop - self.own.start
+
+    def from_every_process(self, values: Any) -> np.ndarray:
+        return from_every_process(values, len(self.counts) > 1)
+
+    def store(self, values: Any) -> Any:
         """Lay out one value for each own row in storage order, padded with zeros."""
         return values
 
-    def unstore(self, values: AnyArray) -> AnyArray:
+    def unstore(self, values: Any) -> Any:
         """The inverse of `store`."""
         return values
 
-    def from_every_process(self, values: Any) -> np.ndarray:
-        """Stack a small host array over the processes that hold rows."""
-        return np.asarray(values)[None]
+    def fetch(self, values: Any) -> np.ndarray:
+        """`unstore`, to the host."""
+        return to_host(values)
+
+    def home(self, *arrays: Any) -> Sharding | None:
+        """Where the results belong, for rows and a model that are these `arrays`."""
+        return place_beside(arrays)
 
     def call(self, compiled: Callable[..., Any], *args: Any) -> Any:
-        return compiled(*(to_device(args) if transfers_are_guarded() else args))
+        return compiled(*(to_device(args, self.home(args)) if transfers_are_guarded() else args))
 
 
 class Rows(ABC):
@@ -81,8 +105,9 @@ class Rows(ABC):
     `width` is how many numbers a kernel works with for each row. It sets the size of blocks.
     """
 
-    on_host = False  # Whether Python and NumPy drive the algorithms, or they are compiled.
-    streamed = False
+    eager = False  # Whether Python and NumPy drive the algorithms, or they are compiled.
+    remote = False  # Whether a pass is dear, so that a start should fetch its rows.
+    short = 16  # Rows no longer than this are quickest to subtract from every center.
 
     @property
     @abstractmethod
@@ -98,33 +123,56 @@ class Rows(ABC):
         return True
 
     @property
+    def gathers(self) -> bool:
+        """Whether `take` on a device gathers dense rows. Sparse ones are only masked."""
+        return False
+
+    @property
     def placement(self) -> Placement:
-        return Placement(self.shape[0])
+        return Placement((self.shape[0],))
 
     @abstractmethod
-    def total(
-        self, kernel: SumKernel, shared: Any, weight: AnyArray, per_row: Any, width: int
-    ) -> Any:
+    def total(self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int) -> Any:
         """Add up `kernel` over blocks. It must make nothing of rows that weigh zero."""
 
     @abstractmethod
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         """Join the per-row results of `kernel`, in storage order."""
 
-    def take(self, weight: AnyArray, most: int) -> tuple["Rows", AnyArray]:
+    def take(self, weight: Any, most: int, width: int) -> tuple["Rows", FloatN]:
         """The rows of positive weight, of which there are at `most` so many, with their weights.
 
-        Rows of weight zero may remain.
+        Rows of weight zero may remain, or be added.
         """
         return self, weight
 
-    def weighted(self, weight: np.ndarray | None) -> "Rows":
-        """Tell rows that are checked on every pass that those of weight 0 need no direction."""
+    def ones(self) -> FloatN:
+        """The weights of unweighted rows."""
+        return np.ones(self.shape[0], self.dtype)
+
+    def opened(self, weight: np.ndarray | None) -> "Rows":
+        """These rows for one call, in which those of weight 0 need no direction."""
         return self
 
-    def normalized(self) -> Self:
-        """Do the once-per-fit work that the other methods rely on."""
+    def scales(self) -> FloatN | None:
+        """What brings each row to length 1, for rows that are stored as they came."""
+        return None
+
+    def scaled(self, scales: Any) -> Self:
+        """These rows with their `scales`, which the other methods rely on."""
         return self
+
+    def rounded(self, count: int) -> int:
+        """How many components to pass for `count`, so that similar fits share their compiling."""
+        return count
+
+    def agreed(self, tree: Any) -> Any:
+        """The first process's version of these host arrays."""
+        return tree
+
+    def working(self) -> AbstractContextManager[Any]:
+        """What holds while Python drives an algorithm."""
+        return nullcontext()
 
 
 def summed_at_once(dim: int) -> int:
@@ -132,5 +180,11 @@ def summed_at_once(dim: int) -> int:
     return max(8 * dim, 1024)
 
 
-def ceil_div(a: AnyArray, b: int) -> AnyArray:
+def ceil_div(a: Any, b: int) -> Any:
     return -(-a // b)
+
+
+def round_up(size: int, bits: int, least_step: int = 1) -> int:
+    """To a number of so many significant `bits`, so that like sizes share a compilation."""
+    step = max(1 << max(size.bit_length() - bits, 0), least_step)
+    return ceil_div(size, step) * step

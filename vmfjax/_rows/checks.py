@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, nan_unless, widen
-from vmfjax._backend import is_traced, namespace, to_device, to_host
-from vmfjax._checks import as_numbers, working_dtype
+from vmfjax._arrays import nan_unless, widen
+from vmfjax._backend import dot, is_traced, namespace, place_beside, to_device, to_host
+from vmfjax._checks import MAX_INDEX, as_numbers, working_dtype
 
 
 class RowError(ValueError):
@@ -55,20 +55,24 @@ def ignored_rows(weight: Any) -> np.ndarray | None:
     return None if weight is None or is_traced(weight) else np.asarray(weight) == 0
 
 
+def _lengths(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The length of each row, and whether that is too extreme to be trusted."""
+    with np.errstate(all="ignore"):
+        lengths, limit = np.sqrt(dot(rows, rows)), np.finfo(rows.dtype).max ** 0.4
+        return lengths, ~((lengths < limit) & (lengths > 1 / limit))
+
+
 def unit_rows(x: np.ndarray, dtype: Any, ignored: Any = None) -> np.ndarray:
     """Checked host rows of length 1 in `dtype`, in a new array.
 
     A row that is `ignored` and has no direction is given one.
     """
-    info = np.finfo(dtype)
     with np.errstate(all="ignore"):
-        rows = np.asarray(x, dtype)
-        squares = dot(rows, rows)
-        rows = rows * (1 / np.sqrt(squares))[..., None]
-        extreme = ~((squares < info.max**0.8) & (squares > info.max**-0.8))
+        lengths, extreme = _lengths(rows := np.asarray(x, dtype))
+        rows = rows * (1 / lengths)[..., None]
         if extreme.any():
             exact = x[extreme].astype(np.promote_types(x.dtype, np.float64))
-            largest = np.ones(squares.shape, exact.dtype)
+            largest = np.ones(lengths.shape, exact.dtype)
             largest[extreme] = np.abs(exact).max(axis=-1)
             bad = check_rows(largest, ignored)[extreme]
             exact = np.where(bad[:, None], 1, exact / largest[extreme][:, None])
@@ -97,10 +101,14 @@ def dense_rows(x: Any, weight: Any = None) -> Array:
         ignored = jnp.expand_dims(weight == 0, range(1, usable.ndim))
         return jnp.where((ignored & ~usable)[..., None], 1, x)
     if isinstance(x, Array):
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             if jax.device_get(_in_range(rows := x.astype(dtype))):
                 return rows
-    return to_device(unit_rows(to_host(x), dtype, ignored_rows(weight)))  # type: ignore[return-value]
+    elif x.dtype == dtype and not _lengths(x)[1].any():
+        with jax.core.eval_context():  # The caller may overwrite `x` as soon as this returns.
+            return jax.device_put(x, may_alias=False).block_until_ready()
+    unit: Any = unit_rows(to_host(x), dtype, ignored_rows(weight))
+    return to_device(unit, place_beside(x))
 
 
 def _without_extremes(x: np.ndarray, dtype: Any) -> Array:
@@ -142,3 +150,18 @@ def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
 def check_some_weight(n_weighted: Any) -> None:
     if n_weighted == 0:
         raise ValueError("sample_weight is zero for every row, so there is nothing to fit.")
+
+
+def check_count(count: int, shape: tuple[int, int], n_weighted: int) -> None:
+    if count > n_weighted:
+        what, n = (
+            ("rows", shape[0])
+            if count > shape[0]
+            else ("rows of positive sample_weight", n_weighted)
+        )
+        raise ValueError(f"There are more components ({count}) than {what} ({n}). Ask for fewer.")
+    if count * shape[1] > MAX_INDEX:
+        raise ValueError(
+            f"{count} components of dim {shape[1]} have more entries than 32-bit indices allow "
+            f"({MAX_INDEX})."
+        )

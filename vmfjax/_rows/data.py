@@ -6,23 +6,23 @@ from functools import cache
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.sharding import Sharding
 
-from vmfjax._arrays import dot
 from vmfjax._backend import (
-    AnyArray,
-    branch,
+    dot,
     if_needed,
+    namespace,
+    opaque,
     standard_rules,
     stop_gradient,
+    to_device,
     to_host,
     vary_like,
     while_loop,
 )
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
-from vmfjax._rows.host.threads import cores
+from vmfjax._types import Flag, FloatN, IntN, Scalar
 
 T = TypeVar("T")
 
@@ -31,14 +31,15 @@ T = TypeVar("T")
 @dataclass(frozen=True, eq=False)
 class Data:
     rows: Rows
-    weight: AnyArray  # In storage order, and at most 1. None until `run` means all ones.
-    unit: AnyArray  # The sample weight that 1 stands for.
-    width: int = field(metadata={"static": True})  # See `Rows`.
-    row_share: AnyArray = None  # A typical row's share of the weight; a sample keeps the whole's.
+    weight: FloatN  # In storage order, and at most 1.
+    mass: Scalar  # Its sum.
+    unit: Scalar  # The sample weight that 1 stands for.
+    row_share: Scalar  # A typical row's share of the weight; a sample keeps the whole's.
+    size: int = field(metadata={"static": True})  # The rows; of a sample, those asked for.
 
     @property
     def xp(self) -> Any:
-        return np if self.rows.on_host else jnp
+        return namespace(self.weight)
 
     @property
     def dim(self) -> int:
@@ -48,64 +49,86 @@ class Data:
     def dtype(self) -> np.dtype:
         return self.rows.dtype
 
-    def total_weight(self) -> AnyArray:
-        return self.weight.sum() * self.unit
+    def total_weight(self) -> Scalar:
+        return self.mass * self.unit
 
-    def numbers(self) -> AnyArray:
-        return self.rows.placement.numbers(self.xp)
+    def numbers(self) -> IntN:
+        """The rows that have weight, counted from 0. Padding and masks do not change them."""
+        return self.xp.cumsum(self.weight > 0, dtype=np.int32) - 1
 
-    def total(self, kernel: SumKernel, shared: Any, per_row: Any = None) -> Any:
-        return self.rows.total(kernel, shared, self.weight, per_row, self.width)
+    def total(self, kernel: SumKernel, shared: Any, width: int, per_row: Any = None) -> Any:
+        return self.rows.total(kernel, shared, self.weight, per_row, width)
 
-    def each(self, kernel: RowKernel, shared: Any) -> Any:
-        return self.rows.each(kernel, shared, self.width)
+    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        return self.rows.each(kernel, shared, width)
 
-    def take(self, weight: AnyArray, most: int) -> "Data":
-        """See `Rows.take`."""
-        rows, weight = self.rows.take(weight, most)
-        return replace(self, rows=rows, weight=weight)
+    def take(self, weight: FloatN, size: int, most: int, width: int) -> "Data":
+        """The sample with these weights, of which about `size` are positive. See `Rows.take`."""
+        rows, weight = self.rows.take(weight, min(most, len(weight)), width)
+        return replace(self, rows=rows, weight=weight, mass=weight.sum(), size=size)
 
-    def in_memory(self) -> "Data":
-        """These rows, read once and for all if they are streamed."""
-        return self.take(self.weight, len(self.weight)) if self.rows.streamed else self
+    def in_memory(self, width: int) -> "Data":
+        """These rows, fetched once and for all if a pass over them is dear."""
+        return self.take(self.weight, self.size, self.size, width) if self.rows.remote else self
 
-    def with_width(self, width: int) -> "Data":
-        return replace(self, width=width)
+    # Processes may round differently, but must take the same passes. So the first decides.
 
-    def branch(self, condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-        return branch(condition, if_true, if_false, self.weight)
+    def loop(self, go: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
+        return while_loop(lambda state: self.rows.agreed(go(state)), step, state, self.weight)
 
-    def loop(self, go: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-        return while_loop(go, step, state, self.weight)
+    def if_needed(self, needed: Flag, thorough: Callable[[], T], quick: Callable[[], T]) -> T:
+        return if_needed(self.rows.agreed(needed), thorough, quick, self.weight)
 
-    def if_needed(self, needed: Any, thorough: Callable[[], T], quick: Callable[[], T]) -> T:
-        return if_needed(needed, thorough, quick, self.weight)
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """Rows and weights that have been read and checked."""
+
+    rows: Rows
+    weight: FloatN | None
+    unit: Scalar | float
+    home: Sharding | None  # Where results belong.
 
     def run(self, algorithm: Callable[..., T], *args: Any) -> T:
-        """`algorithm(data, *args)`: in NumPy for rows on the host, else as one compiled program."""
-        if not self.rows.on_host:
-            return self.rows.placement.call(_compiled(algorithm), self, *args)
-        weight = np.ones(self.rows.shape[0], self.dtype) if self.weight is None else self.weight
-        with cores.held(), np.errstate(all="ignore"):
-            return algorithm(_ready(self, weight), *to_host(args))
+        """`algorithm(data, *args)`: driven by Python for eager rows, else as one program."""
+        rows = self.rows
+        if not rows.eager:
+            return rows.placement.call(_compiled(algorithm), rows, self.weight, self.unit, args)
+        with rows.working(), np.errstate(all="ignore"):
+            return rows.agreed(algorithm(_ready(rows, self.weight, self.unit), *to_host(args)))
+
+    def deliver(self, result: T) -> T:
+        """As JAX arrays, where the rows are."""
+        return to_device(result, self.home)
+
+    def deliver_own(self, values: Any) -> jax.Array:
+        """The same for a value for each own row, which other processes do not share."""
+        return to_device(values, self.home if len(self.rows.placement.counts) == 1 else None)
 
 
-def _ready(data: Data, weight: AnyArray) -> Data:
-    unit, share = data.xp.asarray(data.unit, data.dtype), dot(weight, weight) / weight.sum() ** 2
-    return Data(data.rows.normalized(), weight, unit, data.width, stop_gradient(share))
+def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Data:
+    n_rows, weight = (
+        rows.shape[0],
+        (rows.ones() if given is None else given).astype(rows.dtype, copy=False),
+    )
+    xp, weight = namespace(weight), opaque(weight, like)
+    if given is None:
+        mass = xp.asarray(n_rows, rows.dtype)
+        share = 1 / mass
+    else:
+        mass = weight.sum()
+        share = stop_gradient(dot(weight, weight) / mass**2)
+    return Data(
+        rows.scaled(rows.scales()), weight, mass, xp.asarray(unit, rows.dtype), share, n_rows
+    )
 
 
 @cache
 def _compiled(algorithm: Callable[..., T]) -> Callable[..., T]:
-    def program(data: Data, *args: Any) -> T:
+    def program(rows: Rows, weight: FloatN | None, unit: Any, args: tuple[Any, ...]) -> T:
         with standard_rules():
-            weight = data.weight
-            if weight is None:
-                weight = data.numbers() >= 0
-            # The barrier keeps XLA from working through N constant weights as it compiles.
-            weight = lax.optimization_barrier(jnp.asarray(weight, data.dtype))
-            weight, args = vary_like((weight, args), (data, args))
-            return algorithm(_ready(data, weight), *args)
+            like = rows, weight, unit, args
+            return algorithm(_ready(rows, weight, unit, like), *vary_like(args, like))
 
     program.__name__ = algorithm.__name__
     return jax.jit(program)

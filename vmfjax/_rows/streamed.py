@@ -2,39 +2,21 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from vmfjax import _checks
-from vmfjax._backend import call_now
 from vmfjax._checks import check_integer
 from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._rows.csr import as_scipy, is_sparse
+from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.host import rows as host
-from vmfjax._rows.reading import as_rows
+from vmfjax._rows.reading import as_matrix, host_rows, settled
 
 _BATCH_ENTRIES = 2**23
-
-
-@partial(jax.jit, static_argnums=(1, 5))
-def _total(
-    rows: Rows, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
-) -> Any:
-    return rows.normalized().total(kernel, shared, weight, per_row, width)
-
-
-@partial(jax.jit, static_argnums=(1, 3))
-def _each(rows: Rows, kernel: RowKernel, shared: Any, width: int) -> Any:
-    return rows.normalized().each(kernel, shared, width)
-
-
-def _on_batch(compiled: Any, rows: Rows, *args: Any) -> Any:
-    """A batch is compiled for if it lies on a device. Its result comes to the host."""
-    return compiled.__wrapped__(rows, *args) if rows.on_host else call_now(compiled, rows, *args)
 
 
 def _length(batch: Any) -> int:
@@ -47,9 +29,10 @@ class StreamedRows(Rows):
     extent: tuple[int, int]
     row_dtype: np.dtype
     dense_enough: bool
-    weight: np.ndarray | None = None  # See `weighted`.
+    weight: np.ndarray | None = None  # See `opened`.
+    errors: Any = None  # The caller's handling of NumPy's errors, under which the source runs.
 
-    on_host = streamed = True
+    eager, remote, short = True, True, host.HostRows.short
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,17 +46,33 @@ class StreamedRows(Rows):
     def has_differences(self) -> bool:
         return self.dense_enough
 
-    def weighted(self, weight: np.ndarray | None) -> "StreamedRows":
-        return replace(self, weight=weight)
+    def opened(self, weight: np.ndarray | None) -> "StreamedRows":
+        return replace(self, weight=weight, errors=np.geterr())
 
-    def _pass(self, where: str = "auto") -> Iterator[tuple[slice, Rows]]:
+    def _batches(self) -> Iterator[Any]:
+        with np.errstate(**self.errors):
+            batches = map(as_matrix, filter(_length, self.source()))
+        while True:
+            with np.errstate(**self.errors):
+                batch = next(batches, None)
+            if batch is None:
+                return
+            yield batch
+
+    def _pass(self, width: int | None) -> Iterator[tuple[slice, Rows]]:
+        """Each batch where a fit of that `width` would have it; with none, on the host."""
         span = slice(0, 0)
-        for batch in filter(_length, self.source()):
+        for batch in self._batches():
             span = slice(span.stop, span.stop + _length(batch))
             if span.stop > self.shape[0]:
                 break
+            weight = None if self.weight is None else self.weight[span]
             with checks.rows_counted_from(span.start):
-                rows = as_rows(batch, where, None if self.weight is None else self.weight[span])
+                rows = (
+                    DrivenRows.of(settled(batch, weight, width))
+                    if width
+                    else host_rows(batch, weight)
+                )
             if (rows.shape[1], rows.dtype) != (self.shape[1], self.dtype):
                 raise ValueError(
                     f"The batch at row {span.start} has dim {rows.shape[1]} and dtype "
@@ -91,17 +90,15 @@ class StreamedRows(Rows):
     ) -> Any:
         def term(span: slice, rows: Rows) -> Any:
             own = jax.tree.map(lambda values: values[span], (weight, per_row))
-            return _on_batch(_total, rows, kernel, shared, *own, width)
+            return rows.total(kernel, shared, own[0], own[1], width)
 
-        return host.add_up((term(*batch) for batch in self._pass()), self.dtype)
+        return host.add_up((term(*batch) for batch in self._pass(width)), self.dtype)
 
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return host.join(
-            [_on_batch(_each, rows, kernel, shared, width) for _, rows in self._pass()]
-        )
+        return host.join([rows.each(kernel, shared, width) for _, rows in self._pass(width)])
 
-    def take(self, weight: np.ndarray, most: int) -> tuple[Rows, np.ndarray]:
-        samples: Any = (rows.take(weight[span], most)[0] for span, rows in self._pass("host"))
+    def take(self, weight: np.ndarray, most: int, width: int) -> tuple[Rows, np.ndarray]:
+        samples: Any = (rows.take(weight[at], most, width)[0] for at, rows in self._pass(None))
         return host.gathered([part.x for s in samples for part in s.parts]), weight[weight > 0]
 
 
@@ -149,7 +146,7 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
     first = next(filter(_length, batches()), None)
     if first is None:
         raise ValueError("The source gave no rows. It must give the same rows on every pass.")
-    rows = as_rows(first, "host", np.zeros(_length(first)))  # Each pass checks the rows.
+    rows = host_rows(as_matrix(first), np.zeros(_length(first)))  # Each pass checks the rows.
     _checks.check_shape(shape := (n_rows, rows.shape[1]))
     dense_enough = rows.has_differences and (not any_sparse or shape[1] <= NARROW)
     return StreamedRows(batches, shape, rows.dtype, dense_enough)

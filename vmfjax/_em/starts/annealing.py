@@ -1,7 +1,7 @@
 """Deterministic annealing: EM with one shared κ that is raised slowly.
 
 At small κ the likelihood has one optimum, with all components merged. As κ rises they split,
-the strongest structure first. Every constant here is relative to scales found in the data.
+the strongest structure first.
 """
 
 import math
@@ -9,99 +9,89 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._arrays import dot, polar
-from vmfjax._backend import AnyArray, namespace
-from vmfjax._distribution.concentration import maximum_likelihood, pool
-from vmfjax._em import progress
-from vmfjax._em.distances import is_tight
+from vmfjax._backend import dot, namespace, select
+from vmfjax._em import progress, tuning
+from vmfjax._em.distances import finest_spread, is_tight
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics, expect
-from vmfjax._em.update import Params, concentration_cap, finest_spread, maximize
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-
-_POWER_STEPS = 4
-_POWER_PROBES = 8
-_RATE = 0.04  # Of log κ, in each step.
-_JITTER = 0.03  # The size, in nats, of the push that keeps merged components apart.
-_DECIDED = 0.1  # Stop when the responsibilities have this share of their first entropy.
-_WIDEST_RANGE = 8.0  # Of log κ.
+from vmfjax._types import Count, Flag, FloatD, FloatK, FloatKD, FloatN, Scalar, Seed
 
 
-def _moments(block: Block, weight: AnyArray, _: None, shared: Any) -> tuple[AnyArray, AnyArray]:
-    """With y = x − origin: Σ w y above Σ w y (y·v) for each probe v; and Σ w."""
+def unit(x: FloatKD) -> FloatKD:
+    """Rows of length 1; or zero, if they are."""
+    return x * ((dot(x, x) + 1e-36) ** -0.5)[..., None]
+
+
+def _moments(block: Block, weight: FloatN, _: None, shared: Any) -> FloatKD:
+    """With y = x − origin: Σ w y, above Σ w y (y·v) for each probe v."""
     probes, origin = shared
     xp = namespace(weight)
     if origin is not None:
         block = block.minus(origin[None], xp.zeros(len(weight), np.int32))
     scores = xp.concatenate([weight[:, None], weight[:, None] * block.project(probes.T)], axis=1)
-    return block.combine(scores), weight.sum()
+    return block.combine(scores)
 
 
 class _Survey(NamedTuple):
-    step: AnyArray
-    mean: AnyArray
-    probes: AnyArray
-    variance: AnyArray  # The largest that the probes met, across the mean direction.
+    step: Count
+    mean: FloatD
+    probes: FloatKD
+    nudges: FloatKD  # The probes after two steps, when they still differ.
+    squares: FloatK  # Of the variance that each probe met, across the mean direction.
 
 
-def _survey(data: Data, mean: AnyArray, probes: AnyArray, n_steps: int) -> _Survey:
+def _survey(data: Data, probes: FloatKD) -> _Survey:
     """Turn each probe toward the directions in which the rows vary, by power iteration."""
+    xp = data.xp
 
     def step(survey: _Survey) -> _Survey:
         origin = survey.mean if data.rows.has_differences else None
-        sums, weight = data.with_width(len(probes)).total(_moments, (survey.probes, origin))
-        offset = sums[0] / weight
-        mean = offset if origin is None else origin + offset
-        images = sums[1:] / weight - dot(survey.probes, offset[None])[:, None] * offset[None]
-        axis = polar(mean)[0][None]
-        turned, variances = polar(images - dot(images, axis)[:, None] * axis)
-        return _Survey(survey.step + 1, mean, turned, variances.max())
+        sums = data.total(_moments, (survey.probes, origin), len(probes)) * (1 / data.mass)
+        mean, images = sums[0] if origin is None else origin + sums[0], sums[1:]
+        # This also removes the mean's part in a second moment that was taken about 0.
+        images = images - (dot(images, mean[None]) / (dot(mean, mean) + 1e-36))[:, None] * mean
+        turned = unit(images)
+        nudges = select(survey.step < 2, turned, survey.nudges)
+        return _Survey(survey.step + 1, mean, turned, nudges, dot(images, images))
 
-    start = _Survey(data.xp.asarray(0, np.int32), mean, probes, probes[0, 0])
-    return data.loop(lambda survey: survey.step < n_steps, step, start)
+    mean, squares = xp.zeros(data.dim, data.dtype), xp.zeros(len(probes), data.dtype)
+    start = _Survey(xp.asarray(0, np.int32), mean, probes, probes, squares)
+    return data.loop(lambda survey: survey.step < tuning.POWER_STEPS, step, start)
 
 
 class _Stage(NamedTuple):
-    step: AnyArray
-    kappa: AnyArray
+    step: Count
+    kappa: Scalar
     stats: Statistics
-    done: AnyArray
+    go: Flag
 
 
-def _unit(x: AnyArray) -> AnyArray:
-    return x * ((dot(x, x) + 1e-30) ** -0.5)[:, None]
-
-
-def anneal(data: Data, seed: AnyArray, options: Options) -> Params:
+def anneal(data: Data, seed: Seed, options: Options) -> Statistics:
     xp, count = data.xp, options.count
-    probes = centered(seed, (count, data.dim), data.dtype)
-    _, mean, nudges, _ = _survey(data, 0 * probes[0], probes, 2)
-    _, mean, _, variance = _survey(data, mean, nudges[:_POWER_PROBES], _POWER_STEPS)
-    spread = xp.sqrt(xp.maximum(variance, finest_spread(data)))
+    _, mean, _, nudges, squares = _survey(data, centered(seed, (count, data.dim), data.dtype))
+    spread = xp.sqrt(xp.maximum(xp.sqrt(squares.max()), finest_spread(data.rows)))
     # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
     # where the responsibilities start to differ.
     first = xp.maximum(xp.sqrt(dot(mean, mean)), spread) / spread**2
-    cap = concentration_cap(data, options)
-    # With few rows for the dimension, EM is quick to harden, and κ must rise more slowly.
-    rate = _RATE * (1 if data.rows.shape[0] < 4 * data.dim else 2) / max(options.effort, 0.125)
+    rate = tuning.SLOW_RATE if data.size < 4 * data.dim else tuning.RATE
+    rate /= max(options.effort, 0.125)
 
     def step(stage: _Stage) -> _Stage:
-        directions = _unit(_unit(stage.stats.sums) + _JITTER / spread / stage.kappa * nudges)
+        directions = unit(unit(stage.stats.sums) + tuning.JITTER / spread / stage.kappa * nudges)
         scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
-        stats = expect(data, scorer, entropy=True)
-        pooled = pool(stats.counts, stats.lengths(), stats.spreads())
-        supported = maximum_likelihood(*pooled, data.dim, cap)
-        undecided = (stage.kappa < supported) & (stats.entropy > _DECIDED * math.log(count))
-        done = ~undecided | (stage.step >= _WIDEST_RANGE / rate)
+        stats = expect(data, scorer)
+        go = stats.entropy(scorer) > tuning.DECIDED * math.log(count)
+        go &= stage.step < int(tuning.WIDEST_RANGE / rate)
         if options.progress:
-            progress.report("annealing", None, stage.step + 1, done)
-        return _Stage(stage.step + 1, stage.kappa * math.exp(rate), stats, done)
+            progress.report("annealing", None, stage.step + 1, ~go)
+        return _Stage(stage.step + 1, stage.kappa * math.exp(rate), stats, go)
 
-    ones, zero = xp.ones(count, data.dtype), 0 * spread
-    merged = Statistics(ones, mean[None] + spread * nudges, zero, ones, zero)
-    start = _Stage(xp.asarray(0, np.int32), first, merged, xp.asarray(False))
-    stats = data.loop(lambda stage: ~stage.done, step, start).stats
-    return maximize(data, stats, None, options.for_start(tied=True))
+    merged = Statistics(
+        squares, mean[None] + spread * nudges, spread, squares
+    )  # Only the sums are read.
+    start = _Stage(xp.asarray(0, np.int32), first, merged, xp.asarray(True))
+    return data.loop(lambda stage: stage.go, step, start).stats

@@ -5,151 +5,136 @@ two light ones share one. EM cannot move a component that far; an exchange can.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from vmfjax._arrays import select
-from vmfjax._backend import AnyArray, namespace, top_k, while_loop
-from vmfjax._em import progress
-from vmfjax._em.collapse import spurious_likelihood
-from vmfjax._em.distances import rough_separations, separations
-from vmfjax._em.loop import iterate
+from vmfjax._backend import dot, namespace, replace_rows, select, top_k, while_loop
+from vmfjax._em import progress, tuning
+from vmfjax._em.collapse import is_collapsed, spurious_likelihood
+from vmfjax._em.distances import separations
+from vmfjax._em.loop import iterate, scorer_of, tolerance
 from vmfjax._em.options import Options
-from vmfjax._em.starts.cuts import ClusterLikelihood, Cut, bisect
-from vmfjax._em.starts.randomness import derive
-from vmfjax._em.statistics import Statistics, merge
-from vmfjax._em.update import Params, maximize
+from vmfjax._em.starts.cuts import bisect
+from vmfjax._em.starts.randomness import fork
+from vmfjax._em.statistics import Statistics
+from vmfjax._em.update import Params, concentration_cap
+from vmfjax._radial.negative_entropy import kl_of_mean
 from vmfjax._rows.data import Data
-
-_LEAST_GAIN = 25  # The gain, in tolerances, that earns another round.
-
-
-def _merge_gains(data: Data, value: ClusterLikelihood, a: Statistics, b: Statistics) -> AnyArray:
-    """For each cluster of `a` and each of `b`, what joining them gains; as a rule, a loss."""
-    xp, means = data.xp, (a.means(), b.means())
-    tight = b.any_tight() & data.rows.has_differences
-    apart = data.if_needed(tight, lambda: separations(*means), lambda: rough_separations(*means))
-    shares = xp.maximum(a.counts[:, None] + b.counts[None], 1e-30)
-    scatter = a.scatter[:, None] + b.scatter[None]
-    scatter += a.counts[:, None] * b.counts[None] / shares * xp.maximum(apart, 0)
-    before = value(a.counts, a.spreads())[:, None] + value(b.counts, b.spreads())[None]
-    return xp.where(
-        xp.eye(len(shares), dtype=bool), -np.inf, value(shares, scatter / shares) - before
-    )
+from vmfjax._types import Count, Flag, FloatK, FloatKK, IntK, Scalar, Seed
 
 
-class _Choice(NamedTuple):
-    go: AnyArray
-    free: AnyArray  # (K,) Which clusters no exchange has touched.
-    first: AnyArray  # (K,) The two parts that each new component is the sum of. Clusters are
-    second: AnyArray  # numbered from 0, lighter halves from K and heavier from 2K; 3K is nothing.
-    gain: AnyArray
+def _likelihoods(
+    data: Data, params: Params, shares: FloatK, scatter: FloatK, options: Options
+) -> FloatK:
+    """Each cluster's part of the hard log-likelihood. Those of the first row are all there are."""
+    xp = data.xp
+    shares = xp.maximum(shares, 1e-30)
+    c = xp.minimum(scatter / shares, 1)
+    if options.tied or options.fixed:
+        distance = scatter / (1 + xp.sqrt(1 - c))  # n − ‖S‖
+        if options.kmeans:
+            return -distance
+        return shares * xp.log(shares) - dot(params.weights, params.kappa) * distance
+    c = xp.where(is_collapsed(data, shares, c), xp.maximum(c, scatter[0].sum()), c)
+    c = xp.maximum(c, xp.minimum((data.dim - 1) / concentration_cap(data, options), 0.5))
+    return shares * (xp.log(shares) + kl_of_mean(1 - c, c, data.dim, "table"))
 
 
-def _choose(split: AnyArray, merged: AnyArray, rejoined: AnyArray) -> _Choice:
-    """The most promising exchange, and every further one that promises a gain.
+def _choose(cuts: FloatK, merges: FloatKK, least: Scalar) -> IntK:
+    """The best exchange if it promises over `least`, and every further one that promises a gain.
 
-    An exchange splits k, and joins j either to a third cluster i or to the heavier half of k.
+    An exchange joins j to i, and shares k between the components k and j. If k is one of that
+    pair, only its outliers go to j. Returns each component's place in the table of `_propose`.
     """
-    xp, count = namespace(split), len(split)
-    index = xp.arange(count, dtype=np.int32)
+    xp, count = namespace(merges), len(merges)
+    index = np.arange(count, dtype=np.uint32)
+    merges, partners = top_k(merges, min(count, 8))  # More would take K³ steps, and add nothing.
 
-    # Only each cluster's best few partners are considered.
-    merges, rejoins = (top_k(gains, min(count, 8)) for gains in (merged, rejoined))
+    def step(state: tuple[Flag, IntK, Scalar]) -> tuple[Flag, IntK, Scalar]:
+        _, places, least = state
+        free = places == index
+        losses = xp.where(free[:, None] & (places[partners] == partners), merges, -np.inf).ravel()
+        pair = losses.argmax().astype(np.uint32)
+        i, j = pair // partners.shape[1], partners.ravel()[pair].astype(np.uint32)
+        allowed = free & ((np.arange(2) == 1)[:, None] | ((index != i) & (index != j)))
+        gains = xp.where(allowed, cuts, -np.inf).ravel()
+        best = gains.argmax().astype(np.uint32)
+        go, k = losses[pair] + gains[best] > least, best % count
+        half = (1 + 2 * (best // count) + (index == j)) * count + k
+        chosen = xp.where((index == j) | (index == k), half, places)
+        chosen = xp.where(index == i, (5 + j) * count + i, chosen)
+        return go, select(go, chosen, places), xp.zeros_like(least)
 
-    def best_pair(pairs: Any, free: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        gains, partners = pairs
-        gains = xp.where(free[:, None] & free[partners], gains, -np.inf).ravel()
-        best = gains.argmax()
-        return gains[best], best // partners.shape[1], partners.ravel()[best].astype(best.dtype)
-
-    def step(choice: _Choice) -> _Choice:
-        loss, i, j = best_pair(merges, choice.free)
-        splits = xp.where(choice.free & (index != i) & (index != j), split, -np.inf)
-        by_three = loss + splits.max(), i, j, splits.argmax()
-        gain, own, other = best_pair(rejoins, choice.free)
-        three = by_three[0] >= gain
-        gain, i, j, k = select(three, by_three, (gain, own, other, own))
-        go = gain > xp.where(choice.free.all(), -np.inf, 0)
-        at_i, at_j, at_k = ((index == a) & go for a in (i, j, k))
-        first = xp.where(at_j, count + k, xp.where(at_k, 2 * count + k, choice.first))
-        second = xp.where(at_i, j, choice.second)
-        free = choice.free & ~(at_i | at_j | at_k)
-        gain = choice.gain + xp.where(go, gain, 0)
-        return _Choice(go, free, first.astype(np.int32), second.astype(np.int32), gain)
-
-    nothing = xp.full_like(index, 3 * count)
-    start = _Choice(xp.asarray(True), index >= 0, index, nothing, xp.zeros((), split.dtype))
-    return while_loop(lambda choice: choice.go, step, start, split)
+    start: tuple[Flag, IntK, Scalar] = xp.asarray(True), index, least
+    return while_loop(lambda state: state[0], step, start, merges)[1]
 
 
-def _propose(data: Data, params: Params, cut: Cut, options: Options) -> tuple[Params, AnyArray]:
-    """The components after the exchanges, and the gain that they promise."""
-    xp, value = data.xp, ClusterLikelihood(data, params, options, cut.whole)
-    merged = _merge_gains(data, value, cut.whole, cut.whole)
-    rejoined = _merge_gains(data, value, cut.heavier, cut.whole) + cut.gain[:, None]
-    choice = _choose(cut.gain, merged, rejoined)
-    parts = [
-        xp.concatenate([*arrays, 0 * arrays[0][:1]])
-        for arrays in zip(*((s.counts, s.sums, s.scatter) for s in cut[:3]), strict=True)
-    ]
-    first, second = (
-        Statistics(parts[0][i], parts[1][i], cut.whole.objective, parts[2][i])
-        for i in (choice.first, choice.second)
+def _propose(
+    data: Data, seed: Seed, params: Params, least: Scalar, options: Options
+) -> tuple[Statistics, Flag]:
+    """The clusters after the exchanges, and whether there were any."""
+    xp, count = data.xp, options.count
+    parts = bisect(data, seed, scorer_of(data, params, options))
+    whole, n, scatter = parts.at(0), parts.counts[:1], parts.scatter[:1]
+    apart = separations(data, whole.means(), whole.any_tight() & data.rows.has_differences)
+    joined = scatter + scatter.T + n * n.T / xp.maximum(n + n.T, 1e-30) * apart
+    # The table has a row for the clusters, four for their halves, and K for each joined with each.
+    shares, scatter = (
+        xp.concatenate([parts.counts, n + n.T]),
+        xp.concatenate([parts.scatter, joined]),
     )
-    return maximize(data, merge(first, second), params, options), choice.gain
+    values = _likelihoods(data, params, shares, scatter, options)
+    divided = xp.minimum(shares[1:5:2], shares[2:5:2]) > 0
+    gains = xp.where(divided, values[1:5:2] + values[2:5:2] - values[:1], -np.inf)
+    merges = xp.where(xp.eye(count, dtype=bool), -np.inf, values[5:] - values[:1] - values[:1].T)
+    places = _choose(gains, merges, least)
+
+    sums, is_joined = parts.sums.reshape(5 * count, -1), places >= 5 * count
+    own = sums[xp.where(is_joined, places % count, places)]
+    sums = replace_rows(own, is_joined, own + sums[xp.where(is_joined, places // count - 5, 0)])
+    stats = Statistics(shares.ravel()[places], sums, parts.objective, scatter.ravel()[places])
+    return stats, xp.any(is_joined)
 
 
 class _Round(NamedTuple):
-    number: AnyArray
-    trial: Params
-    best: Params
-    merit: AnyArray
-    done: AnyArray
+    number: Count
+    trial: Statistics
+    best: tuple[Params, Statistics]
+    merit: Scalar
+    go: Flag
 
 
 def improve(
-    data: Data,
-    seed: AnyArray,
-    starts: list[Params],
-    options: Options,
-    rounds: int,
-    recoverable_loss: float,
-) -> Params:
-    """Take the best of `starts`, then try up to `rounds` of exchanges until one gains nothing.
+    data: Data, seed: Seed, starts: list[Statistics], options: Options, rounds: int, loss: float
+) -> tuple[Params, Statistics]:
+    """Take the better of one or two `starts`, then up to `rounds` of exchanges while they gain.
 
     Every trial is judged after at most `options.max_iter` EM steps. Those can turn a promised
-    loss into a gain, so a round is tried unless it promises to lose `recoverable_loss` tolerances.
+    loss into a gain, so a round is tried unless it promises to lose over `loss` tolerances.
     """
-    xp, stacked = data.xp, jax.tree.map(lambda *a: data.xp.stack(a), *starts)
-    n_rounds = len(starts) + rounds
-    quietly = replace(options, progress=False)
+    xp, quietly = data.xp, replace(options, progress=False)
 
     def step(state: _Round) -> _Round:
-        run = iterate(data, state.trial, quietly)
+        run, number = iterate(data, state.trial, quietly, trial=True), state.number + 1
         merit = run.objective - spurious_likelihood(data, run.params, options)
-        number = state.number + 1
-        best = select(merit > state.merit, run.params, state.best)
-        failed = (number > len(starts)) & ~(merit - state.merit > _LEAST_GAIN * run.tolerance)
-        done = failed | (number == n_rounds)
-        trial = jax.tree.map(lambda a: a[xp.minimum(number, len(starts) - 1)], stacked)
-        wanted = ~done & (number >= len(starts))
+        best = select(merit > state.merit, (run.params, run.stats), state.best)
+        least = tolerance(run.params, run.stats, options)
+        gained = (number <= len(starts)) | (merit - state.merit > tuning.LEAST_GAIN * least)
+        trial, go = starts[-1], gained & (number < len(starts) + rounds)
+        wanted = go & (number >= len(starts))
 
-        def exchange() -> tuple[Params, AnyArray]:
-            cut = bisect(data, derive(seed, number), best, options)
-            proposal, promise = _propose(data, best, cut, options)
-            return select(wanted, proposal, trial), done | (
-                wanted & ~(promise > -recoverable_loss * run.tolerance)
-            )
+        def exchange() -> tuple[Statistics, Flag]:
+            proposal = _propose(data, fork(seed, number), best[0], -loss * least, options)
+            return proposal if len(starts) == 1 else select(wanted, proposal, (trial, go))
 
         if rounds:
-            trial, done = data.if_needed(wanted, exchange, lambda: (trial, done))
+            trial, more = data.if_needed(wanted, exchange, lambda: (trial, go))
+            go &= more
         if options.progress:
-            progress.report("exchanges", None, number, done)
-        return _Round(number, trial, best, xp.maximum(merit, state.merit), done)
+            progress.report("exchanges", None, number, ~go)
+        return _Round(number, trial, best, xp.maximum(merit, state.merit), go)
 
-    lowest = xp.asarray(-np.inf, data.dtype)
-    state = _Round(xp.asarray(0, np.int32), starts[0], starts[0], lowest, xp.asarray(False))
-    return data.loop(lambda state: ~state.done, step, state).best
+    blank, lowest = Params.blank(data, options.count), xp.asarray(-np.inf, data.dtype)
+    state = _Round(xp.asarray(0, np.int32), starts[0], (blank, starts[0]), lowest, xp.asarray(True))
+    return data.loop(lambda state: state.go, step, state).best

@@ -4,41 +4,45 @@ Each is a hash of a seed and a counter, such as a row's number. So a start does 
 rows are blocked or sharded, or on where it runs.
 """
 
-from typing import Any
-
 import numpy as np
 
-from vmfjax._backend import AnyArray, namespace
+from vmfjax._backend import namespace
+from vmfjax._types import Array, Count, FloatKD, FloatN, IntN, Seed
 
-_ODD = np.uint32(0x9E3779B9)
+_ODD, _STRIDE = np.uint32(0x9E3779B9), np.uint32(0x7F4A7C15)
 
 
-def _mix(h: AnyArray) -> AnyArray:
+def _mix(h: Array) -> Array:
     """MurmurHash3's finalizer: a bijection of 32-bit words in which every bit moves all."""
     h = (h ^ (h >> 16)) * np.uint32(0x85EBCA6B)
     h = (h ^ (h >> 13)) * np.uint32(0xC2B2AE35)
     return h ^ (h >> 16)
 
 
-def derive(seed: AnyArray, counters: Any) -> AnyArray:
-    """An independent word, or a new seed, for each counter. A seed is one word, of shape (1,)."""
+def derive(seed: Seed, counters: Array | int) -> Array:
+    """An independent word, or a new seed, for each counter."""
     words = namespace(seed, counters).atleast_1d(counters).astype(np.uint32)
     return _mix(_mix(words * _ODD + seed[0]) ^ _mix(seed + _ODD)[0])
 
 
-def seed_of(key_data: AnyArray) -> AnyArray:
+def fork(seed: Seed, number: Count | int) -> Seed:
+    """Another seed, by less hashing than `derive`, which would hash it again."""
+    return seed * _STRIDE + namespace(seed, number).asarray(number).astype(np.uint32)
+
+
+def seed_of(key_data: Array) -> Seed:
     seed = _mix(key_data[:1] + _ODD)
     for i in range(1, len(key_data)):
         seed = derive(seed, key_data[i])
     return seed
 
 
-def uniform(seed: AnyArray, counters: AnyArray, dtype: Any) -> AnyArray:
+def uniform(seed: Seed, counters: IntN, dtype: np.dtype) -> FloatN:
     """A number in (0, 1) for each counter."""
     return ((derive(seed, counters) >> 8) | 1).astype(dtype) * 2.0**-24
 
 
-def centered(seed: AnyArray, shape: tuple[int, int], dtype: Any) -> AnyArray:
+def centered(seed: Seed, shape: tuple[int, int], dtype: np.dtype) -> FloatKD:
     """A matrix of numbers in (−½, ½)."""
     counters = namespace(seed).arange(shape[0] * shape[1], dtype=np.int32)
     return uniform(seed, counters, dtype).reshape(shape) - 0.5

@@ -5,85 +5,71 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmfjax._arrays import polar, select
-from vmfjax._backend import AnyArray, set_at, top_k
-from vmfjax._em.distances import tight_spread
+from vmfjax._backend import matmul, replace_rows, select, written
+from vmfjax._em.distances import finest_spread, tight_spread
 from vmfjax._em.options import Options
-from vmfjax._em.refill import pick_first, pick_rows
+from vmfjax._em.refill import top_rows
 from vmfjax._em.scores import Scorer, all_scores
-from vmfjax._em.starts.randomness import derive, uniform
-from vmfjax._em.statistics import expect, of_labels
-from vmfjax._em.update import Params, finest_spread, maximize
+from vmfjax._em.starts.randomness import derive, fork, uniform
+from vmfjax._em.statistics import Statistics, expect, of_labels
 from vmfjax._rows.data import Data
+from vmfjax._types import Count, Flag, FloatKD, FloatN, IntN, Seed
 
 
-def random_partition(data: Data, seed: AnyArray, options: Options) -> Params:
-    """The paper's start: the means of a random equal partition, of one length if hard."""
-    xp = data.xp
-    labels = data.numbers() * 0
-    if options.count > 1:
-        order = xp.argsort(derive(seed, xp.arange(data.rows.shape[0], dtype=np.int32)))
-        labels = (order % options.count)[data.numbers()]
-    stats = of_labels(data, labels, options.count)
-    return maximize(data, stats, None, options.for_start(tied=options.tied or options.hard))
+def random_partition(data: Data, seed: Seed, count: int) -> Statistics:
+    """The paper's start: a random equal partition."""
+    xp, labels = data.xp, data.xp.zeros(len(data.weight), np.int32)
+    if count > 1:
+        order = xp.argsort(derive(seed, xp.arange(data.size, dtype=np.int32)))
+        labels = (order % count)[data.numbers()]
+    return of_labels(data, labels, count)
 
 
-def around_centers(data: Data, centers: AnyArray, options: Options) -> Params:
-    """The means of the rows nearest to each center; tied, so that a lone row is no spike."""
+def around(data: Data, centers: FloatKD) -> Statistics:
+    """The rows nearest to each center; with one spread for all, so that a lone row is no spike."""
     stats = expect(data, Scorer.of_centers(data, centers), hard=True)
-    previous = Params.of_centers(centers)
-    return maximize(data, stats, previous, options.for_start(tied=True))
+    return stats._replace(scatter=stats.counts * stats.scatter.sum())
 
 
-def random_rows(data: Data, seed: AnyArray, options: Options) -> Params:
-    """Rows drawn by weight, without replacement."""
-    xp = data.xp
-    speeds = data.weight / -xp.log(uniform(seed, data.numbers(), data.dtype))
-    chosen = (speeds >= top_k(speeds, options.count)[0][-1]) & (speeds > 0)
-    rows = pick_first(data, chosen, options.count)
-    return around_centers(data, polar(rows)[0], options)
+def _draw_rows(data: Data, seed: Seed, numbers: IntN, odds: FloatN, count: int) -> FloatKD:
+    """Rows by their odds, without replacement. If they run out, the first is repeated."""
+    speeds, rows = top_rows(data, odds / -data.xp.log(uniform(seed, numbers, data.dtype)), count)
+    return replace_rows(rows, speeds == 0, rows[:1])
+
+
+def random_rows(data: Data, seed: Seed, options: Options) -> Statistics:
+    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, options.count))
 
 
 class _Seeds(NamedTuple):
-    count: AnyArray
-    centers: AnyArray
-    distances: AnyArray  # Squared, from each row to the nearest center.
-    tight: AnyArray
+    n_chosen: Count
+    centers: FloatKD
+    distances: FloatN  # Squared, from each row to the nearest center.
+    tight: Flag
 
 
-def kmeans_plus_plus(data: Data, seed: AnyArray, options: Options) -> Params:
-    """Greedy k-means++ (Arthur and Vassilvitskii, 2007), then the means of the nearest rows."""
-    xp, n_trials = data.xp, 2 + int(math.log(options.count))
-    data, trials = data.with_width(n_trials), xp.arange(n_trials, dtype=np.int32)
+def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
+    """Greedy k-means++ (Arthur and Vassilvitskii, 2007), then the rows nearest to each center."""
+    xp, n_trials, numbers = data.xp, 2 + int(math.log(options.count)), data.numbers()
 
     def add(state: _Seeds) -> _Seeds:
         odds = data.weight * state.distances
-        ends = xp.cumsum(odds)
-        marks = uniform(derive(seed, state.count), trials, data.dtype) * ends[-1]
-        # The last row of any weight that begins before each mark; rounding cannot miss one.
-        positions = xp.arange(len(odds), dtype=np.int32)
-        passed = ((ends - odds)[None] <= marks[:, None]) & (odds > 0)[None]
-        drawn = (passed * positions[None]).max(axis=1)
-        first = (drawn[:, None] == drawn[None]).argmax(axis=1)  # Of trials that drew one row.
-        hits = positions[None] == drawn[:, None]
-        slots = (hits * (first + 1)[:, None]).max(axis=0) - 1
-        candidates = pick_rows(data, slots, n_trials)[first]
+        candidates = _draw_rows(data, fork(seed, state.n_chosen + 5), numbers, odds, n_trials)
         distances = -Scorer.of_distances(candidates, 2, state.tight).each(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
-        floor = xp.where(state.tight, finest_spread(data), 16 * np.finfo(data.dtype).eps)
-        distances = xp.minimum(
-            xp.maximum(distances, floor.astype(data.dtype)), state.distances[:, None]
-        )
-        cost = (data.weight[:, None] * distances).sum(axis=0)
+        floor = xp.where(state.tight, finest_spread(data.rows), 16 * np.finfo(data.dtype).eps)
+        distances = xp.clip(distances, floor.astype(data.dtype), state.distances[:, None])
+        cost = matmul(data.weight, distances)
         # Two rows that help only each other tie; rounding must not choose between them.
-        best = xp.where(state.count == 0, 0, xp.argmax(cost <= cost.min() * (1 + 1e-5)))
-        centers = set_at(state.centers, state.count, candidates[best])
-        new = _Seeds(state.count + 1, centers, distances[:, best], state.tight)
+        best = xp.where(state.n_chosen == 0, 0, xp.argmax(cost <= cost.min() * (1 + 1e-5)))
+        centers = written(state.centers, state.n_chosen, candidates[best])
+        new = _Seeds(state.n_chosen + 1, centers, distances[:, best], state.tight)
         # Once the rows turn out to be tight, begin again with exact distances.
-        blurred = ~state.tight & (cost[best] < tight_spread(data.dtype) * data.weight.sum())
-        return select(blurred, start._replace(tight=blurred), new)
+        blurred = ~state.tight & (cost[best] < tight_spread(data.dtype) * data.mass)
+        return select(blurred, start._replace(centers=centers, tight=blurred), new)
 
     centers = xp.zeros((options.count, data.dim), data.dtype)
-    start = _Seeds(xp.asarray(0, np.int32), centers, 0 * data.weight + 4, xp.asarray(False))
-    centers = data.loop(lambda state: state.count < options.count, add, start).centers
-    return around_centers(data.with_width(options.count), centers, options)
+    start = _Seeds(
+        xp.asarray(0, np.int32), centers, xp.full_like(data.weight, 4), xp.asarray(False)
+    )
+    return around(data, data.loop(lambda state: state.n_chosen < options.count, add, start).centers)

@@ -11,12 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from vmfjax._backend import vary_like
+from vmfjax._backend import vary_like, witness
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
 
-TRIP_ENTRIES = 2**26  # Of the largest working arrays in a trip, away from the CPU.
+TRIP_ENTRIES = 2**26  # Of the working arrays in a trip, away from the CPU.
 
 
 def _add_compensated(running: tuple[Any, Any], term: Any) -> tuple[Any, Any]:
@@ -27,15 +28,23 @@ def _add_compensated(running: tuple[Any, Any], term: Any) -> tuple[Any, Any]:
     return new, jax.tree.map(lambda n, old, t: (n - old) - t, new, total, term)
 
 
-def per_platform(run: Callable[[int], Any], blocks_per_trip: int) -> Any:
-    """`run` with one block in each trip on a CPU, and with `blocks_per_trip` elsewhere."""
-    if blocks_per_trip == 1:
-        return run(1)
-    return lax.platform_dependent(cpu=partial(run, 1), default=partial(run, blocks_per_trip))
+@jax.custom_batching.custom_vmap
+def _members(count: Array, witness: Array) -> Array:
+    """`count`, times the size of every `vmap` that batches `witness`. XLA sees a constant."""
+    return count
+
+
+_members.def_vmap(lambda size, _, count, witness: (_members(count * size, witness.any()), False))
+
+
+def per_platform(cpu: Callable[[], Any], others: Callable[[], Any]) -> Any:
+    return lax.platform_dependent(cpu=cpu, default=others)
 
 
 class BlockedRows(Rows):
     """The last block overlaps the one before it."""
+
+    n_used: Array | None = None  # If it is known, the rows after so many weigh nothing.
 
     @property
     @abstractmethod
@@ -62,9 +71,22 @@ class BlockedRows(Rows):
             values, self._start(i), self.height, allow_negative_indices=False
         )
 
-    def _blocks_per_trip(self, width: int) -> int:
-        n_trips = ceil_div(self.n_blocks, max(TRIP_ENTRIES // self.block_entries(width), 1))
-        return ceil_div(self.n_blocks, n_trips)
+    def _in_trips(self, run: Callable[[int], Any], width: int, like: Any) -> Any:
+        """`run(blocks in each trip)`: one on a CPU, or if under `vmap` more would not fit."""
+        entries = self.block_entries(width)
+        at_once = ceil_div(self.n_blocks, ceil_div(self.n_blocks, max(TRIP_ENTRIES // entries, 1)))
+        if at_once == 1:
+            return run(1)
+        singly = partial(run, 1)
+
+        def budgeted() -> Any:
+            fits = _members(np.int32(1), witness(like)) <= TRIP_ENTRIES // (at_once * entries)
+            return lax.cond(fits, partial(run, at_once), singly)
+
+        return per_platform(singly, budgeted)
+
+    def ones(self) -> Array:
+        return jnp.ones(self.shape[0], self.dtype)
 
     def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int) -> Any:
         if self.n_blocks == 1:
@@ -84,22 +106,25 @@ class BlockedRows(Rows):
                 terms = jax.vmap(term)(i * at_once + jnp.arange(at_once, dtype=jnp.int32))
                 return jax.tree.map(partial(jnp.sum, axis=0), terms)
 
-            def add(running: Any, i: Array) -> tuple[Any, None]:
-                return _add_compensated(running, trip(i)), None
+            def add(i: Array, running: Any) -> Any:
+                return _add_compensated(running, trip(jnp.int32(i)))
 
-            trips = jnp.arange(ceil_div(self.n_blocks, at_once), dtype=jnp.int32)
-            return lax.scan(add, (zero, zero), trips)[0][0]
+            n_rows = (
+                self.shape[0] if self.n_used is None else jnp.minimum(self.n_used, self.shape[0])
+            )
+            n_trips = ceil_div(n_rows, self.height * at_once)
+            return lax.fori_loop(0, n_trips, add, (zero, zero))[0]
 
         shapes = jax.eval_shape(term, jnp.int32(0))
         zero = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
-        zero = vary_like(zero, (self, shared, weight, per_row))
-        return per_platform(run, self._blocks_per_trip(width))
+        zero = vary_like(zero, like := (self, shared, weight, per_row))
+        return self._in_trips(run, width, like)
 
-    def join(self, part: Callable[[Array], Any], width: int) -> Any:
-        """The per-row results of `part(i)` for all blocks."""
+    def join(self, part: Callable[[Array], Any], width: int, like: Any) -> Any:
+        """The per-row results of `part(i)`, which closes over `like`, for all blocks."""
         if self.n_blocks == 1:
             return part(jnp.int32(0))
-        lean = jax.checkpoint(part, prevent_cse=False)
+        lean = jax.checkpoint(jax.jit(part), prevent_cse=False)
 
         def run(at_once: int) -> Any:
             blocks = jnp.arange(self.n_blocks, dtype=jnp.int32)
@@ -109,7 +134,7 @@ class BlockedRows(Rows):
             overlap = self.n_blocks * self.height - self.shape[0]
             return jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]])
 
-        return jax.tree.map(flatten, per_platform(run, self._blocks_per_trip(width)))
+        return jax.tree.map(flatten, self._in_trips(run, width, like))
 
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return self.join(lambda i: kernel(self.block(i), shared), width)
+        return self.join(lambda i: kernel(self.block(i), shared), width, (self, shared))

@@ -1,6 +1,6 @@
 """Dense rows on a device. They are scaled to unit length a block at a time, and never copied."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import jax
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._arrays import dot, nan_unless, rescaled
-from vmfjax._backend import matmul
-from vmfjax._rows.base import Rows, ceil_div, summed_at_once
+from vmfjax._arrays import nan_unless
+from vmfjax._backend import dot, matmul
+from vmfjax._rows.base import ceil_div, summed_at_once
 from vmfjax._rows.device.blocked import BlockedRows
+from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
 _BLOCK_ENTRIES = 2**20  # A block should stay in cache between its two products.
 
@@ -19,33 +20,30 @@ _BLOCK_ENTRIES = 2**20  # A block should stay in cache between its two products.
 class DenseBlock(NamedTuple):
     x: Array
 
-    def project(self, columns: Array) -> Array:
+    def project(self, columns: FloatDK) -> FloatNK:
         return matmul(self.x, columns)
 
-    def project_own(self, vectors: Array, labels: Array) -> Array:
+    def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
         return dot(self.x, vectors[labels])
 
-    def combine(self, coefficients: Array) -> Array:
+    def combine(self, coefficients: FloatNK) -> FloatKD:
         # Left to fold the transpose into the product, XLA picks a slower kernel.
         return matmul(lax.optimization_barrier(coefficients.T), self.x)
 
-    def group(self, labels: Array, factors: Array, count: int) -> Array:
+    def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
         return jax.ops.segment_sum(self.x * factors[:, None], labels, count)
 
-    def dense(self) -> Array:
+    def dense(self) -> FloatND:
         return self.x
 
-    def minus(self, origins: Array, labels: Array) -> "DenseBlock":
+    def minus(self, origins: FloatKD, labels: IntN) -> "DenseBlock":
         return DenseBlock(self.x - origins[labels])
-
-    def squares(self) -> Array:
-        return dot(self.x, self.x)
 
 
 def _inverse_length(x: Array) -> Array:
-    y, scale = rescaled(x)
-    inverse = 1 / (scale * jnp.sqrt(dot(y, y)))
-    return nan_unless((inverse > 0) & (inverse < jnp.inf), inverse)
+    scale = 1 / jnp.abs(lax.stop_gradient(x)).max(axis=1)  # So that the squares stay in range.
+    inverse = scale / jnp.sqrt(dot(y := x * scale[:, None], y))
+    return nan_unless(inverse > 0, inverse)
 
 
 @jax.tree_util.register_dataclass
@@ -53,6 +51,8 @@ def _inverse_length(x: Array) -> Array:
 class DenseRows(BlockedRows):
     x: Array
     scale: Array | None = None
+    n_used: Array | None = None
+    fixed_height: int | None = field(default=None, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,24 +65,38 @@ class DenseRows(BlockedRows):
     @property
     def n_blocks(self) -> int:
         n_rows, dim = self.shape
+        if self.fixed_height:
+            return n_rows // self.fixed_height
         if not isinstance(n_rows, int):  # It is symbolic, for `jax.export`.
             return 1
         return ceil_div(n_rows, min(max(_BLOCK_ENTRIES // dim, 256), summed_at_once(dim)))
 
-    def block_entries(self, width: int) -> int:
-        return self.height * (self.shape[1] + width) + width * self.shape[1]
+    @property
+    def gathers(self) -> bool:
+        return True
 
-    def normalized(self) -> Self:
+    def block_entries(self, width: int) -> int:
+        return (
+            self.height * (2 * self.shape[1] + 3 * width) + min(width, self.height) * self.shape[1]
+        )
+
+    def scales(self) -> FloatN:
         # The barrier keeps XLA from working through constant rows as it compiles.
-        rows = replace(self, x=lax.optimization_barrier(self.x))
-        return replace(rows, scale=rows.join(lambda i: _inverse_length(rows.cut(rows.x, i)), 1))
+        x = lax.optimization_barrier(self.x)
+        return self.join(lambda i: _inverse_length(self.cut(x, i)), 1, x)
+
+    def scaled(self, scales: Array) -> Self:
+        return replace(self, scale=scales)
 
     def block(self, i: Array) -> DenseBlock:
         assert self.scale is not None
         return DenseBlock(self.cut(self.x, i) * self.cut(self.scale, i)[:, None])
 
-    def take(self, weight: Array, most: int) -> tuple[Rows, Array]:
+    def take(self, weight: Array, most: int, width: int) -> tuple["DenseRows", Array]:
         assert self.scale is not None
-        index = jnp.flatnonzero(weight > 0, size=most)
-        kept = jnp.where(jnp.arange(most) < jnp.count_nonzero(weight), weight[index], 0)
-        return DenseRows(self.x[index], self.scale[index]), kept
+        # Blocks of the same height as here let XLA compile the same kernels for both.
+        height = min(self.height, most)
+        most, n_used = ceil_div(most, height) * height, jnp.count_nonzero(weight)
+        index = jnp.flatnonzero(weight > 0, size=most).astype(np.uint32)
+        kept = jnp.where(jnp.arange(most) < n_used, weight[index], 0)
+        return DenseRows(self.x[index], self.scale[index], n_used, height), kept

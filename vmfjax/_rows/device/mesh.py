@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from vmfjax._backend import is_traced, to_device, to_host, transfers_are_guarded
 from vmfjax._rows.base import Placement
@@ -29,17 +30,6 @@ def _moved(tree: Any, mesh: Mesh) -> Any:
     return jax.tree.map(move, tree)
 
 
-def from_every_process(mesh: Mesh, values: Any) -> np.ndarray:
-    values = np.asarray(values)
-    if not mesh.is_multi_process:
-        return values[None]
-    # As bytes, because JAX would narrow 64-bit numbers.
-    from jax.experimental import multihost_utils
-
-    gathered = multihost_utils.process_allgather(np.frombuffer(values.tobytes(), np.uint8))
-    return np.array(gathered).view(values.dtype).reshape(-1, *values.shape)
-
-
 def pad(values: Any, length: int, fill: int) -> Any:
     widths = [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1)
     extend = jnp.pad if isinstance(values, Array) else np.pad
@@ -49,7 +39,7 @@ def pad(values: Any, length: int, fill: int) -> Any:
 def assemble(mesh: Mesh, parts: list[Any]) -> Array:
     """One array over the mesh from a part for each local device."""
     shape = (mesh.size * len(parts[0]), *parts[0].shape[1:])
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         placed = [jax.device_put(*pair) for pair in zip(parts, mesh.local_devices, strict=True)]
     return jax.make_array_from_single_device_arrays(shape, split(mesh), placed)
 
@@ -62,13 +52,7 @@ def own_parts(values: Array) -> list[Array]:
     return [s.data for s in sorted(shards, key=lambda s: s.index[0].start or 0)]
 
 
-def store(mesh: Mesh, values: Any, size: int, fill: int) -> Array:
-    count = len(mesh.local_devices)
-    padded = pad(values, count * size, fill)
-    return padded if is_traced(values) else assemble(mesh, np.split(np.asarray(padded), count))
-
-
-_head = jax.jit(lambda values, count: values[:count], static_argnums=1)
+_head = jax.jit(lambda count, values: values[:count], static_argnums=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,21 +60,29 @@ class MeshPlacement(Placement):
     """Each device holds equally many rows; a process's own come first, and then padding."""
 
     mesh: Mesh
-    row_numbers: Array
-
-    def numbers(self, xp: Any) -> Array:
-        return self.row_numbers
+    size: int  # The rows on each device.
 
     def store(self, values: Any) -> Array:
-        return store(self.mesh, values, len(self.row_numbers) // self.mesh.size, 0)
+        count = len(self.mesh.local_devices)
+        padded = pad(values, count * self.size, 0)
+        return (
+            padded if is_traced(values) else assemble(self.mesh, np.split(to_host(padded), count))
+        )
+
+    def fetch(self, values: Array) -> np.ndarray:
+        return np.concatenate(to_host(own_parts(values)))[: self.n_own]
 
     def unstore(self, values: Array) -> Any:
-        if not self.mesh.is_multi_process or is_traced(values):
-            return self.call(_head, values, self.n_own)
-        return to_device(np.concatenate(to_host(own_parts(values)))[: self.n_own])
+        if self.mesh.is_multi_process and not is_traced(values):
+            return to_device(self.fetch(values))
+        return self.call(partial(_head, self.n_own), values)
 
-    def from_every_process(self, values: Any) -> np.ndarray:
-        return from_every_process(self.mesh, values)
+    def home(self, *arrays: Any) -> Sharding | None:
+        with jax.core.eval_context():
+            explicit = jax.sharding.get_abstract_mesh().explicit_axes
+            return NamedSharding(
+                jax.sharding.get_mesh() if explicit else self.mesh, PartitionSpec()
+            )
 
     def _on_mesh(self, a: Any) -> Array:
         placed = isinstance(getattr(a, "sharding", None), NamedSharding)

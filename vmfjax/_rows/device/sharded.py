@@ -13,20 +13,12 @@ from jax.sharding import Mesh, PartitionSpec
 from vmfjax import _checks
 from vmfjax._backend import is_traced
 from vmfjax._rows import checks
-from vmfjax._rows.base import Placement, RowKernel, Rows, SumKernel, ceil_div
+from vmfjax._rows.base import Placement, RowKernel, Rows, SumKernel, ceil_div, from_every_process
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.device import sparse
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._rows.device.dense import DenseRows
-from vmfjax._rows.device.mesh import (
-    MeshPlacement,
-    assemble,
-    from_every_process,
-    own_parts,
-    pad,
-    split,
-    store,
-)
+from vmfjax._rows.device.mesh import MeshPlacement, assemble, own_parts, pad, split
 
 _WHOLE = PartitionSpec()
 
@@ -37,7 +29,7 @@ class ShardedRows(Rows):
     """Each device sees its part of `local`'s arrays as ordinary blocked rows."""
 
     local: BlockedRows
-    row_numbers: Array
+    present: Array  # False for padding.
     mesh: Mesh = field(metadata={"static": True})
     counts: tuple[int, ...] = field(metadata={"static": True})  # Rows of each process.
 
@@ -54,9 +46,15 @@ class ShardedRows(Rows):
         return self.local.has_differences
 
     @property
+    def gathers(self) -> bool:
+        return self.local.gathers
+
+    @property
     def placement(self) -> Placement:
-        n_own = self.counts[jax.process_index() if self.mesh.is_multi_process else 0]
-        return MeshPlacement(n_own, self.mesh, self.row_numbers)
+        return MeshPlacement(self.counts, self.mesh, len(self.present) // self.mesh.size)
+
+    def ones(self) -> Array:
+        return self.present
 
     def _map(self, f: Any, shared: Any, *per_row: Any, summed: bool = False) -> Any:
         by_row = split(self.mesh).spec
@@ -64,11 +62,11 @@ class ShardedRows(Rows):
         mapped = jax.shard_map(f, mesh=self.mesh, in_specs=specs, out_specs=result, check_vma=False)
         return mapped(shared, self.local, *per_row)
 
-    def normalized(self) -> Self:
-        if not isinstance(self.local, DenseRows):
-            return self
-        scale = self._map(lambda _, rows: rows.normalized().scale, None)
-        return replace(self, local=replace(self.local, scale=scale))
+    def scales(self) -> Array | None:
+        return self._map(lambda _, rows: rows.scales(), None)
+
+    def scaled(self, scales: Array) -> Self:
+        return replace(self, local=self.local.scaled(scales))
 
     def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int) -> Any:
         def on_device(shared: Any, rows: Rows, weight: Array, per_row: Any) -> Any:
@@ -80,22 +78,23 @@ class ShardedRows(Rows):
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         return self._map(lambda shared, rows: rows.each(kernel, shared, width), shared)
 
-    def take(self, weight: Array, most: int) -> tuple[Rows, Array]:
-        if not isinstance(self.local, DenseRows):
+    def take(self, weight: Array, most: int, width: int) -> tuple[Rows, Array]:
+        if not self.gathers:
             return self, weight
         axes = self.mesh.axis_names
 
-        def on_device(_: None, rows: Rows, weight: Array) -> Any:
+        def on_device(_: None, rows: DenseRows, weight: Array) -> Any:
             """Each device fills its own stretch of a sample that all then hold."""
             counts = lax.all_gather(jnp.count_nonzero(weight), axes)
             first = jnp.where(jnp.arange(len(counts)) < lax.axis_index(axes), counts, 0).sum()
-            sample, kept = rows.take(weight, most)
+            sample, kept = rows.take(weight, most, width)
 
             def place(a: Array) -> Array:
                 own = jnp.where((kept > 0).reshape(-1, *[1] * (a.ndim - 1)), a, 0)
                 return lax.psum(jnp.roll(own, first, axis=0), axes)
 
-            return jax.tree.map(place, (sample, kept))
+            sample, kept = jax.tree.map(place, (replace(sample, n_used=None), kept))
+            return replace(sample, n_used=counts.sum()), kept
 
         return self._map(on_device, None, weight, summed=True)
 
@@ -119,15 +118,19 @@ def _dense(x: Any, mesh: Mesh, size: int, weight: Any) -> DenseRows:
     return DenseRows(assemble(mesh, parts))
 
 
+def _largest(mesh: Mesh, own: int) -> int:
+    return int(from_every_process(own, mesh.is_multi_process).max())
+
+
 def _sparse(x: Any, mesh: Mesh, size: int) -> sparse.SparseRows:
     csr, count = unit_csr(x), len(mesh.local_devices)
     extent = size, csr.shape[1]
     csr.resize((count * size, extent[1]))
-    n_blocks = int(from_every_process(mesh, sparse.count_blocks(extent, csr.nnz // count)).max())
+    n_blocks = _largest(mesh, sparse.count_blocks(extent, csr.nnz // count))
     cuts = [sparse.cut_blocks(csr[i * size : (i + 1) * size], n_blocks) for i in range(count)]
     packed = []
     for devices in zip(*cuts, strict=True):
-        length = int(from_every_process(mesh, max(map(sparse.most_pieces, devices))).max())
+        length = _largest(mesh, max(map(sparse.most_pieces, devices)))
         parts = [sparse.stack(blocks, length) for blocks in devices]
         packed.append(jax.tree.map(lambda *arrays: assemble(mesh, list(arrays)), *parts))
     return sparse.SparseRows(packed[0], packed[1], extent)
@@ -161,17 +164,18 @@ def sharded(x: Any, mesh: Mesh | None, weight: np.ndarray | None) -> ShardedRows
     _checks.check_shape(x.shape)
     n_own, dim = x.shape
     own = n_own, ceil_div(n_own, len(mesh.local_devices)), dim, is_sparse(x)
-    table = from_every_process(mesh, (*own, _checks.working_dtype(x.dtype).itemsize))
+    table = from_every_process(
+        (*own, _checks.working_dtype(x.dtype).itemsize), mesh.is_multi_process
+    )
     if (table[:, 2:] != table[0, 2:]).any():
         raise ValueError("Every process must pass rows of the same length, dtype and sparsity.")
     counts, size = tuple(table[:, 0].tolist()), int(table[:, 1].max())
     _checks.check_shape((mesh.size * size, dim))
-    first = sum(counts[: jax.process_index()]) if mesh.is_multi_process else 0
-    numbers = store(mesh, np.arange(first, first + n_own, dtype=np.int32), size, -1)
+    present = MeshPlacement(counts, mesh, size).store(np.ones(n_own, bool))
+    local: BlockedRows
     if is_traced(x):
-        return ShardedRows(
-            DenseRows(pad(checks.dense_rows(x), mesh.size * size, 1)), numbers, mesh, counts
-        )
-    with _no_mesh():
-        local = _sparse(x, mesh, size) if is_sparse(x) else _dense(x, mesh, size, weight)
-    return ShardedRows(local, numbers, mesh, counts)
+        local = DenseRows(pad(checks.dense_rows(x), mesh.size * size, 1))
+    else:
+        with _no_mesh():
+            local = _sparse(x, mesh, size) if is_sparse(x) else _dense(x, mesh, size, weight)
+    return ShardedRows(local, present, mesh, counts)

@@ -18,10 +18,11 @@ from vmfjax import _checks
 from vmfjax._arrays import nan_unless
 from vmfjax._backend import is_traced, to_device, to_host
 from vmfjax._rows import checks
-from vmfjax._rows.base import NARROW, ceil_div
+from vmfjax._rows.base import NARROW, ceil_div, round_up
 from vmfjax._rows.csr import coordinates, is_sparse, unit_csr
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._rows.device.dense import DenseBlock
+from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
 _WIDTH = 8
 _BLOCK_ENTRIES = 2**21
@@ -33,7 +34,7 @@ class Pieces(NamedTuple):
     value: Any  # (..., pieces, width)
     owner: Any  # (..., pieces): the row that each piece belongs to
 
-    def times(self, matrix: Array, n_rows: int) -> Array:
+    def times(self, matrix: Any, n_rows: int) -> Array:
         width = self.index.shape[-1]
         # Adding zero by a scatter makes XLA store the matrix. It would otherwise fuse whatever
         # produced it into the gathers and redo that for each entry, even past a barrier.
@@ -54,25 +55,25 @@ class SparseBlock(NamedTuple):
     by_column: Pieces
     shape: tuple[int, int]
 
-    def project(self, columns: Array) -> Array:
+    def project(self, columns: FloatDK) -> FloatNK:
         return self.by_row.times(columns, self.shape[0])
 
-    def project_own(self, vectors: Array, labels: Array) -> Array:
+    def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
         index, value, owner = self.by_row
         terms = value * vectors[labels[owner][:, None], index]
         return jax.ops.segment_sum(terms.sum(axis=1), owner, self.shape[0])
 
-    def combine(self, coefficients: Array) -> Array:
+    def combine(self, coefficients: FloatNK) -> FloatKD:
         return self.by_column.times(coefficients, self.shape[1]).T
 
-    def group(self, labels: Array, factors: Array, count: int) -> Array:
+    def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
         return self.combine(jnp.where(labels[:, None] == jnp.arange(count), factors[:, None], 0))
 
-    def dense(self) -> Array:
+    def dense(self) -> FloatND:
         return self.project(jnp.eye(self.shape[1], dtype=self.by_row.value.dtype))
 
-    def minus(self, origins: Array, labels: Array) -> DenseBlock:
-        return DenseBlock(self.dense()).minus(origins, labels)
+    def minus(self, origins: FloatKD, labels: IntN) -> DenseBlock:
+        return DenseBlock(jnp.asarray(self.dense())).minus(origins, labels)
 
 
 @jax.tree_util.register_dataclass
@@ -149,9 +150,7 @@ def cut_blocks(csr: Any, n_blocks: int) -> tuple[list[Pieces], list[Pieces]]:
 
 def most_pieces(blocks: list[Pieces]) -> int:
     """The length to pad to: rounded up by at most 1/16, so like matrices share a compilation."""
-    most = max(1, *(len(block.owner) for block in blocks))
-    step = 1 << max(most.bit_length() - 5, 0)
-    return ceil_div(most, step) * step
+    return round_up(max(1, *(len(block.owner) for block in blocks)), 5)
 
 
 def stack(blocks: list[Pieces], length: int) -> Pieces:

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._arrays import dot
+from vmfjax._backend import FEW_COLUMNS, dot
 from vmfjax._rows.base import summed_at_once
 
 _SMALL_PRODUCT = 10**6  # Up to so many multiplications, OpenBLAS does not first repack the rows.
 SHORT = 8  # Rows no longer than this are stored by columns.
-FEW_COLUMNS = 48  # With no more than this, NumPy is faster working down them.
 
 
 def _indicator(labels: np.ndarray, factors: np.ndarray, count: int) -> Any:
@@ -69,9 +68,6 @@ class DenseHostBlock(NamedTuple):
         by_columns = self.x.shape[1] <= SHORT
         own = origins.T.take(labels, axis=1).T if by_columns else origins.take(labels, axis=0)
         return DenseHostBlock(np.subtract(self.x, own, out=own))
-
-    def squares(self) -> np.ndarray:
-        return dot(self.x, self.x)
 
     def span(self, start: int, stop: int) -> "DenseHostBlock":
         return DenseHostBlock(self.x[start:stop])

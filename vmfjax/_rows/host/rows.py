@@ -1,6 +1,7 @@
 """Rows in the host's memory, passed over by a few threads. Nothing is compiled for them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 
 from vmfjax import _checks
-from vmfjax._arrays import dot
+from vmfjax._backend import dot
 from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, RowKernel, Rows, SumKernel, ceil_div, summed_at_once
 from vmfjax._rows.host.blocks import (
@@ -24,6 +25,7 @@ from vmfjax._rows.host.threads import cores, in_threads
 _BLOCK_ENTRIES = 2**20  # Of rows, and of scores: a block should stay in cache.
 _BLOCK_ROWS = 2**16
 _THREAD_WORK = 2**23  # Multiplications that are worth starting a thread for.
+_THREAD_SUMS = 2**23  # Entries of the K × D sums that all threads hold, each in a few copies.
 
 
 def _even_cuts(n_rows: int, n_cuts: int) -> list[tuple[int, int]]:
@@ -47,9 +49,9 @@ def join(parts: Sequence[Any]) -> Any:
 @dataclass(frozen=True, eq=False)
 class HostRows(Rows):
     parts: list[HostBlock]  # All dense, or one that is sparse.
-    _blocks: dict[Any, Any] = field(default_factory=dict)
+    _last_cut: dict[Any, Any] = field(default_factory=dict)  # SciPy copies a block's entries.
 
-    on_host = True
+    eager, short = True, SHORT
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,15 +69,11 @@ class HostRows(Rows):
     def has_differences(self) -> bool:
         return self.shape[1] <= NARROW or self._dense
 
-    def _cut(self, width: int, n_threads: int) -> tuple[list[tuple[slice, Any]], int]:
-        """The blocks with their rows' positions, and how many threads they are worth."""
-        # An entry of a sparse matrix takes about as long as eight of a dense one.
-        entries = sum(part.x.size for part in self.parts) * (1 if self._dense else 8)
-        work = (entries + 32 * self.shape[0]) * max(width, 8)
-        n_threads = max(1, min(n_threads, work // _THREAD_WORK))
-        height = max(_BLOCK_ENTRIES // max(width, 16), 512)
-        if not self._dense:  # SciPy adds a whole block in one run.
-            height = min(height, 4 * summed_at_once(self.shape[1]))
+    def working(self) -> AbstractContextManager[Any]:
+        return cores.held()
+
+    def _cut(self, height: int, n_threads: int) -> list[tuple[slice, HostBlock]]:
+        """The blocks with their rows' positions."""
         blocks, first = [], 0
         for part in self.parts:
             n_cuts = ceil_div(part.x.shape[0], height)
@@ -85,13 +83,23 @@ class HostRows(Rows):
             for start, stop in _even_cuts(part.x.shape[0], n_cuts):
                 blocks.append((slice(first + start, first + stop), part.span(start, stop)))
             first += part.x.shape[0]
-        return blocks, n_threads
+        return blocks
 
     def _over_blocks(self, f: Callable[[Sequence[Any]], Any], width: int) -> list[Any]:
-        with cores.held() as n_threads:
-            if (width, n_threads) not in self._blocks:
-                self._blocks[width, n_threads] = self._cut(width, n_threads)
-            return in_threads(f, *self._blocks[width, n_threads])
+        n_rows, dim = self.shape
+        # An entry of a sparse matrix takes about as long as eight of a dense one.
+        entries = sum(part.x.size for part in self.parts) * (1 if self._dense else 8)
+        worthwhile = max((entries + 32 * n_rows) * max(width, 8) // _THREAD_WORK, 1)
+        height = max(_BLOCK_ENTRIES // max(width, 16), 512)
+        if not self._dense:  # SciPy adds a whole block in one run.
+            height = min(height, 4 * summed_at_once(dim))
+        with cores.held():
+            n_threads = min(cores.count, worthwhile, max(_THREAD_SUMS // (width * dim), 2))
+            plan = min(height, n_rows), n_threads
+            if plan not in self._last_cut:
+                self._last_cut.clear()
+                self._last_cut[plan] = self._cut(*plan)
+            return in_threads(f, self._last_cut[plan], n_threads)
 
     def total(
         self, kernel: SumKernel, shared: Any, weight: np.ndarray, per_row: Any, width: int
@@ -108,7 +116,7 @@ class HostRows(Rows):
         runs = self._over_blocks(lambda blocks: [kernel(b, shared) for _, b in blocks], width)
         return join([result for run in runs for result in run])
 
-    def take(self, weight: np.ndarray, most: int) -> tuple["HostRows", np.ndarray]:
+    def take(self, weight: np.ndarray, most: int, width: int) -> tuple["HostRows", np.ndarray]:
         kept = weight > 0
         ends = np.cumsum([part.x.shape[0] for part in self.parts])
         masks = np.split(kept, ends[:-1])
@@ -157,6 +165,6 @@ def dense_host_rows(x: np.ndarray, ignored: Any) -> HostRows:
             own = None if ignored is None else ignored[start:stop]
             return DenseHostBlock(checks.unit_rows(part, dtype, own))
 
-    with cores.held() as n_threads:
-        runs = in_threads(lambda cuts: [read(*cut) for cut in cuts], _part_cuts(x.shape), n_threads)
+    with cores.held():
+        runs = in_threads(lambda cuts: [read(*c) for c in cuts], _part_cuts(x.shape), cores.count)
     return HostRows([part for run in runs for part in run])

@@ -1,53 +1,100 @@
 """Work on the host, shared among threads.
 
 BLAS would spread only the matrix products over the cores. Giving each thread whole blocks
-spreads the rest too. There are as many threads as BLAS is allowed, so `OMP_NUM_THREADS`,
-threadpoolctl and joblib's workers limit them.
+spreads the rest too, and BLAS is held to one thread meanwhile.
+
+That limit is the whole process's in some libraries, and each thread's own in others. From 3.8,
+threadpoolctl also lets only the thread that set a process-wide limit lift it. So one caller at a
+time holds the cores, and sets and lifts the limit in a `with` of its own; its workers set theirs.
+A caller that overlaps with it changes no setting, and works in its own thread.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
 
+_QUOTA_FILES = ("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")  # Versions 2, 1.
+_CGROUP = Path("/sys/fs/cgroup")
+
 
 @cache
 def _blas() -> Any:
+    """The BLAS in NumPy's wheel; or if it has none, all that are loaded."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    loaded, folder = ThreadpoolController().select(user_api="blas"), Path(np.__file__).resolve()
+    homes = folder.parent, folder.parent.with_name("numpy.libs")
+    paths = [lib.filepath for lib in loaded.lib_controllers]
+    own = [path for path in paths if any(map(Path(path).is_relative_to, homes))]
+    return loaded.select(filepath=own or paths)
+
+
+@cache
+def _quota() -> float:
+    """How many cores' worth of time a container may take."""
+    for names in _QUOTA_FILES:
+        with suppress(OSError, ValueError):
+            time, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
+            return -(-time // period) if time > 0 else np.inf
+    return np.inf
+
+
+def _cpus() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(usable or 1, _quota()))
+
+
+def _blas_threads() -> int:
+    return max((lib.num_threads or 1 for lib in _blas().lib_controllers), default=1)
 
 
 class _Cores:
-    """While any caller holds the cores, BLAS keeps to one thread."""
+    count = 1  # The threads that the last holder was allowed.
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._count = threading.Lock(), 0, 1
+        self._lock = threading.RLock()
+        self._limit: Any = None  # While the cores are held, it knows the user's setting.
 
     @contextmanager
-    def held(self) -> Iterator[int]:
-        """Yields the number of threads to use."""
-        with self._lock:
-            if not self._holders:
-                # A BLAS that cannot be limited keeps its own threads, and gets none from here.
-                self._count = min((lib.num_threads for lib in _blas().lib_controllers), default=1)
-                self._limit = _blas().limit(limits=1)
-            self._holders += 1
+    def held(self) -> Iterator[bool]:
+        """Yields whether the caller holds the cores, and may start `count` threads."""
+        if not self._lock.acquire(blocking=False):
+            yield False
+            return
+        outermost = self._limit is None
         try:
-            yield self._count
+            if not outermost:
+                yield True
+                return
+            self._limit, allowed = _blas().limit(limits=None), min(_blas_threads(), _cpus())
+            with self._limit:
+                _blas().limit(limits=1)
+                # A BLAS that was not limited keeps its own threads, and gets none from here.
+                self.count = allowed if _blas_threads() == 1 else 1
+                yield True
         finally:
-            with self._lock:
-                self._holders -= 1
-                if not self._holders:
-                    self._limit.restore_original_limits()
+            self._limit = None if outermost else self._limit
+            self._lock.release()
+
+    def after_fork(self) -> None:
+        """The child has the holder's limit, but not the thread that would lift it."""
+        if self._limit is not None:
+            with self._limit:
+                pass
+        self._lock, self._limit = threading.RLock(), None
 
 
 cores = _Cores()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=cores.after_fork)
 
 
 def in_threads(f: Callable[[Sequence[Any]], T], items: Sequence[Any], count: int) -> list[T]:
@@ -56,22 +103,27 @@ def in_threads(f: Callable[[Sequence[Any]], T], items: Sequence[Any], count: int
     results: list[Any] = [None] * count
     errors: list[Exception | None] = [None] * count
 
-    def work(i: int) -> None:
+    def work(i: int, in_worker: bool = False) -> None:
         try:
+            if in_worker:
+                _blas().limit(limits=1)  # It ends with the thread, or with the holder's `with`.
             with np.errstate(all="ignore"):
                 results[i] = f(items[i * len(items) // count : (i + 1) * len(items) // count])
         except Exception as error:
             errors[i] = error
 
     threads = []
-    with suppress(RuntimeError):  # None can be started while the interpreter shuts down.
-        for i in range(1, count):
-            (thread := threading.Thread(target=work, args=(i,))).start()
-            threads.append(thread)
-    for i in 0, *range(len(threads) + 1, count):
-        work(i)
-    for thread in threads:
-        thread.join()
+    with cores.held() as held:
+        try:
+            with suppress(RuntimeError):  # None can be started while the interpreter shuts down.
+                for i in range(1, count if held else 1):
+                    (thread := threading.Thread(target=work, args=(i, True))).start()
+                    threads.append(thread)
+            for i in 0, *range(len(threads) + 1, count):
+                work(i)
+        finally:
+            for thread in threads:
+                thread.join()
     for error in filter(None, errors):
         raise error
     return results

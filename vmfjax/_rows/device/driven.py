@@ -1,0 +1,123 @@
+"""Concrete rows that stay on their devices while Python drives an algorithm.
+
+Only the passes are compiled. Each sends K × D numbers to the devices, and gets as many back.
+Values for each row are host arrays, with the rows of all processes in order.
+"""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from vmfjax._backend import on_accelerator, standard_rules, to_device, to_host
+from vmfjax._rows.base import Placement, RowKernel, Rows, SumKernel, round_up
+from vmfjax._rows.host.rows import gathered
+from vmfjax._rows.host.threads import cores
+from vmfjax._types import FloatN
+
+# The multiplications in a pass over a sample above which the host would search it for longer
+# than a device takes to compile.
+LARGE_SAMPLE = 2**30
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _pass(
+    method: str, kernel: tuple[Any, ...], sizes: tuple[int, ...], rows: Rows, *args: Any
+) -> Any:
+    with standard_rules():
+        return getattr(rows, method)(*kernel, *args, *sizes)
+
+
+def _call(rows: Rows, method: str, kernel: tuple[Any, ...], args: Any, *sizes: int) -> Any:
+    """The method of that name, compiled. It runs at once, even if the caller is being traced."""
+    with jax.core.eval_context():
+        return rows.placement.call(partial(_pass, method, kernel, sizes), rows, *args)
+
+
+class _HostPlacement(Placement):
+    def store(self, values: Any) -> np.ndarray:
+        parts = self.from_every_process(np.resize(values, (max(self.counts), *values.shape[1:])))
+        return np.concatenate([part[:n] for part, n in zip(parts, self.counts, strict=True)])
+
+    def unstore(self, values: Any) -> np.ndarray:
+        return values[self.own]
+
+
+@dataclass(frozen=True, eq=False)
+class DrivenRows(Rows):
+    rows: Rows
+    _sent: list[Any] = field(default_factory=lambda: [None, None])  # The weights, here and there.
+
+    eager = remote = True
+
+    @classmethod
+    def of(cls, rows: Rows) -> Rows:
+        return rows if rows.eager else cls(rows.scaled(_call(rows, "scales", (), ())))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rows.dtype
+
+    @property
+    def has_differences(self) -> bool:
+        return self.rows.has_differences
+
+    @property
+    def placement(self) -> Placement:
+        return _HostPlacement(self.rows.placement.counts)
+
+    def rounded(self, count: int) -> int:
+        return round_up(count, 3, 8)
+
+    def working(self) -> AbstractContextManager[Any]:
+        return cores.held()
+
+    def agreed(self, tree: Any) -> Any:
+        if len(self.placement.counts) == 1:
+            return tree
+        from jax.experimental.multihost_utils import broadcast_one_to_all
+
+        leaves, structure = jax.tree.flatten(to_host(tree))
+        sent = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
+        with jax.core.eval_context():
+            received = broadcast_one_to_all(sent).astype(np.uint8)
+        parts = zip(
+            np.split(received, np.cumsum([a.nbytes for a in leaves[:-1]], dtype=int)),
+            leaves,
+            strict=True,
+        )
+        return jax.tree.unflatten(
+            structure, (p.copy().view(a.dtype).reshape(a.shape) for p, a in parts)
+        )
+
+    def _send(self, per_row: Any) -> Any:
+        placement = self.rows.placement
+        stored = jax.tree.map(lambda a: placement.store(a[placement.own]), per_row)
+        return to_device(stored, placement.home(self.rows))
+
+    def total(self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int) -> Any:
+        if self._sent[0] is not weight:
+            self._sent[:] = weight, self._send(weight)
+        args = self.agreed(shared), self._sent[1], self._send(per_row)
+        return to_host(_call(self.rows, "total", (kernel,), args, width))
+
+    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        values = _call(self.rows, "each", (kernel,), [self.agreed(shared)], width)
+        return jax.tree.map(lambda a: self.placement.store(self.rows.placement.fetch(a)), values)
+
+    def take(self, weight: Any, most: int, width: int) -> tuple[Rows, FloatN]:
+        if not self.rows.gathers:
+            return self, weight
+        sample, kept = _call(self.rows, "take", (), [self._send(weight)], round_up(most, 3), 0)
+        sample, kept = jax.tree.map(lambda a: a.addressable_data(0), sample), to_host(kept)
+        if on_accelerator(sample) and most * self.shape[1] * width > LARGE_SAMPLE:
+            return DrivenRows(sample), kept
+        x, scale = (a[: np.count_nonzero(kept)] for a in to_host((sample.x, sample.scale)))
+        return gathered([x * scale[:, None]]), kept[: len(x)]
