@@ -24,6 +24,7 @@ T = TypeVar("T")
 # Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
 HIGHEST = lax.Precision.HIGHEST
 FEW_COLUMNS = 48  # With no more than this, NumPy is faster working down them.
+FEW_LABELS = 8  # With no more, XLA sums by label as fast with a product, and compiles it sooner.
 CPU = "cpu"  # Tests rename it, so that the CPU is taken for an accelerator.
 
 _HOST_TYPES = {np.ndarray, float, int, bool, str, type(None)}
@@ -178,10 +179,19 @@ def weighted_sums(shares: FloatNK, vectors: FloatNKD) -> Array:
     return (shares[..., None] * vectors).sum(axis=0)
 
 
+def one_hot(values: FloatN, labels: IntN, count: int) -> FloatNK:
+    """Each value in the column that its label names."""
+    return jnp.where(
+        labels[:, None] == np.arange(count, dtype=labels.dtype)[None], values[:, None], 0
+    )
+
+
 def segment_sum(values: FloatN, labels: IntN, count: int) -> FloatK:
     """The sum of the `values` that bear each label in range(count)."""
     if on_host(values, labels):
         return np.bincount(labels, values, count).astype(values.dtype)
+    if count <= FEW_LABELS:
+        return one_hot(values, labels, count).sum(axis=0)
     return jax.ops.segment_sum(values, labels, count, mode="promise_in_bounds")
 
 
@@ -215,7 +225,7 @@ def harden(scores: FloatNK) -> tuple[IntN, FloatN]:
     first = ((scores == top[:, None]) * countdown).max(axis=1)
     if xp is np:
         return (count - np.maximum(first, 1)).astype(np.intp), top
-    # Indexing with unsigned labels need not provide for negative ones.
+    # They are unsigned, so that indexing need not provide for negative labels.
     return (count - xp.maximum(first, 1)).astype(np.uint32), xp.where(first > 0, top, np.nan)
 
 

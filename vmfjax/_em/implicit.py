@@ -10,11 +10,12 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from vmfjax._arrays import nan_unless
-from vmfjax._backend import standard_rules
+from vmfjax._backend import standard_rules, while_loop
 from vmfjax._em.options import Options
 from vmfjax._em.statistics import Statistics, expect
 from vmfjax._em.update import Params, maximize
@@ -23,18 +24,42 @@ from vmfjax._types import Flag
 
 Found = tuple[Params, Statistics]
 
+_KEPT, _MOST_PASSES = 20, 500
 
-def _gmres(matvec: Callable[[Array], Array], b: Array) -> Array:
-    """Solve matvec(x) = b; NaN if that fails, as when two components coincide."""
-    eps = float(jnp.finfo(b.dtype).eps)
-    size = jnp.max(jnp.abs(b))
+
+def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
+    """Solve matvec(x) = b; NaN if that fails, as when two components coincide.
+
+    This is GMRES in the adaptive simpler form of Jiránek and Rozložník (2010), over the last few
+    directions. JAX's own takes as long to trace and compile as the whole fit.
+    """
+    eps, size, matvec = float(jnp.finfo(b.dtype).eps), jnp.abs(b).max(), jax.jit(matvec)
     b /= jnp.where(size > 0, size, 1)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # Each row of `pairs` is a direction and its image. The images are orthonormal.
+        i, x, residual, direction, pairs = state
+        image = matvec(direction)
+        pair = jnp.stack([direction, image]) - jnp.tensordot(pairs[:, 1] @ image, pairs, 1)
+        pair /= jnp.sqrt(pair[1] @ pair[1])
+        length = pair[1] @ residual
+        stalled = length**2 < 0.1 * (residual @ residual)
+        x, residual = x + length * pair[0], residual - length * pair[1]
+        direction = jnp.where(stalled, pair[1], residual)
+        return i + 1, x, residual, direction, pairs.at[i % _KEPT].set(pair)
+
+    def go(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _MOST_PASSES) & (jnp.abs(state[2]).max() > eps**0.75)
+
+    start = jnp.uint32(0), jnp.zeros_like(b), b, b, jnp.zeros_like(b, shape=(_KEPT, 2, len(b)))
     with jax.default_matmul_precision("highest"):
-        x, _ = jax.scipy.sparse.linalg.gmres(
-            matvec, b, tol=eps**0.75, restart=20, maxiter=25, solve_method="incremental"
-        )
-    solved = jnp.max(jnp.abs(matvec(x) - b)) <= eps**0.3
-    return jnp.where(size == 0, 0, nan_unless(solved, x) * size)
+        x = while_loop(go, step, start, b)[1]
+    return nan_unless(jnp.abs(matvec(x) - b).max() <= eps**0.3, x) * size
+
+
+def _zero_tangent(a: Any) -> Any:
+    real = jnp.issubdtype(jnp.result_type(a), jnp.floating)
+    return jnp.zeros_like(a) if real else np.zeros(jnp.shape(a), jax.dtypes.float0)
 
 
 @jax.custom_jvp
@@ -51,28 +76,26 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     _, _, data, options, converged = primals
     _, _, d_data, d_options, _ = tangents
     params, stats = attach(*primals)
+    _, m_step = jax.linearize(lambda d, s, o: maximize(d, s, params, o), data, stats, options)
+    moved, e_step = jax.linearize(lambda d, p: expect(d, p.scorer()), data, params)
+    still = jax.tree.map(_zero_tangent, (data, options))
+
     # Each is solved for in units of its own size. A spread may be 1e-10.
-    spreads = lax.stop_gradient(jnp.maximum(stats.spreads(), 1e-30))
-    ones = jax.tree.map(jnp.ones_like, stats)
-    units, unravel = ravel_pytree(
-        ones._replace(objective=data.dim * ones.objective, scatter=spreads)
-    )
-    fixed = ravel_pytree(stats)[0] / units
+    ones, spreads = jax.tree.map(jnp.ones_like, stats), jnp.maximum(stats.spreads(), 1e-30)
+    sizes = ones._replace(objective=data.dim * ones.objective, scatter=lax.stop_gradient(spreads))
+    units, unravel = ravel_pytree(sizes)
 
-    def found(s: Array, data: Data, options: Options) -> Found:
-        return maximize(data, unravel(s * units), params, options), unravel(s * units)
+    def em(ds: Array, d_data: Data, d_options: Options) -> Array:
+        return (
+            ravel_pytree(e_step(d_data, m_step(d_data, unravel(ds * units), d_options)))[0] / units
+        )
 
-    def em(s: Array, data: Data, options: Options) -> Array:
-        return ravel_pytree(expect(data, found(s, data, options)[0].scorer()))[0] / units
-
-    moved, push = jax.jvp(partial(em, fixed), (data, options), (d_data, d_options))
-    _, jacobian = jax.linearize(lambda s: em(s, data, options), fixed)
-    ds = lax.custom_linear_solve(lambda v: v - jacobian(v), push, _gmres, _gmres)
-    _, tangent = jax.jvp(found, (fixed, data, options), (ds, d_data, d_options))
+    push = em(jnp.zeros_like(units), d_data, d_options)
+    ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)
     # With tol=0 a fit never reports convergence, but may well be at its fixed point.
-    change, size = (unravel(s).sums for s in (moved - fixed, fixed))
-    settled = converged | (jnp.sum(change**2) < 1e-10 * jnp.sum(size**2))
-    return (params, stats), jax.tree.map(partial(nan_unless, settled), tangent)
+    settled = converged | (jnp.sum((moved.sums - stats.sums) ** 2) < 1e-10 * jnp.sum(stats.sums**2))
+    d_stats = unravel(nan_unless(settled, ds) * units)
+    return (params, stats), (m_step(d_data, d_stats, d_options), d_stats)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -14,7 +14,7 @@ from vmfjax._em.statistics import Statistics, expect
 from vmfjax._em.update import Params, maximize, with_posterior
 from vmfjax._radial.log_partition import kl_to_uniform
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, Count, Flag, Scalar
+from vmfjax._types import Array, Count, Flag, FloatKD, Scalar
 
 
 class Run(NamedTuple):
@@ -30,7 +30,7 @@ class Run(NamedTuple):
 class _State(NamedTuple):
     run: Run
     ready: Flag  # Whether the parameters are to be scored as they are, with no M-step.
-    n_repeats: Count  # Of the present step.
+    n_passes: Count
     go: Flag
 
 
@@ -48,9 +48,9 @@ def tolerance(params: Params, stats: Statistics, options: Options) -> Scalar:
 
 def _has_converged(data: Data, old: Run, new: Run, options: Options) -> Flag:
     xp, gain = data.xp, new.objective - old.objective
-    # Exact EM cannot fall except by rounding, which also means that it is finished. But
-    # the first step may impose constraints, and dropping a component has a price.
-    monotone = (options.method != "closed_form") & (new.n_iter > 1)
+    # Exact EM cannot fall except by rounding, which also means that it is finished. But the first
+    # step may impose constraints, dropping a component has a price, and k-means changes precision.
+    monotone = (options.method != "closed_form" and not options.kmeans) & (new.n_iter > 1)
     if options.min_weight is not None:
         monotone &= (new.params.weights > 0).sum() == (old.params.weights > 0).sum()
     gain = xp.where(monotone, gain, xp.abs(gain))
@@ -65,27 +65,26 @@ def _has_converged(data: Data, old: Run, new: Run, options: Options) -> Flag:
     return gain <= least
 
 
-def _needs_exact_distances(data: Data, run: Run) -> Flag:
-    stats, small = run.stats, tight_spread(data.dtype)
-    some = data.xp.any((stats.spreads() < small) & (stats.counts > 1.5 * data.row_share))
-    close = data.if_needed(some, lambda: some & any_are_close(run.params.directions), lambda: some)
+def _needs_exact_distances(data: Data, centers: FloatKD, stats: Statistics) -> Flag:
+    small = tight_spread(data.dtype)
+    some = data.xp.any(
+        (stats.scatter < small * stats.counts) & (stats.counts > 1.5 * data.row_share)
+    )
+    close = data.if_needed(some, lambda: some & any_are_close(centers), lambda: some)
     return close | (stats.scatter.sum() < small)
 
 
-def _mend_kmeans(data: Data, run: Run, refills: bool) -> tuple[Run, Flag]:
-    """Turn to exact distances, or fill empty clusters. Says whether to repeat the E-step."""
-    xp, centers, tight = data.xp, run.params.directions, run.tight
-    if data.rows.has_differences:
-        tight = tight | _needs_exact_distances(data, run)
-    repeat = tight != run.tight
-    if refills:
-        empty = (run.stats.counts == 0) & ~repeat  # Rounding may have emptied them.
-        some = xp.any(empty)
-        centers, moved = data.if_needed(
-            some, lambda: refill(data, centers, empty), lambda: (centers, some)
-        )
-        repeat |= moved
-    return run._replace(params=Params.of_centers(centers), tight=tight), repeat
+def _refilled(data: Data, params: Params, stats: Statistics) -> tuple[Params, Flag]:
+    """k-means with no empty cluster; and False if every row already lies on a center."""
+    empty, centers = stats.counts == 0, params.directions
+    some = data.xp.any(empty)
+
+    def thorough() -> tuple[FloatKD, Flag]:
+        filled, moved = refill(data, centers, empty)
+        return filled, moved | ~some
+
+    centers, possible = data.if_needed(some, thorough, lambda: (centers, ~some))
+    return Params.of_centers(centers), possible
 
 
 def iterate(data: Data, start: Params | Statistics, options: Options, trial: bool = False) -> Run:
@@ -99,35 +98,41 @@ def iterate(data: Data, start: Params | Statistics, options: Options, trial: boo
     def step(state: _State) -> _State:
         old = state.run
         params = select(state.ready, old.params, maximize(data, old.stats, old.params, options))
-        stats = expect(data, scorer_of(data, params, options, old.tight), options.hard)
+        tight, fillable = old.tight, no
+        if options.kmeans and not trial:
+            params, fillable = _refilled(data, params, old.stats)
+        if options.kmeans and data.rows.has_differences:
+            tight = tight | _needs_exact_distances(data, params.directions, old.stats)
+        stats = expect(data, scorer_of(data, params, options, tight), options.hard)
         objective, n_iter = stats.objective, old.n_iter + ~state.ready
         if params.posterior_kappa is not None:
             price = kl_to_uniform(params.posterior_kappa, data.dim).sum()
             objective = objective - price / data.total_weight()
         history = old.history if trial else written(old.history, n_iter, objective)
-        run = Run(params, stats, objective, history, n_iter, no, old.tight)
+        run = Run(params, stats, objective, history, n_iter, no, tight)
         run = run._replace(converged=_has_converged(data, old, run, options))
         # After a NaN, one more step carries it into the parameters.
         done = run.converged | (n_iter >= max_iter) | xp.isnan(old.objective)
-        repeat, n_repeats = no, zero
-        if options.kmeans:
-            mended, repeat = _mend_kmeans(data, run, not trial)
-            repeat &= state.n_repeats < 2 * options.count + 2  # Each repeat fills a cluster.
-            run = select(repeat, mended._replace(objective=lowest), run)
-            done, n_repeats = done & ~repeat, (state.n_repeats + 1) * repeat
+        # With a cluster empty, it takes further passes to refill it, but no further steps.
+        again = (
+            fillable & xp.any(stats.counts == 0) & (state.n_passes < max_iter + 2 * options.count)
+        )
         if options.progress:
-            progress.report("EM", max_iter, n_iter, done)
-        return _State(run, repeat, n_repeats, ~done)
+            progress.report("EM", max_iter, n_iter, done & ~again)
+        return _State(run, done & again, state.n_passes + 1, ~done | again)
 
     if isinstance(start, Statistics):  # Its first M-step belongs to the start, and is not counted.
         params, stats, ready, n_iter = Params.blank(data, options.count), start, no, zero - 1
+        tight = no
     else:
         params, ready, n_iter = start, ~no, zero
-        stats = Statistics(start.weights, start.directions, lowest, start.weights)  # Unused.
+        stats = Statistics(start.weights, start.directions, lowest, start.weights)  # A stand-in.
+        # With no step, k-means would not learn in time that its clusters are tight.
+        tight = scorer_of(data, start, options).tight | (max_iter == 0) if options.kmeans else no
     # A start's directions count as known.
     params = with_posterior(data, params, xp.full_like(params.kappa, 1e6), options)
     history = xp.zeros(0 if trial else max_iter + 1, data.dtype)
-    state = _State(Run(params, stats, lowest, history, n_iter, no, no), ready, zero, ~no)
+    state = _State(Run(params, stats, lowest, history, n_iter, no, tight), ready, zero, ~no)
     run = data.loop(lambda state: state.go, step, state).run
     steps = xp.arange(1, len(history), dtype=np.int32)
     return run._replace(history=xp.where(steps < run.n_iter, run.history[1:], run.objective))

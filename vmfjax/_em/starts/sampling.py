@@ -6,6 +6,8 @@ sample estimate sums over all rows.
 
 import math
 
+import numpy as np
+
 from vmfjax._backend import segment_sum, top_k
 from vmfjax._em import tuning
 from vmfjax._em.options import Options
@@ -28,7 +30,7 @@ def sizes(data: Data, options: Options) -> tuple[int, int]:
 def _draw(data: Data, seed: Seed, chances: FloatN, size: int, options: Options) -> Data:
     xp = data.xp
     chances = xp.minimum(chances, 1)
-    kept = uniform(seed, data.numbers(), data.dtype) < chances
+    kept = uniform(seed, xp.arange(len(chances), dtype=np.int32), data.dtype) < chances
     weight = xp.where(kept, data.weight / chances, 0)
     most = max(sizes(data, options))  # Samples of one shape share their compiled kernels.
     return data.take(weight * (1 / weight.max()), size, most + 7 * math.isqrt(most), options.count)

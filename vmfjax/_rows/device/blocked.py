@@ -13,19 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from vmfjax._backend import vary_like, witness
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
 
 TRIP_ENTRIES = 2**26  # Of the working arrays in a trip, away from the CPU.
-
-
-def _add_compensated(running: tuple[Any, Any], term: Any) -> tuple[Any, Any]:
-    """One step of Kahan's summation on pytrees; `running` is (sum, rounding error)."""
-    total, error = running
-    term = jax.tree.map(jnp.subtract, term, error)
-    new = jax.tree.map(jnp.add, total, term)
-    return new, jax.tree.map(lambda n, old, t: (n - old) - t, new, total, term)
 
 
 @jax.custom_batching.custom_vmap
@@ -98,27 +91,27 @@ class BlockedRows(Rows):
             own = jax.tree.map(lambda values: self.cut(values, i), per_row)
             return kernel(self.block(i), jnp.where(fresh, self.cut(weight, i), 0), own, shared)
 
-        def run(at_once: int) -> Any:
+        def run(at_once: int) -> Array:
             @partial(jax.checkpoint, prevent_cse=False)  # Reverse mode holds one trip too.
-            def trip(i: Array) -> Any:
+            def trip(i: Array) -> Array:
                 if at_once == 1:
-                    return term(i)
+                    return ravel_pytree(term(i))[0]
                 terms = jax.vmap(term)(i * at_once + jnp.arange(at_once, dtype=jnp.int32))
-                return jax.tree.map(partial(jnp.sum, axis=0), terms)
+                return ravel_pytree(jax.tree.map(partial(jnp.sum, axis=0), terms))[0]
 
-            def add(i: Array, running: Any) -> Any:
-                return _add_compensated(running, trip(jnp.int32(i)))
+            def add(i: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+                total, error = running  # Kahan's summation.
+                new = total + (part := trip(jnp.int32(i)) - error)
+                return new, (new - total) - part
 
-            n_rows = (
-                self.shape[0] if self.n_used is None else jnp.minimum(self.n_used, self.shape[0])
-            )
-            n_trips = ceil_div(n_rows, self.height * at_once)
-            return lax.fori_loop(0, n_trips, add, (zero, zero))[0]
+            n_rows = self.shape[0] if self.n_used is None else self.n_used
+            return lax.fori_loop(0, ceil_div(n_rows, self.height * at_once), add, (zero, zero))[0]
 
-        shapes = jax.eval_shape(term, jnp.int32(0))
-        zero = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        zero, unravel = ravel_pytree(
+            jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
+        )
         zero = vary_like(zero, like := (self, shared, weight, per_row))
-        return self._in_trips(run, width, like)
+        return unravel(self._in_trips(run, width, like))
 
     def join(self, part: Callable[[Array], Any], width: int, like: Any) -> Any:
         """The per-row results of `part(i)`, which closes over `like`, for all blocks."""

@@ -1,6 +1,7 @@
 """Dense rows on a device. They are scaled to unit length a block at a time, and never copied."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -9,19 +10,22 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import nan_unless
-from vmfjax._backend import dot, matmul
+from vmfjax._backend import FEW_LABELS, dot, if_needed, matmul, one_hot, top_k
 from vmfjax._rows.base import ceil_div, summed_at_once
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
 _BLOCK_ENTRIES = 2**20  # A block should stay in cache between its two products.
+_SHORT = 16
 
 
 class DenseBlock(NamedTuple):
     x: Array
 
     def project(self, columns: FloatDK) -> FloatNK:
-        return matmul(self.x, columns)
+        if self.x.shape[1] > _SHORT or columns.shape[1] > 32:
+            return matmul(self.x, columns)
+        return lax.optimization_barrier(matmul(columns.T, self.x.T)).T
 
     def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
         return dot(self.x, vectors[labels])
@@ -31,7 +35,18 @@ class DenseBlock(NamedTuple):
         return matmul(lax.optimization_barrier(coefficients.T), self.x)
 
     def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
-        return jax.ops.segment_sum(self.x * factors[:, None], labels, count)
+        if count <= FEW_LABELS:
+            return self.combine(one_hot(factors, labels, count))
+        add = partial(jax.ops.segment_sum, num_segments=count)
+        if self.x.shape[1] <= _SHORT:
+            return add(self.x * factors[:, None], labels)
+        # Unweighted rows need no second copy: those that count for nothing get no label.
+        return if_needed(
+            ((factors != 0) & (factors != 1)).any(),
+            lambda: add(self.x * factors[:, None], labels),
+            lambda: add(self.x, jnp.where(factors == 0, count, labels)),
+            (self.x, labels, factors),
+        )
 
     def dense(self) -> FloatND:
         return self.x
@@ -96,7 +111,8 @@ class DenseRows(BlockedRows):
         assert self.scale is not None
         # Blocks of the same height as here let XLA compile the same kernels for both.
         height = min(self.height, most)
-        most, n_used = ceil_div(most, height) * height, jnp.count_nonzero(weight)
-        index = jnp.flatnonzero(weight > 0, size=most).astype(np.uint32)
+        most, n_used = ceil_div(most, height) * height, (weight > 0).sum(dtype=np.int32)
+        index = top_k(jnp.sign(weight), min(most, len(weight)))[1]  # Ties are taken in order.
+        index = jnp.pad(index, (0, most - len(index)))
         kept = jnp.where(jnp.arange(most) < n_used, weight[index], 0)
         return DenseRows(self.x[index], self.scale[index], n_used, height), kept

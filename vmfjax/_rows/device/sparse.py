@@ -16,7 +16,7 @@ from jax import Array
 
 from vmfjax import _checks
 from vmfjax._arrays import nan_unless
-from vmfjax._backend import is_traced, to_device, to_host
+from vmfjax._backend import is_traced, one_hot, to_device, to_host
 from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, ceil_div, round_up
 from vmfjax._rows.csr import coordinates, is_sparse, unit_csr
@@ -67,7 +67,7 @@ class SparseBlock(NamedTuple):
         return self.by_column.times(coefficients, self.shape[1]).T
 
     def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
-        return self.combine(jnp.where(labels[:, None] == jnp.arange(count), factors[:, None], 0))
+        return self.combine(one_hot(factors, labels, count))
 
     def dense(self) -> FloatND:
         return self.project(jnp.eye(self.shape[1], dtype=self.by_row.value.dtype))
