@@ -13,20 +13,24 @@ from bench.corpora import HELP, MissingDataError, find
 CASES = [("minilm", 20), ("minilm", 200), ("fashion", 10), ("fashion", 100), ("tokens", 1000)]
 
 
-def _minilm() -> np.ndarray:
+def _minilm(name: str = "x") -> np.ndarray:
     if (path := find("news20-minilm.npz")) is None:
         raise MissingDataError(f"news20-minilm.npz is not in VMFJAX_DATA. {HELP}")
     with np.load(path) as archive:
-        return archive["x"]
+        return archive[name]
+
+
+def _idx(name: str, header: int) -> np.ndarray:
+    folder = Path(os.environ.get("VMFJAX_FASHION", "/usr/share/datasets/fashion-mnist"))
+    paths = [folder / f"{part}-{name}-ubyte.gz" for part in ("train", "t10k")]
+    if not all(path.is_file() for path in paths):
+        raise MissingDataError(f"Set VMFJAX_FASHION to the folder of Fashion-MNIST. {HELP}")
+    parts = [np.frombuffer(gzip.decompress(p.read_bytes()), np.uint8, offset=header) for p in paths]
+    return np.concatenate(parts)
 
 
 def _fashion() -> np.ndarray:
-    folder = Path(os.environ.get("VMFJAX_FASHION", "/usr/share/datasets/fashion-mnist"))
-    paths = [folder / f"{part}-images-idx3-ubyte.gz" for part in ("train", "t10k")]
-    if not all(path.is_file() for path in paths):
-        raise MissingDataError(f"Set VMFJAX_FASHION to the folder of Fashion-MNIST. {HELP}")
-    images = [np.frombuffer(gzip.decompress(p.read_bytes()), np.uint8, offset=16) for p in paths]
-    return np.concatenate(images).reshape(-1, 784)
+    return _idx("images-idx3", 16).reshape(-1, 784)
 
 
 def _tokens() -> np.ndarray:
@@ -41,3 +45,10 @@ def _tokens() -> np.ndarray:
 def load(name: str) -> np.ndarray:
     x = {"minilm": _minilm, "fashion": _fashion, "tokens": _tokens}[name]().astype(np.float32)
     return x / np.linalg.norm(x, axis=1, keepdims=True)
+
+
+@cache
+def labels(name: str) -> np.ndarray:
+    """The newsgroups of "minilm", or the classes of "fashion"."""
+    given = _minilm("labels") if name == "minilm" else _idx("labels-idx1", 8)
+    return np.unique(given, return_inverse=True)[1]

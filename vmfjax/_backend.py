@@ -70,14 +70,10 @@ def to_host(tree: Any) -> Any:
 
 def to_device(tree: T, place: Sharding | None = None) -> T:
     """Concrete JAX arrays for the host's, even if the caller is being traced."""
-
-    def put(a: Any) -> Any:
-        if place is None or place.is_fully_addressable:
-            return jax.device_put(a, place)
-        return jax.make_array_from_callback(np.shape(a), place, lambda _: np.asarray(a))
-
+    # Among several processes, each has its own labels and its own copy of a fit.
+    place = place if place is None or place.is_fully_addressable else None
     with jax.core.eval_context():
-        return jax.tree.map(lambda a: put(a) if on_host(a) else a, tree)
+        return jax.tree.map(lambda a: jax.device_put(a, place) if on_host(a) else a, tree)
 
 
 def call(compiled: Callable[..., T], *args: Any) -> T:

@@ -12,7 +12,7 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._backend import to_device, to_host
-from vmfjax._em.evidence import summarize
+from vmfjax._em.evidence import evidence
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.statistics import expect
 from vmfjax._em.update import Params
@@ -230,7 +230,7 @@ class VonMisesFisherMixture(base.DensityMixin, Estimator):
 
 def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
     params = Params.of(*model.parameters(mixture, data.dtype))
-    return summarize(data, params, expect(data, params.scorer()), options).log_evidence
+    return evidence(data, params, expect(data, params.scorer()), options)[1]
 
 
 class SphericalKMeans(

@@ -20,7 +20,6 @@ import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
 from vmfjax._rows.device import sparse
 from vmfjax._rows.host import rows as host
-from vmfjax._rows.reading import host_rows
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -119,7 +118,7 @@ def test_blocks_do_not_change_the_result(monkeypatch, assignment):
     monkeypatch.setattr(host, "_THREAD_WORK", 1)
     monkeypatch.setattr(sparse, "_BLOCK_ROWS", 300)
     packed = vmf.pack(sp.csr_array(x))
-    assert len(host_rows(x, None).parts) == packed.n_blocks == 4
+    assert len(host._spans(1001, host._dense_height(6), 1)) == packed.n_blocks == 4
     for rows in x, sp.csr_array(x), packed:
         same_mixture(run(rows).mixture, whole, 2e-5)
         close(whole.log_prob(rows), scores, atol=2e-5)

@@ -1,4 +1,4 @@
-"""What a finished fit says of itself: its likelihood, and its evidence.
+"""What a finished fit says of itself: its evidence.
 
 The evidence integrates the weights and the directions out under uniform priors, and charges
 each free concentration ½ log N. With g(κ) = φ(κ) − φ(0), counts n and sums S, it is
@@ -8,7 +8,6 @@ each free concentration ½ log N. With g(κ) = φ(κ) − φ(0), counts n and su
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +22,6 @@ from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, FloatK, Scalar
 
 
-class Summary(NamedTuple):
-    log_likelihood: Scalar  # Per row, by surface area.
-    log_evidence: Scalar
-    n_parameters: Count
-    spurious: Array  # The parts of the total log-likelihood and log evidence owed to collapse.
-
-
 def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Array:
     """Σ g(κ‖S‖) − n g(κ), along the last axis of `kappa`."""
     counts, r = stats.counts * data.total_weight(), stats.lengths()
@@ -38,8 +30,13 @@ def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Arra
     return (counts * (own - kappa * stats.spreads() / (1 + r)) - posterior).sum(axis=-1)
 
 
-def summarize(data: Data, params: Params, stats: Statistics, options: Options) -> Summary:
-    """From `params` with their exact densities, and the statistics of a soft E-step under them."""
+def evidence(
+    data: Data, params: Params, stats: Statistics, options: Options
+) -> tuple[Count, Scalar, Array]:
+    """The free parameters, the log evidence, and what it and the log-likelihood owe to collapse.
+
+    `params` have their exact densities, and `stats` are of a soft E-step under them.
+    """
     xp, total, n_alive = data.xp, data.total_weight(), (params.weights > 0).sum()
     n_free = 0 if options.fixed else 1 if options.tied else n_alive
     if options.fixed:
@@ -51,12 +48,7 @@ def summarize(data: Data, params: Params, stats: Statistics, options: Options) -
     claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
     factorials = lgamma(xp.append(stats.counts * total + 1, total + options.count))
     partition = factorials[:-1].sum() + math.lgamma(options.count) - factorials[-1]
-    evidence = claimed + partition + total * (stats.entropy(params.scorer()) - log_area(data.dim))
-    evidence -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
+    value = claimed + partition + total * (stats.entropy(params.scorer()) - log_area(data.dim))
+    value -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
     spurious = xp.stack([total * spurious_likelihood(data, params, options), claimed - believed])
-    return Summary(
-        stats.objective - log_area(data.dim),
-        evidence,
-        (n_alive * data.dim - 1 + n_free).astype(np.int32),
-        stop_gradient(spurious),
-    )
+    return (n_alive * data.dim - 1 + n_free).astype(np.int32), value, stop_gradient(spurious)

@@ -51,7 +51,8 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
     def go(state: tuple[Array, ...]) -> Array:
         return (state[0] < _MOST_PASSES) & (jnp.abs(state[2]).max() > eps**0.75)
 
-    start = jnp.uint32(0), jnp.zeros_like(b), b, b, jnp.zeros_like(b, shape=(_KEPT, 2, len(b)))
+    pairs = jnp.zeros_like(b, shape=(_KEPT, 2, len(b)))
+    start: tuple[Array, ...] = jnp.uint32(0), jnp.zeros_like(b), b, b, pairs
     with jax.default_matmul_precision("highest"):
         x = while_loop(go, step, start, b)[1]
     return nan_unless(jnp.abs(matvec(x) - b).max() <= eps**0.3, x) * size
@@ -76,8 +77,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     _, _, data, options, converged = primals
     _, _, d_data, d_options, _ = tangents
     params, stats = attach(*primals)
-    _, m_step = jax.linearize(lambda d, s, o: maximize(d, s, params, o), data, stats, options)
-    moved, e_step = jax.linearize(lambda d, p: expect(d, p.scorer()), data, params)
+    stepped, m_step = jax.linearize(lambda d, s, o: maximize(d, s, params, o), data, stats, options)
+    moved, e_step = jax.linearize(lambda d, p: expect(d, p.scorer()), data, stepped)
     still = jax.tree.map(_zero_tangent, (data, options))
 
     # Each is solved for in units of its own size. A spread may be 1e-10.

@@ -71,55 +71,40 @@ def _checked_concentration(concentration: Any, count: int, tied: bool) -> Any:
     return concentration
 
 
-def checked_options(
-    count: int,
-    *,
-    assignment: Assignment = "soft",
-    tied: bool = False,
-    estimator: Estimator = "ml",
-    method: FitMethod = "table",
-    max_concentration: Any = None,
-    concentration: Any = None,
-    min_weight: Any = 0.0,
-    effort: float = 1.0,
-    n_init: int = 1,
-    max_iter: int = 100,
-    tol: Any = None,
-    progress: bool = False,
-) -> Options:
+def checked_options(count: int, assignment: Assignment = "soft", **arguments: Any) -> Options:
     """Options for `count` components, from a caller's arguments."""
+    given = Options(count=count, **arguments)
     check_option("assignment", assignment, ("soft", "hard"))
-    check_option("estimator", estimator, ESTIMATORS)
-    check_option("method", method, ("table", "ode", "closed_form", "natural"))
-    if estimator == "marginal" and method != "table":
-        raise ValueError(f"estimator='marginal' needs method='table', got {method!r}.")
-    if not isinstance(tied, bool | np.bool_):
-        raise TypeError(f"tied must be True or False, got {tied!r}.")
-    if max_concentration is not None:
-        check_positive("max_concentration", max_concentration)
-    check_number("min_weight", min_weight, lambda v: 0 <= v < 1, "a share in [0, 1)")
-    if tol is not None:
-        check_number("tol", tol, lambda v: v >= 0, "None or a number that is not negative")
-    if is_traced(effort):
+    check_option("estimator", given.estimator, ESTIMATORS)
+    check_option("method", given.method, ("table", "ode", "closed_form", "natural"))
+    if given.estimator == "marginal" and given.method != "table":
+        raise ValueError(f"estimator='marginal' needs method='table', got {given.method!r}.")
+    if not isinstance(given.tied, bool | np.bool_):
+        raise TypeError(f"tied must be True or False, got {given.tied!r}.")
+    if given.max_concentration is not None:
+        check_positive("max_concentration", given.max_concentration)
+    least = arguments.get("min_weight", 0)
+    check_number("min_weight", least, lambda v: 0 <= v < 1, "a share in [0, 1)")
+    if given.tol is not None:
+        check_number("tol", given.tol, lambda v: v >= 0, "None or a number that is not negative")
+    if is_traced(given.effort):
         raise TypeError("effort must be a static number: it sets the sizes of arrays.")
-    check_number("effort", effort, lambda v: 0 <= v <= 100, "a number from 0 to 100")
-    if check_integer("max_iter", max_iter, 0) > MOST_ITERATIONS:
+    check_number("effort", given.effort, lambda v: 0 <= v <= 100, "a number from 0 to 100")
+    if (max_iter := check_integer("max_iter", given.max_iter, 0)) > MOST_ITERATIONS:
         raise ValueError(
             f"max_iter must be at most {MOST_ITERATIONS:,}, because the history of a fit has that "
             f"length; got {max_iter:,}. A fit that converges stops long before."
         )
-    return Options(
-        _number(max_concentration),
-        _checked_concentration(concentration, count, tied),
-        min_weight if is_traced(min_weight) else _number(min_weight) or None,
-        _number(tol),
-        count=count,
+    return replace(
+        given,
+        max_concentration=_number(given.max_concentration),
+        concentration=_checked_concentration(given.concentration, count, given.tied),
+        min_weight=least if is_traced(least) else _number(least) or None,
+        tol=_number(given.tol),
         hard=assignment == "hard",
-        tied=bool(tied),
-        estimator=estimator,
-        method=method,
-        effort=float(effort),
-        n_init=check_integer("n_init", n_init, 1),
-        max_iter=int(max_iter),
-        progress=bool(progress),
+        tied=bool(given.tied),
+        effort=float(given.effort),
+        n_init=check_integer("n_init", given.n_init, 1),
+        max_iter=max_iter,
+        progress=bool(given.progress),
     )

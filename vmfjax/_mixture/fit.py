@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from vmfjax._backend import jit, namespace
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
-from vmfjax._em.evidence import summarize
+from vmfjax._em.evidence import evidence
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.solve import exact_posterior, solve
 from vmfjax._em.update import at_cap
@@ -92,26 +92,19 @@ def criterion_score(fit: MixtureFit, criterion: str) -> Array:
     return getattr(fit, criterion) + 2 * fit._spurious[0]
 
 
-def _fit(data: Data, key: Array, init: Any, options: Options) -> tuple[Any, ...]:
+def _fit(data: Data, key: Array, init: Any, options: Options) -> MixtureFit:
     run = solve(data, key, init, options)
-    summary = summarize(data, *exact_posterior(data, run, options), options)
-    return (
-        assemble(*run.params[:3]),
-        summary.log_likelihood,
-        run.history - log_area(data.dim),
-        run.n_iter,
-        run.converged,
-        summary.n_parameters,
-        data.total_weight(),
-        summary.log_evidence,
-        at_cap(data, run.params, options),
-        summary.spurious,
-    )
+    params, stats = exact_posterior(data, run, options)
+    n_parameters, log_evidence, spurious = evidence(data, params, stats, options)
+    likelihoods: Any = stats.objective - log_area(data.dim), run.history - log_area(data.dim)
+    counts: Any = run.n_iter, run.converged, n_parameters, data.total_weight()
+    rest: Any = log_evidence, at_cap(data, params, options), spurious
+    return MixtureFit(assemble(*params[:3]), *likelihoods, *counts, *rest)
 
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:
     """A fit of rows that have been read. Its arrays stay where they were computed."""
-    return MixtureFit(*given.run(_fit, key_data(key), *read_start(init, given.rows, options)))
+    return given.run(_fit, key_data(key), *read_start(init, given.rows, options))
 
 
 def fit_mixture(

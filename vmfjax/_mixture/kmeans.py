@@ -123,4 +123,4 @@ def spherical_kmeans(
     given = read(x, sample_weight, options.count, key, init, options, fitting=True)
     fit, distance = fit_input(key, given, init, options)
     warn_of_blur(distance, given.rows)
-    return replace(given.deliver(replace(fit, labels=None)), labels=given.deliver_own(fit.labels))  # type: ignore[arg-type]
+    return given.deliver(fit)

@@ -39,7 +39,7 @@ def for_each_row(
     check_same_dim("x", given.rows.shape[1], shape[1])
     values = given.rows.placement.unstore(given.run(algorithm, model))
     values = values if leading is None else values.reshape(leading + values.shape[1:])
-    return given.deliver_own(values) if deliver else values
+    return given.deliver(values) if deliver else values
 
 
 @jax.jit

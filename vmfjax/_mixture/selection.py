@@ -12,7 +12,7 @@ from vmfjax._backend import is_traced, to_host
 from vmfjax._checks import check_integer, check_option
 from vmfjax._em import progress as progress_bar
 from vmfjax._em.options import checked_options
-from vmfjax._mixture.fit import Selection, criterion_score, fit_input
+from vmfjax._mixture.fit import Selection, criterion_score, fit_input, fit_mixture
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
 
@@ -45,7 +45,7 @@ def select_mixture(
     if not counts:
         raise ValueError("candidates is empty: give at least one number of components.")
     init, sample_weight = options.pop("init", "anneal"), options.pop("sample_weight", None)
-    if unknown := options.keys() - checked_options.__kwdefaults__.keys():  # type: ignore[union-attr]
+    if unknown := options.keys() - fit_mixture.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"select_mixture got {sorted(unknown)}, not among fit_mixture's options.")
     variants = [checked_options(count, **options) for count in counts]
     given = read(x, sample_weight, counts[-1], key, init, variants, fitting=True)

@@ -6,9 +6,8 @@ written once and none holds an N × K array.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -99,6 +98,12 @@ class Placement:
         return compiled(*(to_device(args, self.home(args)) if transfers_are_guarded() else args))
 
 
+class Kind(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    sparse: bool
+
+
 class Rows(ABC):
     """N rows of length D, read as unit vectors.
 
@@ -107,25 +112,20 @@ class Rows(ABC):
 
     eager = False  # Whether Python and NumPy drive the algorithms, or they are compiled.
     remote = False  # Whether a pass is dear, so that a start should fetch its rows.
+    calls_user = False  # Whether a pass runs the user's code, which must find BLAS as it was.
     short = 16  # Rows no longer than this are quickest to subtract from every center.
 
     @property
     @abstractmethod
-    def shape(self) -> tuple[int, int]: ...
+    def kind(self) -> Kind: ...
 
-    @property
-    @abstractmethod
-    def dtype(self) -> np.dtype: ...
+    shape = property(lambda self: self.kind.shape)
+    dtype = property(lambda self: self.kind.dtype)
 
     @property
     def has_differences(self) -> bool:
         """Whether blocks can subtract from their rows, which resolves tight clusters."""
-        return True
-
-    @property
-    def gathers(self) -> bool:
-        """Whether `take` on a device gathers dense rows. Sparse ones are only masked."""
-        return False
+        return not self.kind.sparse or self.shape[1] <= NARROW
 
     @property
     def placement(self) -> Placement:
@@ -142,7 +142,7 @@ class Rows(ABC):
     def take(self, weight: Any, most: int, width: int) -> tuple["Rows", FloatN]:
         """The rows of positive weight, of which there are at `most` so many, with their weights.
 
-        Rows of weight zero may remain, or be added.
+        Rows of weight zero may be added. On a device they remain if the rows are sparse.
         """
         return self, weight
 
@@ -169,10 +169,6 @@ class Rows(ABC):
     def agreed(self, tree: Any) -> Any:
         """The first process's version of these host arrays."""
         return tree
-
-    def working(self) -> AbstractContextManager[Any]:
-        """What holds while Python drives an algorithm."""
-        return nullcontext()
 
 
 def summed_at_once(dim: int) -> int:

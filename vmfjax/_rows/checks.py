@@ -152,7 +152,7 @@ def check_some_weight(n_weighted: Any) -> None:
         raise ValueError("sample_weight is zero for every row, so there is nothing to fit.")
 
 
-def check_count(count: int, shape: tuple[int, int], n_weighted: int) -> None:
+def check_count(count: int, shape: tuple[int, ...], n_weighted: int) -> None:
     if count > n_weighted:
         what, n = (
             ("rows", shape[0])

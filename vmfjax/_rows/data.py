@@ -1,6 +1,7 @@
 """Rows together with their weights: all that an algorithm is given."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, TypeVar
@@ -9,19 +10,10 @@ import jax
 import numpy as np
 from jax.sharding import Sharding
 
-from vmfjax._backend import (
-    dot,
-    if_needed,
-    namespace,
-    opaque,
-    standard_rules,
-    stop_gradient,
-    to_device,
-    to_host,
-    vary_like,
-    while_loop,
-)
+from vmfjax import _backend
+from vmfjax._backend import dot, namespace, stop_gradient, to_device, to_host
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
+from vmfjax._rows.host.threads import cores
 from vmfjax._types import Flag, FloatN, IntN, Scalar
 
 T = TypeVar("T")
@@ -74,10 +66,12 @@ class Data:
     # Processes may round differently, but must take the same passes. So the first decides.
 
     def loop(self, go: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
-        return while_loop(lambda state: self.rows.agreed(go(state)), step, state, self.weight)
+        return _backend.while_loop(
+            lambda state: self.rows.agreed(go(state)), step, state, self.weight
+        )
 
     def if_needed(self, needed: Flag, thorough: Callable[[], T], quick: Callable[[], T]) -> T:
-        return if_needed(self.rows.agreed(needed), thorough, quick, self.weight)
+        return _backend.if_needed(self.rows.agreed(needed), thorough, quick, self.weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,41 +88,30 @@ class Input:
         rows = self.rows
         if not rows.eager:
             return rows.placement.call(_compiled(algorithm), rows, self.weight, self.unit, args)
-        with rows.working(), np.errstate(all="ignore"):
+        with nullcontext() if rows.calls_user else cores.held(), np.errstate(all="ignore"):
             return rows.agreed(algorithm(_ready(rows, self.weight, self.unit), *to_host(args)))
 
     def deliver(self, result: T) -> T:
         """As JAX arrays, where the rows are."""
         return to_device(result, self.home)
 
-    def deliver_own(self, values: Any) -> jax.Array:
-        """The same for a value for each own row, which other processes do not share."""
-        return to_device(values, self.home if len(self.rows.placement.counts) == 1 else None)
-
 
 def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Data:
-    n_rows, weight = (
-        rows.shape[0],
-        (rows.ones() if given is None else given).astype(rows.dtype, copy=False),
+    weight = _backend.opaque(
+        (rows.ones() if given is None else given).astype(rows.dtype, copy=False), like
     )
-    xp, weight = namespace(weight), opaque(weight, like)
-    if given is None:
-        mass = xp.asarray(n_rows, rows.dtype)
-        share = 1 / mass
-    else:
-        mass = weight.sum()
-        share = stop_gradient(dot(weight, weight) / mass**2)
-    return Data(
-        rows.scaled(rows.scales()), weight, mass, xp.asarray(unit, rows.dtype), share, n_rows
-    )
+    xp, size = namespace(weight), rows.shape[0]
+    mass = xp.asarray(size, rows.dtype) if given is None else weight.sum()
+    share = 1 / mass if given is None else stop_gradient(dot(weight, weight) / mass**2)
+    return Data(rows.scaled(rows.scales()), weight, mass, xp.asarray(unit, rows.dtype), share, size)
 
 
 @cache
 def _compiled(algorithm: Callable[..., T]) -> Callable[..., T]:
     def program(rows: Rows, weight: FloatN | None, unit: Any, args: tuple[Any, ...]) -> T:
-        with standard_rules():
+        with _backend.standard_rules():
             like = rows, weight, unit, args
-            return algorithm(_ready(rows, weight, unit, like), *vary_like(args, like))
+            return algorithm(_ready(rows, weight, unit, like), *_backend.vary_like(args, like))
 
     program.__name__ = algorithm.__name__
     return jax.jit(program)

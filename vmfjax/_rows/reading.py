@@ -17,7 +17,8 @@ from vmfjax._rows.device.dense import DenseRows
 from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.device.sharded import sharded
 from vmfjax._rows.device.sparse import SparseRows, packed
-from vmfjax._rows.host.rows import dense_host_rows, sparse_host_rows
+from vmfjax._rows.host.blocks import SparseHostBlock
+from vmfjax._rows.host.rows import HostRows, dense_host_rows
 
 # With fewer multiplications in a pass, the host is done before an accelerator has compiled.
 SMALL = 2**26
@@ -41,10 +42,10 @@ def as_matrix(x: Any) -> Any:
 def host_rows(x: Any, weight: Any) -> Rows:
     """An `as_matrix` result, checked. Here and below, rows of `weight` 0 need no direction."""
     if isinstance(x, Rows):
-        return sparse_host_rows(x.csr) if isinstance(x, SparseRows) else x.opened(weight)
+        return HostRows(SparseHostBlock(x.csr)) if isinstance(x, SparseRows) else x.opened(weight)
     ignored = checks.ignored_rows(weight)
     if is_sparse(x):
-        return sparse_host_rows(unit_csr(x, ignored))
+        return HostRows(SparseHostBlock(unit_csr(x, ignored)))
     return dense_host_rows(to_host(x), ignored)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from vmfjax import _checks
 from vmfjax._checks import check_integer
 from vmfjax._rows import checks
-from vmfjax._rows.base import NARROW, RowKernel, Rows, SumKernel, ceil_div
+from vmfjax._rows.base import Kind, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._rows.csr import as_scipy, is_sparse
 from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.host import rows as host
@@ -32,31 +32,20 @@ class StreamedRows(Rows):
     weight: np.ndarray | None = None  # See `opened`.
     errors: Any = None  # The caller's handling of NumPy's errors, under which the source runs.
 
-    eager, remote, short = True, True, host.HostRows.short
+    eager = remote = calls_user = True
+    short = host.HostRows.short
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.extent
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.row_dtype
-
-    @property
-    def has_differences(self) -> bool:
-        return self.dense_enough
+    def kind(self) -> Kind:
+        return Kind(self.extent, self.row_dtype, not self.dense_enough)
 
     def opened(self, weight: np.ndarray | None) -> "StreamedRows":
         return replace(self, weight=weight, errors=np.geterr())
 
     def _batches(self) -> Iterator[Any]:
-        with np.errstate(**self.errors):
-            batches = map(as_matrix, filter(_length, self.source()))
-        while True:
-            with np.errstate(**self.errors):
-                batch = next(batches, None)
-            if batch is None:
-                return
+        as_caller = np.errstate(**self.errors)
+        batches = map(as_matrix, filter(_length, as_caller(self.source)()))
+        while (batch := as_caller(next)(batches, None)) is not None:
             yield batch
 
     def _pass(self, width: int | None) -> Iterator[tuple[slice, Rows]]:
@@ -68,26 +57,20 @@ class StreamedRows(Rows):
                 break
             weight = None if self.weight is None else self.weight[span]
             with checks.rows_counted_from(span.start):
-                rows = (
-                    DrivenRows.of(settled(batch, weight, width))
-                    if width
-                    else host_rows(batch, weight)
-                )
+                rows = settled(batch, weight, width) if width else host_rows(batch, weight)
             if (rows.shape[1], rows.dtype) != (self.shape[1], self.dtype):
                 raise ValueError(
                     f"The batch at row {span.start} has dim {rows.shape[1]} and dtype "
                     f"{rows.dtype}, but the first had {self.shape[1]} and {self.dtype}."
                 )
-            yield span, rows
+            yield span, DrivenRows.of(rows)
         if span.stop != self.shape[0]:
             raise ValueError(
                 f"The source gave {self.shape[0]} rows at first and a different number later. "
                 "It must give the same rows on every pass."
             )
 
-    def total(
-        self, kernel: SumKernel, shared: Any, weight: np.ndarray, per_row: Any, width: int
-    ) -> Any:
+    def total(self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int) -> Any:
         def term(span: slice, rows: Rows) -> Any:
             own = jax.tree.map(lambda values: values[span], (weight, per_row))
             return rows.total(kernel, shared, own[0], own[1], width)
@@ -99,7 +82,7 @@ class StreamedRows(Rows):
 
     def take(self, weight: np.ndarray, most: int, width: int) -> tuple[Rows, np.ndarray]:
         samples: Any = (rows.take(weight[at], most, width)[0] for at, rows in self._pass(None))
-        return host.gathered([part.x for s in samples for part in s.parts]), weight[weight > 0]
+        return host.gathered([sample.whole.x for sample in samples]), weight[weight > 0]
 
 
 def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
@@ -148,5 +131,4 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
         raise ValueError("The source gave no rows. It must give the same rows on every pass.")
     rows = host_rows(as_matrix(first), np.zeros(_length(first)))  # Each pass checks the rows.
     _checks.check_shape(shape := (n_rows, rows.shape[1]))
-    dense_enough = rows.has_differences and (not any_sparse or shape[1] <= NARROW)
-    return StreamedRows(batches, shape, rows.dtype, dense_enough)
+    return StreamedRows(batches, shape, rows.dtype, not (any_sparse or rows.kind.sparse))

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import nan_unless
-from vmfjax._backend import FEW_LABELS, dot, if_needed, matmul, one_hot, top_k
-from vmfjax._rows.base import ceil_div, summed_at_once
+from vmfjax._backend import FEW_LABELS, HIGHEST, dot, if_needed, matmul, one_hot, top_k
+from vmfjax._rows.base import Kind, ceil_div, summed_at_once
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
@@ -25,7 +25,8 @@ class DenseBlock(NamedTuple):
     def project(self, columns: FloatDK) -> FloatNK:
         if self.x.shape[1] > _SHORT or columns.shape[1] > 32:
             return matmul(self.x, columns)
-        return lax.optimization_barrier(matmul(columns.T, self.x.T)).T
+        # With so little to each row, what follows vectorizes only if the rows run along memory.
+        return lax.optimization_barrier(jnp.inner(columns.T, self.x, precision=HIGHEST)).T
 
     def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
         return dot(self.x, vectors[labels])
@@ -70,12 +71,8 @@ class DenseRows(BlockedRows):
     fixed_height: int | None = field(default=None, metadata={"static": True})
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.x.shape[0], self.x.shape[1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.x.dtype
+    def kind(self) -> Kind:
+        return Kind(self.x.shape, self.x.dtype, False)
 
     @property
     def n_blocks(self) -> int:
@@ -85,10 +82,6 @@ class DenseRows(BlockedRows):
         if not isinstance(n_rows, int):  # It is symbolic, for `jax.export`.
             return 1
         return ceil_div(n_rows, min(max(_BLOCK_ENTRIES // dim, 256), summed_at_once(dim)))
-
-    @property
-    def gathers(self) -> bool:
-        return True
 
     def block_entries(self, width: int) -> int:
         return (

@@ -4,7 +4,6 @@ Only the passes are compiled. Each sends K × D numbers to the devices, and gets
 Values for each row are host arrays, with the rows of all processes in order.
 """
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,9 +12,8 @@ import jax
 import numpy as np
 
 from vmfjax._backend import on_accelerator, standard_rules, to_device, to_host
-from vmfjax._rows.base import Placement, RowKernel, Rows, SumKernel, round_up
+from vmfjax._rows.base import Kind, Placement, RowKernel, Rows, SumKernel, round_up
 from vmfjax._rows.host.rows import gathered
-from vmfjax._rows.host.threads import cores
 from vmfjax._types import FloatN
 
 # The multiplications in a pass over a sample above which the host would search it for longer
@@ -24,14 +22,12 @@ LARGE_SAMPLE = 2**30
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _pass(
-    method: str, kernel: tuple[Any, ...], sizes: tuple[int, ...], rows: Rows, *args: Any
-) -> Any:
+def _pass(method: str, kernel: Any, sizes: tuple[int, ...], rows: Rows, *args: Any) -> Any:
     with standard_rules():
         return getattr(rows, method)(*kernel, *args, *sizes)
 
 
-def _call(rows: Rows, method: str, kernel: tuple[Any, ...], args: Any, *sizes: int) -> Any:
+def _call(rows: Rows, method: str, kernel: Any, args: Any, *sizes: int) -> Any:
     """The method of that name, compiled. It runs at once, even if the caller is being traced."""
     with jax.core.eval_context():
         return rows.placement.call(partial(_pass, method, kernel, sizes), rows, *args)
@@ -58,16 +54,8 @@ class DrivenRows(Rows):
         return rows if rows.eager else cls(rows.scaled(_call(rows, "scales", (), ())))
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.rows.dtype
-
-    @property
-    def has_differences(self) -> bool:
-        return self.rows.has_differences
+    def kind(self) -> Kind:
+        return self.rows.kind
 
     @property
     def placement(self) -> Placement:
@@ -76,25 +64,16 @@ class DrivenRows(Rows):
     def rounded(self, count: int) -> int:
         return round_up(count, 3, 8)
 
-    def working(self) -> AbstractContextManager[Any]:
-        return cores.held()
-
     def agreed(self, tree: Any) -> Any:
         if len(self.placement.counts) == 1:
             return tree
         from jax.experimental.multihost_utils import broadcast_one_to_all
 
-        leaves, structure = jax.tree.flatten(to_host(tree))
-        sent = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
-        with jax.core.eval_context():
-            received = broadcast_one_to_all(sent).astype(np.uint8)
-        parts = zip(
-            np.split(received, np.cumsum([a.nbytes for a in leaves[:-1]], dtype=int)),
-            leaves,
-            strict=True,
-        )
-        return jax.tree.unflatten(
-            structure, (p.copy().view(a.dtype).reshape(a.shape) for p, a in parts)
+        tree = to_host(tree)
+        with jax.core.eval_context():  # As bytes, because JAX would narrow 64-bit numbers.
+            sent = broadcast_one_to_all(jax.tree.map(lambda a: a.ravel().view(np.uint8), tree))
+        return jax.tree.map(
+            lambda a, b: b.astype(np.uint8).view(a.dtype).reshape(a.shape), tree, sent
         )
 
     def _send(self, per_row: Any) -> Any:
@@ -113,7 +92,7 @@ class DrivenRows(Rows):
         return jax.tree.map(lambda a: self.placement.store(self.rows.placement.fetch(a)), values)
 
     def take(self, weight: Any, most: int, width: int) -> tuple[Rows, FloatN]:
-        if not self.rows.gathers:
+        if self.kind.sparse:
             return self, weight
         sample, kept = _call(self.rows, "take", (), [self._send(weight)], round_up(most, 3), 0)
         sample, kept = jax.tree.map(lambda a: a.addressable_data(0), sample), to_host(kept)

@@ -13,7 +13,15 @@ from jax.sharding import Mesh, PartitionSpec
 from vmfjax import _checks
 from vmfjax._backend import is_traced
 from vmfjax._rows import checks
-from vmfjax._rows.base import Placement, RowKernel, Rows, SumKernel, ceil_div, from_every_process
+from vmfjax._rows.base import (
+    Kind,
+    Placement,
+    RowKernel,
+    Rows,
+    SumKernel,
+    ceil_div,
+    from_every_process,
+)
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.device import sparse
 from vmfjax._rows.device.blocked import BlockedRows
@@ -34,20 +42,8 @@ class ShardedRows(Rows):
     counts: tuple[int, ...] = field(metadata={"static": True})  # Rows of each process.
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return sum(self.counts), self.local.shape[1]
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.local.dtype
-
-    @property
-    def has_differences(self) -> bool:
-        return self.local.has_differences
-
-    @property
-    def gathers(self) -> bool:
-        return self.local.gathers
+    def kind(self) -> Kind:
+        return self.local.kind._replace(shape=(sum(self.counts), self.local.shape[1]))
 
     @property
     def placement(self) -> Placement:
@@ -79,7 +75,7 @@ class ShardedRows(Rows):
         return self._map(lambda shared, rows: rows.each(kernel, shared, width), shared)
 
     def take(self, weight: Array, most: int, width: int) -> tuple[Rows, Array]:
-        if not self.gathers:
+        if self.kind.sparse:
             return self, weight
         axes = self.mesh.axis_names
 

@@ -18,7 +18,7 @@ from vmfjax import _checks
 from vmfjax._arrays import nan_unless
 from vmfjax._backend import is_traced, one_hot, to_device, to_host
 from vmfjax._rows import checks
-from vmfjax._rows.base import NARROW, ceil_div, round_up
+from vmfjax._rows.base import Kind, ceil_div, round_up
 from vmfjax._rows.csr import coordinates, is_sparse, unit_csr
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._rows.device.dense import DenseBlock
@@ -86,27 +86,19 @@ class SparseRows(BlockedRows):
     extent: tuple[int, int] = field(metadata={"static": True})
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.extent
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.by_row.value.dtype
+    def kind(self) -> Kind:
+        return Kind(self.extent, self.by_row.value.dtype, True)
 
     @property
     def n_blocks(self) -> int:
         return self.by_row.owner.shape[0]
-
-    @property
-    def has_differences(self) -> bool:
-        return self.shape[1] <= NARROW
 
     def block_entries(self, width: int) -> int:
         return width * (self.by_row.owner.shape[1] + self.by_column.owner.shape[1] + self.shape[1])
 
     def block(self, i: Array) -> SparseBlock:
         by_row, by_column = jax.tree.map(lambda a: a[i], (self.by_row, self.by_column))
-        return SparseBlock(by_row, by_column, (self.height, self.shape[1]))
+        return SparseBlock(by_row, by_column, (self.height, self.extent[1]))
 
     @cached_property
     def csr(self) -> Any:

@@ -19,26 +19,36 @@ def _indicator(labels: np.ndarray, factors: np.ndarray, count: int) -> Any:
 
 
 class DenseHostBlock(NamedTuple):
+    """Read as x × scale, so that the caller's own rows need not be copied."""
+
     x: np.ndarray
+    scale: np.ndarray | None = None
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return values if self.scale is None else (values.T * self.scale).T
 
     def project(self, columns: np.ndarray) -> np.ndarray:
         x, (dim, width) = self.x, columns.shape
         columns, height = np.ascontiguousarray(columns), _SMALL_PRODUCT // (dim * width)
         order: Any = "F" if dim <= SHORT and width <= FEW_COLUMNS else "C"
         if height < 32:
-            return x @ columns
+            return self._scaled(x @ columns)
         product = np.empty((len(x), width), np.result_type(x, columns), order)
         if even := len(x) - len(x) % height:
             slabs = x[:even].reshape(-1, height, dim), product[:even].reshape(-1, height, width)
             np.matmul(slabs[0], columns, slabs[1])
         np.matmul(x[even:], columns, product[even:])
-        return product
+        return self._scaled(product)
 
     def project_own(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        return dot(self.x, vectors.take(labels, axis=0))
+        return self._scaled(dot(self.x, vectors.take(labels, axis=0)))
 
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
-        x, height = self.x, summed_at_once(self.x.shape[1])
+        x, height, coefficients = (
+            self.x,
+            summed_at_once(self.x.shape[1]),
+            self._scaled(coefficients),
+        )
         if len(x) < 2 * height:
             return coefficients.T @ x
         even = len(x) - len(x) % height
@@ -47,7 +57,7 @@ class DenseHostBlock(NamedTuple):
         return sums.sum(axis=0, dtype=np.float64) + coefficients[even:].T @ x[even:]
 
     def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
-        x = self.x
+        x, factors = self.x, self._scaled(factors)
         if 4 * np.count_nonzero(factors != 0) < len(x):
             kept = np.flatnonzero(factors)
             x, labels, factors = x[kept], labels[kept], factors[kept]
@@ -61,51 +71,19 @@ class DenseHostBlock(NamedTuple):
         return DenseHostBlock(x).combine(((labels == np.arange(count)[:, None]) * factors).T)
 
     def dense(self) -> np.ndarray:
-        return self.x
+        return self._scaled(self.x)
 
     def minus(self, origins: np.ndarray, labels: np.ndarray) -> "DenseHostBlock":
         origins = origins.astype(np.result_type(origins, self.x), copy=False)
         by_columns = self.x.shape[1] <= SHORT
         own = origins.T.take(labels, axis=1).T if by_columns else origins.take(labels, axis=0)
-        return DenseHostBlock(np.subtract(self.x, own, out=own))
+        return DenseHostBlock(np.subtract(self.dense(), own, out=own))
 
-    def span(self, start: int, stop: int) -> "DenseHostBlock":
-        return DenseHostBlock(self.x[start:stop])
+    def span(self, index: Any) -> "DenseHostBlock":
+        return DenseHostBlock(self.x[index], None if self.scale is None else self.scale[index])
 
     def rows(self, index: np.ndarray) -> np.ndarray:
-        return self.x[index]
-
-
-class ScaledHostBlock(NamedTuple):
-    """The caller's own rows, read as x × scale so that they need not be copied."""
-
-    x: np.ndarray
-    scale: np.ndarray
-
-    def project(self, columns: np.ndarray) -> np.ndarray:
-        product = DenseHostBlock(self.x).project(columns)
-        return np.multiply(product, self.scale[:, None], out=product)
-
-    def project_own(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        return DenseHostBlock(self.x).project_own(vectors, labels) * self.scale
-
-    def combine(self, coefficients: np.ndarray) -> np.ndarray:
-        return DenseHostBlock(self.x).combine(coefficients * self.scale[:, None])
-
-    def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
-        return DenseHostBlock(self.x).group(labels, factors * self.scale, count)
-
-    def dense(self) -> np.ndarray:
-        return self.rows(slice(None))
-
-    def minus(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
-        return DenseHostBlock(self.dense()).minus(origins, labels)
-
-    def span(self, start: int, stop: int) -> "ScaledHostBlock":
-        return ScaledHostBlock(self.x[start:stop], self.scale[start:stop])
-
-    def rows(self, index: Any) -> np.ndarray:
-        return self.x[index] * self.scale[index, None]
+        return self.span(index).dense()
 
 
 class SparseHostBlock(NamedTuple):
@@ -135,13 +113,8 @@ class SparseHostBlock(NamedTuple):
     def minus(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
         return DenseHostBlock(self.dense()).minus(origins, labels)
 
-    def span(self, start: int, stop: int) -> "SparseHostBlock":
-        x, ends = self.x, self.x.indptr[start : stop + 1]
-        arrays = x.data[ends[0] : ends[-1]], x.indices[ends[0] : ends[-1]], ends - ends[0]
-        return SparseHostBlock(type(x)(arrays, (stop - start, x.shape[1])))
+    def span(self, index: slice) -> "SparseHostBlock":
+        return self if index == slice(0, self.x.shape[0]) else SparseHostBlock(self.x[index])
 
     def rows(self, index: np.ndarray) -> Any:
         return self.x[index]
-
-
-HostBlock = DenseHostBlock | ScaledHostBlock | SparseHostBlock

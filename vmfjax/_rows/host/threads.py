@@ -12,8 +12,9 @@ A caller that overlaps with it changes no setting, and works in its own thread.
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -99,31 +100,16 @@ if hasattr(os, "register_at_fork"):
 
 def in_threads(f: Callable[[Sequence[Any]], T], items: Sequence[Any], count: int) -> list[T]:
     """`f` of up to `count` consecutive runs of `items`, side by side. The first error is raised."""
-    count = min(count, len(items))
-    results: list[Any] = [None] * count
-    errors: list[Exception | None] = [None] * count
-
-    def work(i: int, in_worker: bool = False) -> None:
-        try:
-            if in_worker:
-                _blas().limit(limits=1)  # It ends with the thread, or with the holder's `with`.
-            with np.errstate(all="ignore"):
-                results[i] = f(items[i * len(items) // count : (i + 1) * len(items) // count])
-        except Exception as error:
-            errors[i] = error
-
-    threads = []
-    with cores.held() as held:
-        try:
-            with suppress(RuntimeError):  # None can be started while the interpreter shuts down.
-                for i in range(1, count if held else 1):
-                    (thread := threading.Thread(target=work, args=(i, True))).start()
-                    threads.append(thread)
-            for i in 0, *range(len(threads) + 1, count):
-                work(i)
-        finally:
-            for thread in threads:
-                thread.join()
-    for error in filter(None, errors):
-        raise error
-    return results
+    count, quietly = min(count, len(items)), np.errstate(all="ignore")(f)
+    runs = [items[i * len(items) // count : (i + 1) * len(items) // count] for i in range(count)]
+    if count == 1:
+        return [quietly(items)]
+    # A worker's limit ends with its thread, or with the holder's `with`.
+    workers = ThreadPoolExecutor(count - 1, initializer=partial(_blas().limit, limits=1))
+    with cores.held() as held, workers:
+        started = []
+        with suppress(RuntimeError):  # None can be started while the interpreter shuts down.
+            for run in runs[1:] if held else ():
+                started.append(workers.submit(quietly, run))
+        first = quietly(runs[0])
+        return [first, *(run.result() for run in started), *map(quietly, runs[len(started) + 1 :])]
