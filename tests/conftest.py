@@ -8,6 +8,8 @@ from hypothesis import settings
 import vmfjax as vmf
 from tests.compiling import lightly
 from tests.helpers import planted
+from vmfjax import _backend
+from vmfjax._rows import reading
 
 gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few of them garbage.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -25,6 +27,13 @@ def dtype(request):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Concrete rows take the path of large ones on an accelerator."""
+    monkeypatch.setattr(_backend, "CPU", None)
+    monkeypatch.setattr(reading, "SMALL", 0)
 
 
 @pytest.fixture(scope="module")

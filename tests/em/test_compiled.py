@@ -33,9 +33,19 @@ def test_the_default_fit_on_samples_under_vmap():
 
 def test_kmeans_with_many_clusters_on_samples_of_a_mesh():
     x = planted(33, (200,) * 65, (900,) * 65)[0]
-    ours, expected = (vmf.spherical_kmeans(KEY, r, 65, effort=0) for r in (vmf.shard(x), x))
-    assert adjusted_rand_score(ours.labels, expected.labels) > 0.95
-    close(ours.similarity, expected.similarity, 0.005)
+    fit = partial(vmf.spherical_kmeans, KEY, n_clusters=65, effort=0)
+    expected = fit(x)
+    for ours in fit(vmf.shard(x)), jax.jit(fit)(vmf.shard(x)):
+        assert adjusted_rand_score(ours.labels, expected.labels) > 0.95
+        close(ours.similarity, expected.similarity, 0.005)
+
+
+def test_a_masked_sample_of_sparse_rows_anneals_as_the_hosts_does(x64):
+    rng = np.random.default_rng(0)
+    topics = rng.dirichlet(np.full(1500, 0.1), 6) * 0.2 + 0.8 / 1500
+    x = scipy.sparse.csr_array(rng.multinomial(12, topics[np.arange(7000) % 6]))
+    fit = partial(vmf.fit_mixture, KEY, n_components=6, tied=True, effort=0)
+    close(jax.jit(fit)(vmf.pack(x)).log_likelihood, fit(x).log_likelihood, atol=1e-8)
 
 
 def test_an_accelerators_sizes_give_the_same_results(monkeypatch, start):

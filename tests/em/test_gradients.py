@@ -91,3 +91,11 @@ def test_what_has_no_gradient_says_so(x, start):
     assert all(np.isnan(g).all() for g in slopes(0.0))
     by_x, by_start, of_history = slopes(1e3)
     assert all_finite(by_x) and not by_start.any() and np.isnan(of_history).all()
+
+
+def test_an_eager_gradient_has_no_nan_on_its_way(x, start):
+    slope = jax.grad(lambda x, m: summary(fit(x, init=m).mixture), (0, 1))
+    with jax.debug_nans():
+        by_x, by_start = slope(x, start)
+    close(np.vecdot(by_x, x), 0, atol=1e-5)  # A row's length does not matter.
+    assert np.abs(by_x).max() > 0.01 and not by_start.weights.any()

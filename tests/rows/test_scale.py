@@ -11,8 +11,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, finish, same_mixture, start_python
-from vmfjax import _backend
-from vmfjax._rows import reading
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -45,10 +43,9 @@ def test_default_start_streamed_and_sharded(x):
         close(np.sort(result.mixture.weights), np.sort(expected.mixture.weights), atol=1e-3)
 
 
-def test_concrete_rows_and_batches_on_an_accelerator(x, start, monkeypatch, caplog):
+def test_concrete_rows_and_batches_on_an_accelerator(x, start, request, caplog):
     expected = vmf.em_step(start, x, sample_weight=WEIGHT), start.predict(x)
-    monkeypatch.setattr(reading, "SMALL", 0)
-    monkeypatch.setattr(_backend, "CPU", None)
+    request.getfixturevalue("accelerator")
     for rows in x, vmf.stream([x[:100], sp.csr_array(x[100:])]):
         caplog.clear()
         with jax.log_compiles():
@@ -130,6 +127,15 @@ for name, form, init in ("dense", np.array, "kmeans++"), ("sparse", sp.csr_array
     vmf.save(f"{folder}/{name}{rank}.npz", fit.mixture)
     np.save(f"{folder}/{name}{rank}.npy", fit.mixture.predict(rows))
     assert (fit.mixture.predict(x) == fit.mixture.predict(rows)).all()
+
+if rank:  # This machine rounds differently, and its search would end elsewhere.
+    from vmfjax._em import tuning
+
+    tuning.ROUNDS, tuning.RATE, tuning.SHRINKAGE = 0, 1.0, 0.1
+many = vmf.shard(np.random.default_rng(rank).normal(size=(5000 + rank, 6)) + 1)
+vmf.save(f"{folder}/default{rank}.npz", vmf.fit_mixture(jax.random.key(0), many, 5).mixture)
+kmeans = vmf.spherical_kmeans(jax.random.key(0), many, 5)
+assert kmeans.labels.shape == (5000 + rank,) and (kmeans.labels == kmeans.predict(many)).all()
 """
     np.save(tmp_path / "x.npy", x)
     with socket.socket() as probe:
@@ -142,6 +148,7 @@ for name, form, init in ("dense", np.array, "kmeans++"), ("sparse", sp.csr_array
     finally:
         for process in processes:
             process.kill()
+    same_mixture(*(vmf.load(tmp_path / f"default{rank}.npz") for rank in (0, 1)), 0)
     for name, init in ("dense", "kmeans++"), ("sparse", "random"):
         expected = fit(x, init=init, sample_weight=np.arange(151.0)).mixture
         for rank in 0, 1:
