@@ -84,6 +84,7 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "planted3": (partial(planted, 3, uneven(8, 1000), 10, 500), 8, ("tied", "free"), 12),
     "planted384": (partial(planted, 384, uneven(12, 1000), 80, 1000), 12, ("free",), 4),
     "planted64": (partial(planted, 64, uneven(30, 5000), 60, 400), 30, ("tied", "free"), 4),
+    "light": (partial(planted, 64, (8000,) * 8 + (40,) * 8, 60, 400), 16, ("tied", "free"), 8),
     "few rows": (partial(planted, 3, (40, 40), 20, 20), 3, ("free",), 12),
     "rare": (partial(planted, 64, (15_000,) * 4 + (30,), 100, 120), 5, ("tied", "free"), 6),
 }

@@ -26,7 +26,7 @@ from vmfjax._rows.base import Block, Rows
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntN
 
-_FEW_DIFFERENCES = 2**20  # So many are taken at once.
+_FEW_DIFFERENCES = 2**20  # So many are taken at once between points, or for 64 short rows.
 
 
 def tight_spread(dtype: np.dtype) -> float:
@@ -103,7 +103,8 @@ class Centers(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, points: FloatKD) -> "Centers":
-        return cls(points, None if data.dim <= data.rows.short else _by_differences(points))
+        direct = data.dim <= data.rows.short and points.size <= _FEW_DIFFERENCES // 64
+        return cls(points, None if direct else _by_differences(points))
 
     @property
     def width(self) -> int:

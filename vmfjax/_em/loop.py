@@ -67,9 +67,8 @@ def _has_converged(data: Data, old: Run, new: Run, options: Options) -> Flag:
 
 def _needs_exact_distances(data: Data, centers: FloatKD, stats: Statistics) -> Flag:
     small = tight_spread(data.dtype)
-    some = data.xp.any(
-        (stats.scatter < small * stats.counts) & (stats.counts > 1.5 * data.row_share)
-    )
+    several_rows = stats.counts > 1.5 * data.row_share
+    some = data.xp.any(several_rows & (stats.scatter < small * stats.counts))
     close = data.if_needed(some, lambda: some & any_are_close(centers), lambda: some)
     return close | (stats.scatter.sum() < small)
 
@@ -114,21 +113,20 @@ def iterate(data: Data, start: Params | Statistics, options: Options, trial: boo
         # After a NaN, one more step carries it into the parameters.
         done = run.converged | (n_iter >= max_iter) | xp.isnan(old.objective)
         # With a cluster empty, it takes further passes to refill it, but no further steps.
-        again = (
-            fillable & xp.any(stats.counts == 0) & (state.n_passes < max_iter + 2 * options.count)
-        )
+        again = fillable & xp.any(stats.counts == 0)
+        again &= state.n_passes < max_iter + 2 * options.count
         if options.progress:
             progress.report("EM", max_iter, n_iter, done & ~again)
         return _State(run, done & again, state.n_passes + 1, ~done | again)
 
+    tight = no
     if isinstance(start, Statistics):  # Its first M-step belongs to the start, and is not counted.
         params, stats, ready, n_iter = Params.blank(data, options.count), start, no, zero - 1
-        tight = no
     else:
         params, ready, n_iter = start, ~no, zero
         stats = Statistics(start.weights, start.directions, lowest, start.weights)  # A stand-in.
-        # With no step, k-means would not learn in time that its clusters are tight.
-        tight = scorer_of(data, start, options).tight | (max_iter == 0) if options.kmeans else no
+        if options.kmeans:  # With no step, it would not learn in time that its clusters are tight.
+            tight = scorer_of(data, start, options).tight | (max_iter == 0)
     # A start's directions count as known.
     params = with_posterior(data, params, xp.full_like(params.kappa, 1e6), options)
     history = xp.zeros(0 if trial else max_iter + 1, data.dtype)

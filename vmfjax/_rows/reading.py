@@ -1,4 +1,4 @@
-"""From whatever the caller passed to `Data`, on the host or on a device."""
+"""From whatever the caller passed to checked rows, on the host or on a device."""
 
 from typing import Any
 
@@ -59,9 +59,7 @@ def _mesh_of(x: Any) -> Any:
 def _device_rows(x: Any, weight: Any) -> Rows:
     if isinstance(x, Rows):
         if x.eager:
-            raise TypeError(
-                "A stream is read by Python: it cannot be used under jit, vmap or grad."
-            )
+            raise TypeError("Python reads a stream, so it cannot be used under jit, vmap or grad.")
         return x
     if mesh := _mesh_of(x):
         return sharded(x, mesh, None if is_traced(weight) else weight)

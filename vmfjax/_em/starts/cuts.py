@@ -22,11 +22,8 @@ def _halves(block: Block, weight: FloatN, per_row: tuple[IntN, BoolN], shared: A
     origins, axes, thresholds, by_worst, by_distance = shared
     rows, count = block if origins is None else block.minus(origins, labels), len(axes)
     along = rows.project_own(axes, labels) - thresholds[labels]
-    beyond, weight = (
-        select(by_worst, worst, along > 0),
-        select(by_distance, weight * abs(along), weight),
-    )
-    sides = namespace(labels).where(beyond, labels + count, labels)
+    sides = namespace(labels).where(select(by_worst, worst, along > 0), labels + count, labels)
+    weight = select(by_distance, weight * abs(along), weight)
     moments = Moments.of(rows, sides, weight, 2 * count, origins is not None)
     return jax.tree.map(lambda a: a.reshape(2, count, *a.shape[1:]) if a.ndim else a, moments)
 

@@ -107,9 +107,8 @@ class BlockedRows(Rows):
             n_rows = self.shape[0] if self.n_used is None else self.n_used
             return lax.fori_loop(0, ceil_div(n_rows, self.height * at_once), add, (zero, zero))[0]
 
-        zero, unravel = ravel_pytree(
-            jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
-        )
+        shapes = jax.eval_shape(term, jnp.int32(0))
+        zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
         zero = vary_like(zero, like := (self, shared, weight, per_row))
         return unravel(self._in_trips(run, width, like))
 

@@ -65,9 +65,9 @@ class MeshPlacement(Placement):
     def store(self, values: Any) -> Array:
         count = len(self.mesh.local_devices)
         padded = pad(values, count * self.size, 0)
-        return (
-            padded if is_traced(values) else assemble(self.mesh, np.split(to_host(padded), count))
-        )
+        if is_traced(values):
+            return padded
+        return assemble(self.mesh, np.split(to_host(padded), count))
 
     def fetch(self, values: Array) -> np.ndarray:
         return np.concatenate(to_host(own_parts(values)))[: self.n_own]
@@ -78,11 +78,10 @@ class MeshPlacement(Placement):
         return self.call(partial(_head, self.n_own), values)
 
     def home(self, *arrays: Any) -> Sharding | None:
+        explicit = jax.sharding.get_abstract_mesh().explicit_axes
         with jax.core.eval_context():
-            explicit = jax.sharding.get_abstract_mesh().explicit_axes
-            return NamedSharding(
-                jax.sharding.get_mesh() if explicit else self.mesh, PartitionSpec()
-            )
+            mesh = jax.sharding.get_mesh() if explicit else self.mesh
+        return NamedSharding(mesh, PartitionSpec())
 
     def _on_mesh(self, a: Any) -> Array:
         placed = isinstance(getattr(a, "sharding", None), NamedSharding)
