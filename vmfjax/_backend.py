@@ -277,7 +277,7 @@ def vary_like(tree: T, like: Any) -> T:
     return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 
-def opaque(x: Array, like: Any) -> Array:
+def opaque(x: T, like: Any) -> T:
     """`x`, which XLA will not work through as it compiles, even if it is a constant."""
     return x if on_host(x) else vary_like(lax.optimization_barrier(x), like)
 

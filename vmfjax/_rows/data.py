@@ -111,7 +111,7 @@ def _compiled(algorithm: Callable[..., T]) -> Callable[..., T]:
     def program(rows: Rows, weight: FloatN | None, unit: Any, args: tuple[Any, ...]) -> T:
         with _backend.standard_rules():
             like = rows, weight, unit, args
-            return algorithm(_ready(rows, weight, unit, like), *_backend.vary_like(args, like))
+            return algorithm(_ready(rows, weight, unit, like), *_backend.opaque(args, like))
 
     program.__name__ = algorithm.__name__
     return jax.jit(program)

@@ -36,11 +36,12 @@ def _search(
     trials = options.for_start(options.tied)
     trials = replace(trials, tol=None, effort=max(options.effort, 0.5), max_iter=tuning.TRIAL_STEPS)
     rounds = math.ceil(tuning.ROUNDS * options.effort)
+    many = options.count > tuning.MANY_COMPONENTS * max(options.effort, 1)
+    many &= data.rows.has_differences  # Long sparse rows hardly resemble each other.
+    if many and data.dim > tuning.FEW_DIMENSIONS:  # A hard step takes one product in place of two.
+        trials = replace(trials, hard=True)
     if found is not None:
         return improve(data, fork(seed, 3), [found], trials, rounds, 0)
-    # Long sparse rows hardly resemble each other, and so are poor centers.
-    many = options.count > tuning.MANY_COMPONENTS * max(options.effort, 1)
-    many &= data.rows.has_differences
     starts = [(seeding.random_rows if many else anneal)(data, seed, options)]
     if data.dim <= tuning.RIVAL_DIMENSIONS and options.effort > 0:
         starts.append(seeding.kmeans_plus_plus(data, seed, options))
