@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from vmfjax._backend import vary_like, witness
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
@@ -91,26 +90,26 @@ class BlockedRows(Rows):
             own = jax.tree.map(lambda values: self.cut(values, i), per_row)
             return kernel(self.block(i), jnp.where(fresh, self.cut(weight, i), 0), own, shared)
 
-        def run(at_once: int) -> Array:
+        def run(at_once: int) -> Any:
             @partial(jax.checkpoint, prevent_cse=False)  # Reverse mode holds one trip too.
-            def trip(i: Array) -> Array:
+            def trip(i: Array) -> Any:
                 if at_once == 1:
-                    return ravel_pytree(term(i))[0]
+                    return term(i)
                 terms = jax.vmap(term)(i * at_once + jnp.arange(at_once, dtype=jnp.int32))
-                return ravel_pytree(jax.tree.map(partial(jnp.sum, axis=0), terms))[0]
+                return jax.tree.map(partial(jnp.sum, axis=0), terms)
 
-            def add(i: Array, running: tuple[Array, Array]) -> tuple[Array, Array]:
+            def add(i: Array, running: tuple[Any, Any]) -> tuple[Any, Any]:
                 total, error = running  # Kahan's summation.
-                new = total + (part := trip(jnp.int32(i)) - error)
-                return new, (new - total) - part
+                part = jax.tree.map(jnp.subtract, trip(jnp.int32(i)), error)
+                new = jax.tree.map(jnp.add, total, part)
+                return new, jax.tree.map(lambda n, old, p: (n - old) - p, new, total, part)
 
             n_rows = self.shape[0] if self.n_used is None else self.n_used
             return lax.fori_loop(0, ceil_div(n_rows, self.height * at_once), add, (zero, zero))[0]
 
-        shapes = jax.eval_shape(term, jnp.int32(0))
-        zero, unravel = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
         zero = vary_like(zero, like := (self, shared, weight, per_row))
-        return unravel(self._in_trips(run, width, like))
+        return self._in_trips(run, width, like)
 
     def join(self, part: Callable[[Array], Any], width: int, like: Any) -> Any:
         """The per-row results of `part(i)`, which closes over `like`, for all blocks."""
