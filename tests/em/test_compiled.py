@@ -104,6 +104,12 @@ def test_nothing_as_long_as_the_rows_is_a_constant(start):
     assert not re.search(r"\[50000\]\S* constant", step.compile().as_text())
 
 
+def test_constant_centers_are_not_multiplied_while_compiling(x):
+    fit = jax.jit(partial(vmf.spherical_kmeans, KEY, n_clusters=7, init=x[:7], max_iter=1))
+    entry = fit.lower(x).compile().as_text().split("ENTRY")[1]
+    assert re.search(r"f32\[7,7\]\S* (dot|fusion)", entry)
+
+
 def test_inside_the_callers_shard_map(start):
     x = np.float32(planted(sizes=(3000, 2000, 1000))[0])
     split = PartitionSpec("devices")

@@ -17,6 +17,7 @@ LIGHT_SHARE = 3 / 8  # and equal numbers from each cluster, so that light ones a
 
 # Annealing
 MANY_COMPONENTS = 64  # With more, exchanges from random rows do as well in half the time.
+# Beyond FEW_DIMENSIONS their trials are also hard, since responsibilities nearly are.
 POWER_STEPS = 5  # To find the largest variance, which says where the first split is.
 RATE = 0.08  # Of log κ, in each step.
 SLOW_RATE = 0.04  # With fewer than 4 D rows, where EM is quick to harden.
