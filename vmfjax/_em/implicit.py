@@ -30,8 +30,8 @@ _KEPT, _MOST_PASSES = 20, 500
 def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
     """Solve matvec(x) = b; NaN if that fails, as when two components coincide.
 
-    This is GMRES in the adaptive simpler form of Jiránek and Rozložník (2010), over the last few
-    directions. JAX's own takes as long to trace and compile as the whole fit.
+    This minimizes the residual as GMRES does, over the last few directions. Each new one is the
+    residual, or the last image if that stalled. JAX's GMRES takes as long to compile as the fit.
     """
     eps, size, matvec = float(jnp.finfo(b.dtype).eps), jnp.abs(b).max(), jax.jit(matvec)
     b /= jnp.where(size > 0, size, 1)
@@ -87,9 +87,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     units, unravel = ravel_pytree(sizes)
 
     def em(ds: Array, d_data: Data, d_options: Options) -> Array:
-        return (
-            ravel_pytree(e_step(d_data, m_step(d_data, unravel(ds * units), d_options)))[0] / units
-        )
+        d_params = m_step(d_data, unravel(ds * units), d_options)
+        return ravel_pytree(e_step(d_data, d_params))[0] / units
 
     push = em(jnp.zeros_like(units), d_data, d_options)
     ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)

@@ -4,7 +4,7 @@ import numpy as np
 
 from vmfjax._backend import namespace, replace_rows, top_k, written
 from vmfjax._em.distances import finest_spread
-from vmfjax._em.scores import Scorer, best_with_score
+from vmfjax._em.scores import Scorer, misfits
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, Flag, FloatK, FloatKD, FloatN, IntN
@@ -28,8 +28,8 @@ def refill(data: Data, centers: FloatKD, empty: BoolK) -> tuple[FloatKD, Flag]:
     Also returns whether any moved: none does once every row lies on a center.
     """
     xp = data.xp
-    _, scores = Scorer.of_distances(centers, 2, xp.asarray(True)).each(data, best_with_score)
-    distances, rows = top_rows(data, xp.where(data.weight > 0, -scores, 0), len(centers))
+    _, distances = misfits(data, Scorer.of_distances(centers, 2, xp.asarray(True)))
+    distances, rows = top_rows(data, distances, len(centers))
     turn = xp.maximum(xp.cumsum(empty) - 1, 0)
     moved = empty & (distances[turn] > finest_spread(data.rows))
     return replace_rows(centers, moved, rows[turn]), xp.any(moved)

@@ -127,6 +127,12 @@ def best_with_score(block: Block, form: Form) -> tuple[IntN, FloatN]:
     return harden(form.scores(block))
 
 
+def misfits(data: Data, scorer: Scorer) -> tuple[IntN, FloatN]:
+    """Each row's best component, and minus its score there; −∞ for a row of weight 0."""
+    labels, scores = scorer.each(data, best_with_score)
+    return labels, data.xp.where(data.weight > 0, -scores, -np.inf)
+
+
 def labels_of(data: Data, scorer: Scorer) -> IntN:
     """The best component of each row; −1 for a row that has no direction."""
     labels, top = scorer.each(data, best_with_score)

@@ -96,10 +96,18 @@ def _fit(data: Data, key: Array, init: Any, options: Options) -> MixtureFit:
     run = solve(data, key, init, options)
     params, stats = exact_posterior(data, run, options)
     n_parameters, log_evidence, spurious = evidence(data, params, stats, options)
-    likelihoods: Any = stats.objective - log_area(data.dim), run.history - log_area(data.dim)
-    counts: Any = run.n_iter, run.converged, n_parameters, data.total_weight()
-    rest: Any = log_evidence, at_cap(data, params, options), spurious
-    return MixtureFit(assemble(*params[:3]), *likelihoods, *counts, *rest)
+    arrays: dict[str, Any] = {  # NumPy's, until they are delivered.
+        "log_likelihood": stats.objective - log_area(data.dim),
+        "history": run.history - log_area(data.dim),
+        "n_iter": run.n_iter,
+        "converged": run.converged,
+        "n_parameters": n_parameters,
+        "total_weight": data.total_weight(),
+        "log_evidence": log_evidence,
+        "at_cap": at_cap(data, params, options),
+        "_spurious": spurious,
+    }
+    return MixtureFit(assemble(*params[:3]), **arrays)
 
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:

@@ -50,12 +50,14 @@ def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, Bool
     return assemble(*params[:3]), at_cap(data, params, options)
 
 
-def _run(step: Callable[..., tuple[T, BoolK]], x: Any, weight: Any, dim: int, *args: Any) -> T:
-    """`step(data, *args)`, the last of which are the options."""
-    given = read(x, weight, args[-1].count, args)
+def _run(
+    step: Callable[..., tuple[T, BoolK]], x: Any, weight: Any, dim: int, args: Any, options: Options
+) -> T:
+    """`step(data, *args, options)`, with a warning if it reaches the cap."""
+    given = read(x, weight, options.count, args, options)
     check_same_dim("x", given.rows.shape[1], dim)
-    new, capped = given.run(step, *args)
-    warn_of_cap(capped, given.rows, args[-1], stacklevel=4)
+    new, capped = given.run(step, *args, options)
+    warn_of_cap(capped, given.rows, options, stacklevel=4)
     return given.deliver(new)
 
 
@@ -88,7 +90,7 @@ def em_step(
         concentration=concentration,
         min_weight=min_weight,
     )
-    return _run(_step, x, sample_weight, mixture.dim, mixture, options)
+    return _run(_step, x, sample_weight, mixture.dim, [mixture], options)
 
 
 @jax.tree_util.register_dataclass
@@ -185,4 +187,4 @@ def online_step(
         max_concentration=max_concentration,
         concentration=concentration,
     )
-    return _run(advance_online, x, sample_weight, state.mixture.dim, state, decay, options)
+    return _run(advance_online, x, sample_weight, state.mixture.dim, [state, decay], options)

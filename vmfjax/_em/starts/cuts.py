@@ -7,7 +7,7 @@ import numpy as np
 
 from vmfjax._backend import dot, namespace, segment_max, select
 from vmfjax._em import tuning
-from vmfjax._em.scores import Scorer, best_with_score
+from vmfjax._em.scores import Scorer, misfits
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Moments, Statistics
@@ -39,8 +39,7 @@ class _State(NamedTuple):
 def bisect(data: Data, seed: Seed, scorer: Scorer) -> Statistics:
     """By two-means. Along a leading axis: the clusters, and the two halves of each cut."""
     xp, count = data.xp, len(scorer.slopes)
-    labels, scores = scorer.each(data, best_with_score)
-    misfit = xp.where(data.weight > 0, -scores, -np.inf)
+    labels, misfit = misfits(data, scorer)
     worst = misfit == segment_max(misfit, labels, count)[labels]
     origins = scorer.directions if data.rows.has_differences else None
     width = 2 * count if origins is None else min(2 * count, 64)  # Dense rows need no n × K array.

@@ -11,7 +11,7 @@ import numpy as np
 from vmfjax._backend import segment_sum, top_k
 from vmfjax._em import tuning
 from vmfjax._em.options import Options
-from vmfjax._em.scores import Scorer, best_with_score
+from vmfjax._em.scores import Scorer, misfits
 from vmfjax._em.starts.randomness import uniform
 from vmfjax._rows.data import Data
 from vmfjax._types import FloatN, Seed
@@ -46,8 +46,7 @@ def plain_sample(data: Data, seed: Seed, size: int, options: Options) -> Data:
 def importance_sample(data: Data, seed: Seed, size: int, scorer: Scorer, options: Options) -> Data:
     """A sample that has the rows which fit worst, and enough rows of every light cluster."""
     xp, count, present = data.xp, options.count, (data.weight > 0).astype(data.dtype)
-    labels, scores = scorer.each(data, best_with_score)
-    misfit = xp.where(data.weight > 0, -scores, -math.inf)
+    labels, misfit = misfits(data, scorer)
     worst = present * (misfit >= top_k(misfit, max(int(tuning.WORST_SHARE * size), 1))[0][-1])
     members = xp.maximum(segment_sum(present, labels, count)[labels], 1)
     shares = (
