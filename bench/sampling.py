@@ -22,10 +22,10 @@ def spherical(outputs: Array, key: Array, target: Array) -> Array:
 
 
 def gaussian(outputs: Array, key: Array, target: Array) -> Array:
-    """One normal for each coordinate. `outputs` are both the mean and the log of the scale."""
-    scale = jnp.exp(outputs)
+    """One normal for each coordinate. Its mean is `outputs`, and its log scale a tenth of them."""
+    scale = jnp.exp(outputs / 10)
     z = outputs + scale * jax.random.normal(key, outputs.shape)
-    return jnp.sum(z * target) + jnp.sum((outputs**2 + scale**2 - 1) / 2 - outputs)
+    return jnp.sum(z * target) + jnp.sum((outputs**2 + scale**2 - 1) / 2 - outputs / 10)
 
 
 def compile_time(f: Callable[..., Array], *arguments: Array) -> float:
@@ -66,7 +66,7 @@ def main() -> None:
     key = jax.random.key(0)
     for dim in 2, 3, 5:
         draws(dim, key)
-    for dim in 3, 16, 64, 512:
+    for dim in 2, 3, 8, 16, 32, 64, 512:
         latent_step(dim, key)
 
 

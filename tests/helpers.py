@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 from scipy.integrate import cumulative_trapezoid
 from scipy.stats import vonmises_fisher
 
@@ -95,3 +96,12 @@ def finish(process):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def train(optimizer, loss, params, steps):
+    def step(_, state):
+        params, own = state
+        updates, own = optimizer.update(jax.grad(loss)(params), own, params)
+        return optax.apply_updates(params, updates), own
+
+    return jax.lax.fori_loop(0, steps, step, (params, optimizer.init(params)))[0]

@@ -1,7 +1,6 @@
 import importlib
 import sys
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,15 +13,6 @@ from tests.helpers import KEY, close, unit
 
 TRUTH = unit(np.array([1.0, -2, 2]))
 X = np.float32(vonmises_fisher(TRUTH, 20).rvs(300, random_state=0))
-
-
-def test_inside_an_equinox_module():
-    class Model(eqx.Module):
-        q: vmf.VonMisesFisher
-
-    model = Model(vmf.VonMisesFisher(TRUTH, 2.0))
-    gradient = eqx.filter_jit(eqx.filter_grad(lambda m: m.q.log_prob(X).mean()))(model)
-    close(gradient.q.concentration, (X @ TRUTH).mean() - (1 / np.tanh(2) - 1 / 2), 1e-5)
 
 
 def test_inside_a_flax_module():
@@ -38,7 +28,9 @@ def test_inside_a_flax_module():
     close(bias, X.mean(axis=0), 1e-5)
 
 
-@pytest.mark.parametrize("name, package", [("sklearn", "scikit-learn"), ("numpyro", "numpyro")])
+@pytest.mark.parametrize(
+    "name, package", [("sklearn", "scikit-learn"), ("numpyro", "numpyro"), ("optax", "optax")]
+)
 def test_a_missing_extra_says_what_to_install(monkeypatch, name, package):
     monkeypatch.delitem(sys.modules, f"vmfjax.{name}", raising=False)
     for module in {name} | {m for m in sys.modules if m.startswith(f"{name}.")}:

@@ -28,13 +28,21 @@ def as_array(value: Any, dtype: Any, beside: Sequence[Any] = ()) -> Array:
     return default if place is None else jax.device_put(value, place)
 
 
+def native(array: np.ndarray) -> np.ndarray:
+    """In this machine's byte order and at most double precision, as JAX needs."""
+    if array.dtype.kind == "f" and array.dtype.itemsize > 8:
+        with np.errstate(over="ignore"):
+            return array.astype(np.float64)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
 def _as_numeric(value: Any) -> Any:
     if isinstance(value, Array | bool | int | float):
         return value
     if isinstance(value, np.ndarray | np.generic | list | tuple) and not is_traced(value):
         array = np.asarray(jax.device_get(value))
         if array.dtype.kind in "biuf" and not np.ma.isMaskedArray(value):
-            return array
+            return native(array)
     return jnp.asarray(value)
 
 
@@ -72,6 +80,15 @@ def nan_unless(valid: _types.Array, x: SameArray) -> SameArray:
     # JAX cannot `vmap` a choice between two constants over an explicitly sharded axis.
     xp = namespace(valid, x)
     return x * xp.where(valid, xp.asarray(valid, x.dtype), np.nan)
+
+
+@custom_jvp
+def with_value(where: _types.Array, value: _types.Array, x: _types.Array) -> Any:
+    """`x` and its derivatives; but `where` it differs from `value` only by rounding, that value."""
+    return namespace(where, value, x).where(where, value, x)
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[2]))
 
 
 @jax.custom_jvp

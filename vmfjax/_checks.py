@@ -21,9 +21,14 @@ MAX_INDEX = 2**31 - 1
 
 def check_integer(name: str, value: Any, least: int) -> int:
     """Return `value` as a Python integer, or say why it is not one of at least `least`."""
-    if isinstance(value, bool | jax.core.Tracer) or not hasattr(value, "__index__"):
-        raise TypeError(f"{name} must be a static integer, got {value!r}.")
-    value = operator.index(value)
+    try:
+        value = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]
+    except TypeError:
+        if isinstance(value, list | tuple | range) or getattr(value, "shape", None):
+            raise TypeError(
+                f"{name} must be one static integer, got {len(value)} values. Loop over them."
+            ) from None
+        raise TypeError(f"{name} must be a static integer, got {value!r}.") from None
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
     return value
@@ -62,6 +67,31 @@ def vector_dim(name: str, x: Array) -> int:
 def check_same_dim(name: str, dim: int, expected: int) -> None:
     if dim != expected:
         raise ValueError(f"{name} has dim {dim} (its last axis), but {expected} is needed.")
+
+
+def broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The common shape of an argument's batch axes and a distribution's."""
+    try:
+        return jnp.broadcast_shapes(shape, batch_shape)
+    except ValueError:
+        raise ValueError(
+            f"The batch axes {shape} of {name} do not broadcast with those of the distribution, "
+            f"{batch_shape}."
+        ) from None
+
+
+def batch_index(index: Any, batch_shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """`index` as a tuple. Unless it holds JAX arrays it must be in range, where JAX would clamp."""
+    parts = index if isinstance(index, tuple) else (index,)
+    parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+    try:
+        if not any(isinstance(part, Array) for part in parts):
+            np.broadcast_to(False, batch_shape)[parts]
+        elif sum(part is not None and part is not ... for part in parts) > len(batch_shape):
+            raise IndexError("too many indices")
+    except IndexError as error:
+        raise IndexError(f"For batch shape {batch_shape}: {error}") from None
+    return parts
 
 
 def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:

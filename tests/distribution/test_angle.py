@@ -104,3 +104,15 @@ def test_edges_shapes_and_dtypes():
     assert jax.eval_shape(lambda: half.angle_quantile(0.999)).dtype == jax.numpy.bfloat16
     with pytest.raises(ValueError, match=r"\(3,\) of theta do not broadcast"):
         q.angle_cdf(np.ones(3))
+
+
+@pytest.mark.parametrize("dim", [2, 3, 50])
+def test_the_largest_concentrations_have_a_gaussians_angles(dtype, dim):
+    kappa = dtype(by_dtype(dtype, [1e12, 1e20, 1e30], [1e60, 1e80, 1e290]))[:, None]
+    q, p = VonMisesFisher(np.ones(dim, dtype), kappa), dtype([0.01, 0.5, 0.99])
+    theta, tol = (
+        stats.chi(dim - 1).ppf(p) / np.sqrt(np.float64(kappa)),
+        by_dtype(dtype, 2e-5, 1e-11),
+    )
+    close(q.angle_quantile(p), theta, tol)
+    close(q.angle_cdf(dtype(theta)), np.tile(p, (3, 1)), tol)

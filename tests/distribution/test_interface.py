@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
+from tests import reference
 from tests.helpers import KEY, all_finite, axis, close, unit
 from vmfjax import VonMisesFisher
 
@@ -132,8 +133,45 @@ def test_shapes_and_pytree():
     close(pickle.loads(pickle.dumps(q)).mean, q.mean)
     with pytest.raises(dataclasses.FrozenInstanceError):
         q.concentration = 1
-    half = VonMisesFisher(jnp.ones(3, jnp.bfloat16), 2.0)
-    assert half.sample(KEY).dtype == half.entropy().dtype == half.mean.dtype == jnp.bfloat16
+
+
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_half_precision_gives_densities_in_float32(half):
+    q, x = (
+        VonMisesFisher.from_natural(10 * jnp.eye(3, 4096, dtype=half)),
+        jnp.eye(1, 4096, dtype=half),
+    )
+    exact, area = reference.at_kappa(10.0, 4096), reference.log_area(4096)
+    scores = np.array([10, 0, 0]) - float(exact.log_normalizer + area)
+    close([q.pairwise_log_prob(x)[0], q.log_prob(x)], [scores, scores], atol=3e-3)
+    close(vmf.log_partition(q.natural)[0], exact.log_normalizer + area, atol=3e-3)
+    close(q.entropy()[0], area - exact.kl, atol=3e-3)
+    close(q.pairwise_kl(q)[0, 1], 10 * exact.r, 1e-4)
+    draws, log_prob = q.sample_and_log_prob(KEY)
+    wide = log_prob, q.kl_to_uniform(), q.kl_divergence(q), q.cross_entropy(q)
+    wide += vmf.negative_entropy(q.mean), vmf.bregman_divergence(q.mean, q.mean)
+    assert {a.dtype for a in wide} == {np.dtype(np.float32)}
+    assert {a.dtype for a in (draws, q.sample(KEY), q.mean, q.mode)} == {np.dtype(half)}
+
+    def loss(eta):
+        return -jax.nn.log_softmax(VonMisesFisher.from_natural(eta).pairwise_log_prob(x))[0, 1]
+
+    shares = np.exp(scores - scores[0]) / np.exp(scores - scores[0]).sum() - [0, 1, 0]
+    gradient = shares[:, None] * (np.eye(1, 4096) - float(exact.r) * np.eye(3, 4096))
+    close(jax.jit(jax.grad(loss))(q.natural), gradient, 0.01, 1e-6)
+
+
+@pytest.mark.parametrize("kind", [">f4", ">f8", ">i2", np.longdouble])
+def test_arrays_that_jax_does_not_take(kind):
+    m, x, kappa = (np.array(a, kind) for a in ([0, 3, 4], [[1, 2, 2], [2, 1, -2]], [7]))
+    expected = vonmises_fisher([0, 0.6, 0.8], 7).logpdf(np.float64(x) / 3)
+    q = VonMisesFisher(m, kappa)
+    batch = vmf.Mixture(np.ones((2, 1), kind), q)
+    for log_prob in q.log_prob, q[0].pairwise_log_prob, batch.log_prob, batch[0].log_prob:
+        close(log_prob(x), expected, 1e-5)
+    close(jax.jit(lambda mixture: mixture.log_prob(x))(batch[0]), expected, 1e-5)
+    close(VonMisesFisher.fit(x, np.ones(2, kind)).mean, [0.5, 0.5, 0], atol=1e-6)
+    close(vmf.dphi(kappa, 3), 1 / np.tanh(7) - 1 / 7, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -152,6 +190,12 @@ def test_shapes_and_pytree():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("dim", [np.arange(2, 10), jnp.array([3]), [2, 3]])
+def test_dim_is_one_static_integer(dim):
+    with pytest.raises(TypeError, match="dim must be one static integer"):
+        vmf.dpsi(0.5, dim)
 
 
 def test_bad_traced_input_is_nan():

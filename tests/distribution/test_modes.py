@@ -15,6 +15,7 @@ import vmfjax as vmf
 from tests.helpers import KEY, close, unit
 from vmfjax import VonMisesFisher, _jaxlib
 from vmfjax._distribution import trips
+from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.uniform import threefry
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -56,7 +57,7 @@ def test_a_key_is_checked_and_counts_as_used():
 def test_no_concentration_hangs_the_sampler():
     kappa = np.float32([-1e3, -1e30, -np.inf, np.nan, np.inf])
     m = np.tile(np.float32([0, 1, 0, 0]), (5, 1))
-    x = VonMisesFisher.tree_unflatten(kappa.dtype, (m, kappa, 0 * m)).sample(KEY)
+    x = VonMisesFisher.tree_unflatten(kappa.dtype, Parameters(m, kappa, 0 * m)).sample(KEY)
     assert np.isnan(x[1:4]).all()
     close(x[4], m[4], atol=1e-15)
 

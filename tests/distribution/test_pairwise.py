@@ -59,3 +59,14 @@ def test_nothing_has_the_size_of_rows_times_classes_times_dim(light, method):
     shapes = (jax.ShapeDtypeStruct((n, 512), np.float32) for n in (1000, 256))
     memory = jax.jit(jax.grad(loss, (0, 1))).lower(*shapes).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 0.05 * (4 * 256 * 1000 * 512)
+
+
+@pytest.mark.parametrize("asked", [None, "bfloat16"])
+def test_the_precision_is_the_highest_unless_another_is_asked_for(asked):
+    def scores(eta):
+        q = VonMisesFisher.from_natural(eta)
+        return q.pairwise_log_prob(eta).sum() + q.pairwise_kl(q).sum()
+
+    with jax.default_matmul_precision(asked):
+        text = jax.jit(jax.grad(scores)).lower(np.ones((4, 3), np.float32)).as_text()
+    assert "dot_general" in text and ("HIGHEST" in text) == (asked is None)

@@ -86,7 +86,7 @@ def test_what_has_no_gradient_says_so(x, start):
             return fit(x, init=m, tol=tol, max_iter=2)
 
         by_fit = jax.grad(lambda x, m: run(x, m).log_likelihood, (0, 1))(x, start)
-        return by_fit[0], by_fit[1].weights, jax.grad(lambda x: run(x, start).history[0])(x)
+        return by_fit[0], jax.tree.leaves(by_fit[1])[0], jax.grad(lambda x: run(x, start).history[0])(x)
 
     assert all(np.isnan(g).all() for g in slopes(0.0))
     by_x, by_start, of_history = slopes(1e3)
@@ -98,4 +98,4 @@ def test_an_eager_gradient_has_no_nan_on_its_way(x, start):
     with jax.debug_nans():
         by_x, by_start = slope(x, start)
     close(np.vecdot(by_x, x), 0, atol=1e-5)  # A row's length does not matter.
-    assert np.abs(by_x).max() > 0.01 and not by_start.weights.any()
+    assert np.abs(by_x).max() > 0.01 and not any(map(np.any, jax.tree.leaves(by_start)))

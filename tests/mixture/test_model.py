@@ -73,6 +73,4 @@ def test_bad_arguments(start, x):
             vmf.Mixture(weights, start.means)
     with pytest.raises(ValueError, match="x has dim 5"):
         start.predict(x[:, 1:])
-    with pytest.raises(ValueError, match="batch of mixtures"):
-        jax.tree.map(lambda a: a[None], start).predict(x)
     assert jax.jit(start.predict)(np.zeros((2, 6))).tolist() == [-1, -1]

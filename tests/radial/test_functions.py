@@ -142,7 +142,7 @@ import jax, numpy as np, vmfjax as vmf
 from jax._src import xla_bridge
 
 assert not xla_bridge.backends_are_initialized()
-assert not {"sklearn", "numpyro", "matplotlib"} & sys.modules.keys()
+assert not {"sklearn", "numpyro", "optax", "matplotlib"} & sys.modules.keys()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 def slope(dim):
     return jax.jit(jax.vmap(jax.grad(lambda k: vmf.phi(k, dim))))(np.float32([2]))[0]

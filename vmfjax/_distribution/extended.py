@@ -19,7 +19,7 @@ Extended = tuple[Array, Array]
 
 def head(x: Array) -> Array:
     """`x` rounded to 12 bits."""
-    return lax.reduce_precision(x, exponent_bits=8, mantissa_bits=11)
+    return lax.reduce_precision(x, exponent_bits=jnp.finfo(x.dtype).nexp, mantissa_bits=11)
 
 
 def _split(x: Array) -> Extended:

@@ -1,50 +1,81 @@
-"""The leaves of a distribution, from each of its parametrizations and from rows.
+"""A distribution's parameters: from each parametrization, from rows, and from its own leaves.
 
-The leaves are the direction m, the concentration κ, and `origin`. (m, κ) is not a chart at η = 0;
-there `origin`, zero in value, carries the tangent of η. Each map is one compiled call.
+Each map is one compiled call.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, nan_unless, normalize, polar, widen
-from vmfjax._backend import is_traced
+from vmfjax._arrays import dot, nan_unless, normalize, polar, widen, with_value
+from vmfjax._backend import is_traced, namespace, on_host
 from vmfjax._distribution.concentration import Estimator, marginal, maximum_likelihood
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._radial.negative_entropy import Pair, curvature, dpsi, kappa_over_r
 
-Leaves = tuple[Array, Array, Array]
+
+class Parameters(NamedTuple):
+    """(m, κ) is not a chart at η = 0. There `tilt`, always zero in value, has the tangent of η."""
+
+    direction: Array
+    kappa: Array
+    tilt: Array
+
+    @classmethod
+    def of(cls, direction: Array, kappa: Array, linear: Array) -> "Parameters":
+        """`linear` is η to first order about the origin."""
+        return cls(direction, kappa, namespace(linear).where((kappa == 0)[..., None], linear, 0))
+
+    @property
+    def dim(self) -> int:
+        return self.direction.shape[-1]
 
 
-def _leaves(direction: Array, kappa: Array, linear: Array) -> Leaves:
-    """`linear` is η to first order about the origin."""
-    return direction, kappa, jnp.where((kappa == 0)[..., None], linear, 0)
+def of_leaves(vector: Array, factor: Array, shift: Array) -> Parameters:
+    """Any leaves stand for η = factor × vector + shift. `Parameters` stand for themselves.
+
+    So κ passes through 0 to the opposite direction. And as both parts of the product grow, an
+    optimizer whose steps have one size reaches a large κ in about √κ of them. `shift` gets a
+    gradient only at η = 0 and once it has left 0, which keeps those of a large κ accurate.
+    """
+    xp, vector, factor, shift = namespace(factor), widen(vector), widen(factor), widen(shift)
+    shifted, negative = (shift != 0).any(axis=-1), factor < 0
+    is_unit = abs(dot(vector, vector) - 1) <= 32 * float(np.finfo(vector.dtype).eps)
+    plain = is_unit & ~shifted & ~negative
+    if on_host(plain) and plain.all():
+        return Parameters(vector, factor, shift)
+    sign = 1 - 2 * negative.astype(factor.dtype)
+    along = xp.where(shifted, factor, sign)[..., None] * vector
+    along += xp.where(shifted[..., None], shift, 0)
+    direction, length = polar(along)
+    kappa = with_value(plain, factor, xp.where(shifted, 1, sign * factor) * length)
+    direction = with_value(plain[..., None], vector, direction)
+    return Parameters.of(direction, kappa, xp.where(shifted[..., None], along, shift))
 
 
 @jax.jit
-def from_polar(direction: Array, kappa: Array) -> Leaves:
+def from_polar(direction: Array, kappa: Array) -> Parameters:
     unit, norm = polar(widen(direction))
     kappa, norm = jnp.broadcast_arrays(widen(kappa), norm)
     kappa = nan_unless((kappa == 0) | ((kappa > 0) & (norm > 0)), kappa)
     unit, _ = jnp.broadcast_arrays(unit, kappa[..., None])
-    return unit, kappa, jnp.zeros_like(unit)
+    return Parameters(unit, kappa, jnp.zeros_like(unit))
 
 
 @jax.jit
-def from_natural(eta: Array) -> Leaves:
-    return _leaves(*polar(widen(eta)), widen(eta))
+def from_natural(eta: Array) -> Parameters:
+    return Parameters.of(*polar(widen(eta)), widen(eta))
 
 
 @jax.jit
-def from_mean(mu: Array) -> tuple[Leaves, Array]:
-    """The leaves, and the length of `mu`."""
+def from_mean(mu: Array) -> tuple[Parameters, Array]:
+    """The parameters, and the length of `mu`."""
     dim, (direction, r) = mu.shape[-1], polar(widen(mu))
-    return _leaves(direction, dpsi(r, dim), dim * widen(mu)), r
+    return Parameters.of(direction, dpsi(r, dim), dim * widen(mu)), r
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -69,18 +100,18 @@ def largest_ratio(cap: Any, dim: int) -> Any:
 
 
 @jax.jit
-def from_unconstrained(v: Array, limit: Array) -> Leaves:
+def from_unconstrained(v: Array, limit: Array) -> Parameters:
     """`limit` is the `largest_ratio`."""
     dim, (direction, norm) = v.shape[-1], polar(widen(v))
     t = jnp.minimum(norm / dim**0.5, 1e9 * limit)
     t *= jax.lax.rsqrt(1 + (t / limit) ** 2)
-    return _leaves(direction, _concentration(t, dim), dim**0.5 * widen(v))
+    return Parameters.of(direction, _concentration(t, dim), dim**0.5 * widen(v))
 
 
 @partial(jax.jit, static_argnums=4)
 def from_rows(
     x: Array, weight: Array | None, unit: Array, cap: Array, estimator: Estimator
-) -> Leaves:
+) -> Parameters:
     """The estimate from rows along the first axis, each repeated `weight` × `unit` times."""
     rows, dim = normalize(x), x.shape[-1]
     weight = jnp.ones(x.shape[0], x.dtype) if weight is None else weight
@@ -93,7 +124,7 @@ def from_rows(
     c = jnp.sum(weight[..., 0] * dot(centered, centered), axis=0) - dot(error, error)
     direction, r = polar(mean)
     if estimator == "ml":
-        return _leaves(direction, maximum_likelihood(r, c, dim, cap), dim * mean)
+        return Parameters.of(direction, maximum_likelihood(r, c, dim, cap), dim * mean)
     counts = jnp.broadcast_to(count, (*r.shape, 1))
     kappa = marginal(counts, r[..., None], c[..., None], dim, cap)
-    return direction, kappa, jnp.zeros_like(mean)  # Its κ is 0 all around the origin.
+    return Parameters(direction, kappa, jnp.zeros_like(mean))  # Its κ is 0 all around the origin.

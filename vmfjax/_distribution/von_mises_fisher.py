@@ -12,31 +12,26 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from vmfjax import _checks
-from vmfjax._arrays import as_array, common_dtype, dot, floating, normalize, widen
-from vmfjax._backend import HIGHEST, is_traced, to_host
+from vmfjax._arrays import as_array, common_dtype, floating
+from vmfjax._backend import is_traced, to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
-from vmfjax._distribution import angle, parameters, sampler
+from vmfjax._distribution import angle, formulas, parameters
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
-from vmfjax._radial.log_partition import (
-    circular_variance,
-    kl_to_uniform,
-    log_density_at_mode,
-    log_normalizer,
-    mean_length,
-    moments,
-)
-from vmfjax._radial.negative_entropy import Pair, log_area
-from vmfjax._radial.operator import IdentityPlusRankOne
-from vmfjax._radial.vector import covariance_at, divergence
+from vmfjax._distribution.parameters import Parameters
+from vmfjax._leaves import Interpreted, are_arrays
 from vmfjax._rows import checks
+
+# Checkpoints and pickles know the leaves by these names. `of_leaves` says what they mean.
+_LEAVES = "mean_direction", "concentration", "_origin"
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class VonMisesFisher:
+class VonMisesFisher(Interpreted[Parameters]):
     """The distribution of density exp(κ m·x − φ(κ)) on the unit sphere, by surface area.
 
     An immutable pytree. Its batch shape is the broadcast of its parameters' leading axes.
+    Whatever an optimizer does to its leaves, it remains a distribution.
 
     Args:
         mean_direction: m, of shape (..., D). It is scaled to unit length.
@@ -47,10 +42,9 @@ class VonMisesFisher:
             Traced values cannot be checked, and give NaN.
     """
 
-    mean_direction: Array
-    concentration: Array
-    _origin: Array  # See `parameters`.
     dtype: np.dtype
+
+    _interpret = parameters.of_leaves
 
     def __init__(self, mean_direction: ArrayLike, concentration: ArrayLike) -> None:
         direction, kappa = floating(mean_direction, concentration)
@@ -73,21 +67,27 @@ class VonMisesFisher:
                 ~np.asarray(jax.device_get(mean_direction)).any(axis=-1) & (given > 0)
             ):
                 raise ValueError("mean_direction is zero, so it has no direction.")
-        self._fill(direction.dtype, *parameters.from_polar(direction, kappa))
+        self._fill(direction.dtype, parameters.from_polar(direction, kappa))
 
-    def _fill(self, dtype: np.dtype, direction: Any, kappa: Any, origin: Any) -> Self:
-        self.__dict__.update(
-            mean_direction=direction, concentration=kappa, _origin=origin, dtype=dtype
-        )
+    def _fill(self, dtype: np.dtype, leaves: Sequence[Any]) -> Self:
+        known = leaves if isinstance(leaves, Parameters) else None
+        self.__dict__.update(dtype=dtype, _leaves=leaves, _known=known)
         return self
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], np.dtype]:
-        names = "mean_direction", "concentration", "_origin"
-        return [(jax.tree_util.GetAttrKey(n), getattr(self, n)) for n in names], self.dtype
+        keys = map(jax.tree_util.GetAttrKey, _LEAVES)
+        return list(zip(keys, self._leaves, strict=True)), self.dtype
 
     @classmethod
     def tree_unflatten(cls, dtype: np.dtype, leaves: Sequence[Any]) -> Self:
-        return object.__new__(cls)._fill(dtype, *leaves)
+        """Leaves that come as `Parameters` are taken to be valid."""
+        return object.__new__(cls)._fill(dtype, leaves)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return dict(zip(_LEAVES, self._leaves, strict=True), dtype=self.dtype)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._fill(state["dtype"], tuple(state[name] for name in _LEAVES))
 
     def __repr__(self) -> str:
         return (
@@ -95,18 +95,16 @@ class VonMisesFisher:
             f"concentration={self.concentration!r})"
         )
 
+    def _rearranged(self, f: Callable[[Array, int], Array]) -> Self:
+        """With `f(leaf, the number of its axes beyond the batch's)` for each leaf."""
+        leaves = tuple(map(f, self._leaves, (1, 0, 1)))
+        valid = isinstance(self._leaves, Parameters)
+        return self.tree_unflatten(self.dtype, Parameters(*leaves) if valid else leaves)
+
     def __getitem__(self, index: Any) -> Self:
         """The members at `index`, which is as for an array of shape `batch_shape`."""
-        parts = index if isinstance(index, tuple) else (index,)
-        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
-        if not any(isinstance(part, Array) for part in parts):
-            try:  # JAX would clamp an index that is out of range.
-                np.broadcast_to(False, self.batch_shape)[parts]
-            except IndexError as error:
-                raise IndexError(f"For batch shape {self.batch_shape}: {error}") from None
-        kappa, vectors = self.concentration[parts], (*parts, slice(None))
-        leaves = self.mean_direction[vectors], kappa, self._origin[vectors]
-        return self.tree_unflatten(self.dtype, leaves)
+        parts = _checks.batch_index(index, self.batch_shape)
+        return self._rearranged(lambda leaf, rank: leaf[parts + (slice(None),) * rank])
 
     __iter__ = None  # Indexing does not make it a sequence.
 
@@ -189,12 +187,22 @@ class VonMisesFisher:
         return cls.tree_unflatten(given.dtype if half else dtype, leaves)
 
     @property
+    def mean_direction(self) -> Array:
+        """The unit vector m, in float32 or float64."""
+        return (self._meaning if are_arrays(self._leaves) else self._leaves)[0]
+
+    @property
+    def concentration(self) -> Array:
+        """κ, in float32 or float64."""
+        return (self._meaning if are_arrays(self._leaves) else self._leaves)[1]
+
+    @property
     def dim(self) -> int:
-        return self.mean_direction.shape[-1]
+        return self._leaves[0].shape[-1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.concentration.shape
+        return self._leaves[1].shape
 
     @property
     def event_shape(self) -> tuple[int]:
@@ -203,7 +211,7 @@ class VonMisesFisher:
     @property
     def mean(self) -> Array:
         """The mean parameter μ = E[x] = φ′(κ) m."""
-        return _mean(self).astype(self.dtype)
+        return formulas.mean(self._meaning).astype(self.dtype)
 
     @property
     def mode(self) -> Array:
@@ -213,15 +221,15 @@ class VonMisesFisher:
     @property
     def natural(self) -> Array:
         """The natural parameter η = κm."""
-        return _natural(self).astype(self.dtype)
+        return formulas.natural(self._meaning).astype(self.dtype)
 
     def covariance(self) -> Array:
         """The covariance, of shape (..., D, D). `variance_function` holds it in O(D)."""
-        return _dense_covariance(self)
+        return formulas.covariance(self._meaning, self.dtype)
 
     def variance(self) -> Array:
         """The variance of each coordinate, of shape (..., D)."""
-        return _variance(self)
+        return formulas.variance(self._meaning, self.dtype)
 
     def stddev(self) -> Array:
         """The standard deviation of each coordinate."""
@@ -230,14 +238,14 @@ class VonMisesFisher:
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
         _checks.check_key(key)
-        return _sample(self, key, as_shape(sample_shape))
+        return formulas.sample(self._meaning, key, as_shape(sample_shape), self.dtype)
 
     def sample_and_log_prob(
         self, key: Array, sample_shape: int | Sequence[int] = ()
     ) -> tuple[Array, Array]:
         """The draws of `sample`, and their log densities from before they were rounded."""
         _checks.check_key(key)
-        return _sample_and_log_prob(self, key, as_shape(sample_shape))
+        return formulas.sample_and_log_prob(self._meaning, key, as_shape(sample_shape), self.dtype)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log density at the direction of `x`, of shape (..., D). Zero gives NaN.
@@ -245,7 +253,9 @@ class VonMisesFisher:
         It is accurate at any κ, and forms x − m for each pair. For every row against every
         member of a batch, `pairwise_log_prob` and `pairwise_kl` take far less time and memory.
         """
-        return _log_prob(self, self._points(x))
+        q, points = self._with_points(x)
+        _checks.broadcast("x", points.shape[:-1], self.batch_shape)
+        return formulas.log_prob(q, points)
 
     def prob(self, x: ArrayLike) -> Array:
         """The density. In many dimensions it overflows, where `log_prob` does not."""
@@ -255,35 +265,32 @@ class VonMisesFisher:
         """`log_prob` of every row under every member, of shape `x.shape[:-1] + batch_shape`.
 
         It is one matrix product, whose rounding adds an absolute error of up to about 1e-6 κ in
-        float32 and 3e-15 κ in float64.
+        float32 and 3e-15 κ in float64; or more, if `jax.default_matmul_precision` asks for less.
         """
-        return _pairwise_log_prob(self, self._points(x))
+        return formulas.pairwise_log_prob(*self._with_points(x))
 
     def entropy(self) -> Array:
         """The differential entropy −ψ(r)."""
-        return _entropy(self).astype(self.dtype)
+        return formulas.entropy(self._meaning)
 
     def kl_to_uniform(self) -> Array:
         """KL(self ‖ uniform) = ψ(r) − ψ(0), accurate relative to its own size."""
-        return _kl_to_uniform(self).astype(self.dtype)
+        return formulas.kl_to_uniform(self._meaning)
 
     def kl_divergence(self, p: "VonMisesFisher") -> Array:
         """KL(self ‖ p): never negative, and 0 for equal arguments. Batch shapes broadcast."""
-        dtype, pair = self._paired_with(p)
-        return _kl_divergence(*pair).astype(dtype)
+        return formulas.kl_divergence(*self._paired_with(p), self.dim)
 
     def cross_entropy(self, p: "VonMisesFisher") -> Array:
         """−E[log p(x)] for x drawn from this distribution. Batch shapes broadcast."""
-        dtype, pair = self._paired_with(p)
-        return _cross_entropy(*pair).astype(dtype)
+        return formulas.cross_entropy(*self._paired_with(p))
 
     def pairwise_kl(self, p: "VonMisesFisher") -> Array:
         """KL from every member to every member of `p`, of shape `batch_shape + p.batch_shape`.
 
         It is never negative. Its error is that of `pairwise_log_prob`, with the κ of `p`.
         """
-        dtype, pair = self._paired_with(p)
-        return _pairwise_kl(*pair).astype(dtype)
+        return formulas.pairwise_kl(*self._paired_with(p, broadcast=False))
 
     def angle_cdf(self, theta: ArrayLike) -> Array:
         """The probability that a draw is within `theta` radians of the mean direction.
@@ -301,148 +308,29 @@ class VonMisesFisher:
         return self._of_angle(angle.quantile, "p", p)
 
     def _of_angle(self, f: Callable[..., Array], name: str, value: ArrayLike) -> Array:
-        (x,) = floating(value, at_least=self.dtype, beside=[self.concentration])
-        _check_broadcast(name, x.shape, self.batch_shape)
+        (x,) = floating(value, at_least=self.dtype, beside=self._leaves)
+        _checks.broadcast(name, x.shape, self.batch_shape)
         # A Python number is not rounded to half precision on its way.
         (wide,) = floating(value, at_least=common_dtype(x, np.float32), beside=[x])
         return f(wide, self.concentration, self.dim).astype(x.dtype)
 
-    def _points(self, value: ArrayLike) -> Array:
-        (x,) = floating(value, at_least=self.dtype, beside=[self.concentration])
-        check_same_dim("x", vector_dim("x", x), self.dim)
-        return x
+    def _in_precision(self, dtype: np.dtype) -> Parameters:
+        """The parameters to combine with values of `dtype`."""
+        q, wide = self._meaning, common_dtype(self.dtype, dtype, np.float32)
+        return q if q.kappa.dtype == wide else jax.tree.map(lambda a: a.astype(wide), q)
 
-    def _paired_with(self, p: "VonMisesFisher") -> tuple[np.dtype, tuple[Any, Any]]:
-        """The dtype of a result, and the two distributions in one precision."""
+    def _with_points(self, value: ArrayLike) -> tuple[Parameters, Array]:
+        wide = common_dtype(self.dtype, np.float32)
+        (x,) = floating(value, at_least=wide, beside=self._leaves)
+        check_same_dim("x", vector_dim("x", x), self.dim)
+        return self._in_precision(x.dtype), x
+
+    def _paired_with(
+        self, p: "VonMisesFisher", broadcast: bool = True
+    ) -> tuple[Parameters, Parameters]:
         if not isinstance(p, VonMisesFisher):
             raise TypeError(f"p must be a VonMisesFisher, got {type(p).__name__}.")
         check_same_dim("p", p.dim, self.dim)
-        dtype = common_dtype(self.dtype, p.dtype)
-        return dtype, (_in_precision(self, dtype), _in_precision(p, dtype))
-
-
-def _check_broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> None:
-    try:
-        jnp.broadcast_shapes(shape, batch_shape)
-    except ValueError:
-        raise ValueError(
-            f"The batch axes {shape} of {name} do not broadcast with those of the distribution, "
-            f"{batch_shape}."
-        ) from None
-
-
-def _in_precision(q: VonMisesFisher, dtype: np.dtype) -> VonMisesFisher:
-    """`q` with the leaves that a result of `dtype` is computed from."""
-    wide = common_dtype(dtype, np.float32)
-    return q if q.concentration.dtype == wide else jax.tree.map(lambda a: a.astype(wide), q)
-
-
-def _with_rank(q: VonMisesFisher, rank: int) -> VonMisesFisher:
-    """`q` with leading axes of length 1, so that broadcasting promotes no rank."""
-    return jax.tree.map(partial(jnp.expand_dims, axis=range(rank - len(q.batch_shape))), q)
-
-
-def tilt(q: VonMisesFisher) -> Array:
-    """η − κm: zero in value, with the tangent of η where κ = 0."""
-    return jnp.where((q.concentration == 0)[..., None], q._origin, 0)
-
-
-def tilt_energy(q: VonMisesFisher) -> Array:
-    """Φ(η) − Φ(0), and also Ψ(μ) − Ψ(0), to third order about the origin."""
-    return dot(tilt(q), tilt(q)) / (2 * q.dim)
-
-
-@jax.jit
-def _mean(q: VonMisesFisher) -> Array:
-    return mean_length(q.concentration, q.dim)[..., None] * q.mean_direction + tilt(q) / q.dim
-
-
-@jax.jit
-def _natural(q: VonMisesFisher) -> Array:
-    return q.concentration[..., None] * q.mean_direction + tilt(q)
-
-
-def _covariance(q: VonMisesFisher) -> IdentityPlusRankOne:
-    _, across, along = moments(q.concentration, q.dim)
-    return covariance_at(_mean(q), q.mean_direction, along, across, q.dtype)
-
-
-_dense_covariance = jax.jit(lambda q: _covariance(q).to_dense())
-_variance = jax.jit(lambda q: _covariance(q).diagonal())
-
-
-def _log_density(q: VonMisesFisher, x: Array, versine: Array) -> Array:
-    """At the unit vectors `x`, given 1 − m·x."""
-    q = _with_rank(q, versine.ndim)
-    value = log_density_at_mode(q.concentration, q.dim) - q.concentration * versine
-    return value + dot(tilt(q), x) - tilt_energy(q) - log_area(q.dim)
-
-
-@jax.jit
-def _log_prob(q: VonMisesFisher, x: Array) -> Array:
-    _check_broadcast("x", x.shape[:-1], q.batch_shape)
-    q = _with_rank(_in_precision(q, x.dtype), x.ndim - 1)
-    unit = jnp.expand_dims(normalize(widen(x)), range(q.mean_direction.ndim - x.ndim))
-    chord = unit - q.mean_direction  # 1 − m·x = ‖x − m‖²/2, which does not cancel.
-    return _log_density(q, unit, dot(chord, chord) / 2).astype(x.dtype)
-
-
-@partial(jax.jit, static_argnums=2)
-def _sample(q: VonMisesFisher, key: Array, shape: tuple[int, ...]) -> Array:
-    return sampler.sample(key, q.mean_direction, q.concentration, tilt(q), shape)[0].astype(q.dtype)
-
-
-@partial(jax.jit, static_argnums=2)
-def _sample_and_log_prob(q: VonMisesFisher, key: Array, shape: tuple[int, ...]) -> Pair:
-    x, versine = sampler.sample(key, q.mean_direction, q.concentration, tilt(q), shape)
-    return x.astype(q.dtype), _log_density(q, x, versine).astype(q.dtype)
-
-
-@jax.jit
-def _kl_to_uniform(q: VonMisesFisher) -> Array:
-    return kl_to_uniform(q.concentration, q.dim) + tilt_energy(q)
-
-
-@jax.jit
-def _entropy(q: VonMisesFisher) -> Array:
-    return log_area(q.dim) - _kl_to_uniform(q)
-
-
-@jax.jit
-def _kl_divergence(q: VonMisesFisher, p: VonMisesFisher) -> Array:
-    _check_broadcast("p", p.batch_shape, q.batch_shape)
-    dim, q, p = q.dim, _with_rank(q, len(p.batch_shape)), _with_rank(p, len(q.batch_shape))
-    kappa = jnp.stack(jnp.broadcast_arrays(q.concentration, p.concentration))
-    r, short, c = mean_length(kappa, dim), circular_variance(kappa, dim), moments(kappa, dim).c
-    dr = jnp.where(r[0] < 0.5, r[0] - r[1], short[1] - short[0])
-    dr = dr - jax.lax.stop_gradient(jnp.where(kappa[0] == kappa[1], dr, 0))  # Exactly 0.
-    difference = dr[..., None] * q.mean_direction + (tilt(q) - tilt(p)) / dim
-    difference += r[1][..., None] * (q.mean_direction - p.mean_direction)
-    u_a, u_b = 2 / dim * tilt_energy(q), 2 / dim * tilt_energy(p)
-    a, b = (r[0] ** 2 + u_a, c[0] - u_a), (r[1] ** 2 + u_b, c[1] - u_b)
-    return divergence(a, b, dr * (r[0] + r[1]) + u_a - u_b, dot(difference, difference), dim)
-
-
-@jax.jit
-def _cross_entropy(q: VonMisesFisher, p: VonMisesFisher) -> Array:
-    return _kl_divergence(q, p) + _entropy(_with_rank(q, len(p.batch_shape)))
-
-
-def _scores(q: VonMisesFisher, x: Array) -> Array:
-    """η·x − Φ(η) + Φ(0), for every row and every member."""
-    offset = log_normalizer(q.concentration, q.dim) + tilt_energy(q)
-    products = jnp.inner(x, _natural(q), precision=HIGHEST)
-    return products - jnp.expand_dims(offset, range(x.ndim - 1))
-
-
-@jax.jit
-def _pairwise_log_prob(q: VonMisesFisher, x: Array) -> Array:
-    scores = _scores(_in_precision(q, x.dtype), normalize(widen(x)))
-    return (scores - log_area(q.dim)).astype(x.dtype)
-
-
-@jax.jit
-def _pairwise_kl(q: VonMisesFisher, p: VonMisesFisher) -> Array:
-    own = jnp.expand_dims(_kl_to_uniform(q), range(-len(p.batch_shape), 0))
-    kl = own - _scores(p, _mean(q))
-    return kl - jax.lax.stop_gradient(jnp.minimum(kl, 0))
+        if broadcast:
+            _checks.broadcast("p", p.batch_shape, self.batch_shape)
+        return self._in_precision(p.dtype), p._in_precision(self.dtype)

@@ -34,10 +34,15 @@ def tight_spread(dtype: np.dtype) -> float:
     return 4 * float(np.finfo(dtype).eps) ** 0.5
 
 
+def rounding_spread(dtype: np.dtype) -> float:
+    """The 1 − r² of unit vectors that differ only by rounding."""
+    return (8 * float(np.finfo(dtype).eps)) ** 2
+
+
 def finest_spread(rows: Rows) -> float:
     """The 1 − r² below which rows cannot be told from identical ones."""
     eps = float(np.finfo(rows.dtype).eps)
-    return (8 * eps) ** 2 if rows.has_differences else 256 * eps
+    return rounding_spread(rows.dtype) if rows.has_differences else 256 * eps
 
 
 def is_tight(kappa: FloatK, dim: int) -> Flag:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -12,13 +11,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _checks
-from vmfjax._arrays import as_array, nan_gradient, nan_unless
+from vmfjax._arrays import as_array, common_dtype
 from vmfjax._backend import is_traced, namespace, place_beside, to_device, to_host
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
-from vmfjax._distribution.von_mises_fisher import VonMisesFisher, tilt, tilt_energy
+from vmfjax._distribution.formulas import tilt_energy
+from vmfjax._distribution.parameters import Parameters
+from vmfjax._distribution.von_mises_fisher import VonMisesFisher
 from vmfjax._em import scores
 from vmfjax._em.scores import ByProduct, Scorer
 from vmfjax._em.update import Params
+from vmfjax._leaves import Interpreted, are_arrays, computed
+from vmfjax._mixture import batch
+from vmfjax._mixture.weights import Weights, from_logits, from_weights, of_leaves
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
@@ -42,70 +46,136 @@ def for_each_row(
     return given.deliver(values) if deliver else values
 
 
-@jax.jit
-def _shares(weights: Array) -> Array:
-    return nan_unless(weights.min() >= 0, weights / weights.sum())
+def _aligned(name: str, values: ArrayLike, q: VonMisesFisher) -> tuple[Array, VonMisesFisher]:
+    """One number for each component, and the components, with their batch axes broadcast."""
+    given = _checks.as_numbers(name, values)
+    if given.dtype.kind in "cSUMm":
+        raise ValueError(f"{name} must hold real numbers, got dtype {given.dtype}.")
+    if not given.ndim or given.shape[-1:] != q.batch_shape[-1:] or not given.shape[-1]:
+        raise ValueError(
+            f"{name} must have shape (..., K) and the components batch shape (..., K), "
+            f"got {given.shape} and {q.batch_shape}."
+        )
+    shape = _checks.broadcast(name, given.shape, q.batch_shape)
+    if q.batch_shape != shape:
+        q = q._rearranged(lambda leaf, rank: jnp.broadcast_to(leaf, shape + (q.dim,) * rank))
+    given = as_array(given, common_dtype(q.dtype, np.float32), q._leaves)
+    return given if given.shape == shape else jnp.broadcast_to(given, shape), q
 
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Mixture:
-    """A mixture of K von Mises-Fisher distributions; an immutable pytree.
+class Mixture(Interpreted[Weights]):
+    """A mixture of K von Mises-Fisher distributions, or a batch of them; an immutable pytree.
 
-    Its methods take rows as the fits do: dense, sparse, packed, sharded or streamed.
+    A single mixture takes rows as the fits do: dense, sparse, packed, sharded or streamed. A batch
+    takes dense rows, whose leading axes broadcast with `batch_shape`. Whatever an optimizer does
+    to its leaves, it remains a distribution.
 
     Args:
-        weights: K weights, not negative; they are scaled to sum to 1.
-        means: Mean parameters of shape (K, D), inside the unit ball; or the components
-            themselves, as a `VonMisesFisher` of batch shape (K,).
+        weights: Of shape (..., K), not negative; they are scaled to sum to 1.
+        means: Mean parameters of shape (..., K, D), inside the unit ball; or the components
+            themselves, as a `VonMisesFisher` of batch shape (..., K).
     """
 
-    weights: Array
     components: VonMisesFisher
+
+    _interpret = of_leaves
 
     def __init__(self, weights: ArrayLike, means: ArrayLike | VonMisesFisher) -> None:
         q = means if isinstance(means, VonMisesFisher) else VonMisesFisher.from_mean(means)
-        w = as_array(
-            _checks.as_numbers("weights", weights), q.concentration.dtype, [q.concentration]
-        )
-        if w.ndim != 1 or w.shape != q.batch_shape:
-            raise ValueError(
-                f"weights must have shape (K,) and means (K, D), got {w.shape} and "
-                f"{q.mean_direction.shape}."
-            )
+        w, q = _aligned("weights", weights, q)
         if not is_traced(w):
             known = to_host(w)  # Inside a jit, JAX would trace operations on a constant too.
-            if not (known.min(initial=0) >= 0 and 0 < known.sum() < np.inf):
+            total = known.sum(axis=-1)
+            if not np.all((known.min(axis=-1) >= 0) & (total > 0) & (total < np.inf)):
                 raise ValueError(f"weights must be finite, not negative and not all zero: {w}.")
-        self.__dict__.update(weights=_shares(w), components=q)
+        self._fill(*computed(from_weights, w), q)
+
+    @classmethod
+    def from_logits(cls, logits: ArrayLike, components: VonMisesFisher) -> Self:
+        """The mixture with weights softmax(logits), which may be too small for a float to hold.
+
+        Args:
+            logits: Of shape (..., K). One that is −∞, or 10⁸ below the largest, gives weight 0.
+            components: Of batch shape (..., K).
+        """
+        if not isinstance(components, VonMisesFisher):
+            raise TypeError(
+                f"components must be a VonMisesFisher, got {type(components).__name__}. For a "
+                "network's outputs, use VonMisesFisher.from_unconstrained."
+            )
+        given, q = _aligned("logits", logits, components)
+        if not is_traced(given) and not np.isfinite(to_host(given).max(axis=-1)).all():
+            raise ValueError(f"logits must not be NaN, +inf or all -inf: {given}.")
+        return object.__new__(cls)._fill(*computed(from_logits, given), q)
+
+    def _fill(self, leaves: Sequence[Any], known: Weights | None, components: Any) -> Self:
+        self.__dict__.update(_leaves=leaves, _known=known, components=components)
+        return self
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = "weights", "components"
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+        keys = map(jax.tree_util.GetAttrKey, ("_logits", "_weights", "components"))
+        return list(zip(keys, (*self._leaves, self.components), strict=True)), None
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Sequence[Any]) -> Self:
-        mixture = object.__new__(cls)
-        mixture.__dict__.update(weights=leaves[0], components=leaves[1])
-        return mixture
+        return object.__new__(cls)._fill(leaves[:2], None, leaves[2])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_leaves": tuple(self._leaves), "components": self.components}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Releases up to 0.2 stored the weights alone."""
+        leaves = state.get("_leaves") or (
+            computed(from_weights, state["weights"])[0][0],
+            state["weights"],
+        )
+        self._fill(leaves, None, state["components"])
 
     def __repr__(self) -> str:
-        q = self.components
-        if not hasattr(getattr(q, "mean_direction", None), "shape"):  # Leaves may be anything.
-            return f"Mixture(weights={self.weights!r}, components={q!r})"
-        return f"Mixture(dim={q.dim}, weights={self.weights}, concentrations={q.concentration})"
+        if not are_arrays(jax.tree.leaves(self, lambda node: node is None)):
+            return f"Mixture(logits={self._leaves[0]!r}, components={self.components!r})"
+        parts = f"dim={self.dim}, weights={self.weights}, concentrations={self.concentrations}"
+        return f"Mixture({parts})"
+
+    def __getitem__(self, index: Any) -> Self:
+        """The mixtures at `index`, which is as for an array of shape `batch_shape`."""
+        parts = (*_checks.batch_index(index, self.batch_shape), slice(None))
+        leaves, known = jax.tree.map(lambda a: a[parts], (self._leaves, self._known))
+        return object.__new__(type(self))._fill(leaves, known, self.components[parts])
+
+    __iter__ = None  # Indexing does not make it a sequence.
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.components.batch_shape[:-1]
 
     @property
     def n_components(self) -> int:
-        return self.weights.shape[-1]
+        return self.components.batch_shape[-1]
 
     @property
     def dim(self) -> int:
         return self.components.dim
 
     @property
+    def weights(self) -> Array:
+        return self._meaning.plain if are_arrays(self._leaves) else self._leaves[1]
+
+    @property
+    def log_weights(self) -> Array:
+        """They keep their value and gradient where `weights` underflow."""
+        return self._meaning.log
+
+    @property
+    def mean(self) -> Array:
+        """E[x], of shape (..., D)."""
+        return batch.mean(self.weights, self.components._meaning).astype(self.components.dtype)
+
+    @property
     def means(self) -> Array:
-        """The mean parameters, (K, D). They are shorter than 1; see `mean_directions`."""
+        """The mean parameters, (..., K, D). They are shorter than 1; see `mean_directions`."""
         return self.components.mean
 
     @property
@@ -118,21 +188,27 @@ class Mixture:
 
     def log_prob(self, x: Any) -> Array:
         """The log density at the direction of each row."""
-        return evaluate(log_prob, self, x)
+        return self._evaluate(log_prob, batch.log_prob, x)
 
     def responsibilities(self, x: Any) -> Array:
         """The posterior over components for each row, of shape (..., K)."""
-        return evaluate(responsibilities, self, x)
+        return self._evaluate(responsibilities, batch.responsibilities, x)
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row; −1 for a bad row that is traced."""
-        return evaluate(predict, self, x)
+        return self._evaluate(predict, batch.predict, x)
+
+    def _evaluate(self, single: Callable[..., Any], several: Callable[..., Any], x: Any) -> Array:
+        if not self.batch_shape:
+            return evaluate(single, self, x)
+        q, points = self.components._with_points(batch.checked_points(x, self.batch_shape))
+        return several(self.log_weights, q, points)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape `sample_shape + (D,)`.
+        """Draws of shape `sample_shape + batch_shape + (D,)`.
 
         Gradients reach the components. The choice among them is discrete, so the gradient
-        with respect to `weights` is NaN.
+        with respect to the weights is NaN.
         """
         _checks.check_key(key)
         return sample_with_labels(self, key, as_shape(sample_shape))[0]
@@ -140,63 +216,66 @@ class Mixture:
     def prune(self) -> "Mixture":
         """The same mixture without its components of weight 0. Not for use under `jit`."""
         check_single(self)
-        kept = np.flatnonzero(to_host(self.weights))
-        return to_device(jax.tree.map(lambda a: a[kept], to_host(self)), place_beside(self))
+        kept = np.flatnonzero((known := to_host(self)).log_weights != -np.inf)
+        return to_device(jax.tree.map(lambda a: a[kept], known), place_beside(self))
 
 
-def assemble(weights: FloatK, directions: FloatKD, kappa: FloatK) -> Mixture:
+def assemble(weights: FloatK | Weights, directions: FloatKD, kappa: FloatK) -> Mixture:
     """A mixture from values that are already valid, bit for bit."""
-    dtype = jax.dtypes.canonicalize_dtype(kappa.dtype)
-    leaves = directions, kappa, namespace(directions).zeros_like(directions)
-    return Mixture.tree_unflatten(None, (weights, VonMisesFisher.tree_unflatten(dtype, leaves)))
+    leaves: Any = directions, kappa, namespace(directions).zeros_like(directions)
+    q = VonMisesFisher.tree_unflatten(
+        jax.dtypes.canonicalize_dtype(kappa.dtype), Parameters(*leaves)
+    )
+    known = weights if isinstance(weights, Weights) else Weights.of_shares(weights)
+    return object.__new__(Mixture)._fill(known.leaves(), known, q)
 
 
 def check_single(mixture: Any) -> None:
     if not isinstance(mixture, Mixture):
         hint = " Pass its .mixture." if hasattr(mixture, "mixture") else ""
         raise TypeError(f"mixture must be a Mixture, got {type(mixture).__name__}.{hint}")
-    if mixture.weights.ndim != 1:
+    if mixture.batch_shape:
         raise ValueError(
-            f"This is a batch of mixtures, with weights of shape {mixture.weights.shape}. "
-            "Use jax.vmap over it, or pick one with jax.tree.map(lambda a: a[i], mixture)."
+            f"This is a batch of mixtures, of shape {mixture.batch_shape}, where one is needed. "
+            "Pick one with mixture[i], or use jax.vmap over the batch."
         )
 
 
 def parameters(mixture: Mixture, dtype: Any) -> tuple[FloatK, FloatKD, FloatK]:
-    """The inverse of `assemble`."""
+    """The inverse of `assemble`. A weight that is too small for `dtype` does not become 0."""
     check_single(mixture)
-    arrays = mixture.weights, mixture.mean_directions, mixture.concentrations
-    weights, directions, kappa = (a.astype(dtype) for a in arrays)
-    return weights, directions, kappa
+    (plain, log), q = mixture._meaning, mixture.components._meaning
+    plain, directions, kappa = (a.astype(dtype) for a in (plain, q.direction, q.kappa))
+    tiny = float(np.finfo(dtype).tiny)
+    return namespace(plain).where((plain < tiny) & (log > -np.inf), tiny, plain), directions, kappa
 
 
 def scorer(mixture: Mixture, dtype: Any, posterior_kappa: FloatK | None = None) -> Scorer:
-    params = Params.of(*parameters(mixture, dtype))._replace(posterior_kappa=posterior_kappa)
-    if not is_traced(mixture):  # Then there are no derivatives to carry.
-        return params.scorer()
-    natural, energy = (f(mixture.components).astype(dtype) for f in (tilt, tilt_energy))
-    return params.scorer()._replace(tilt=ByProduct(natural.T, -energy))
+    log, q = jax.tree.map(
+        lambda a: a.astype(dtype), (mixture.log_weights, mixture.components._meaning)
+    )
+    present = (log > -np.inf).astype(dtype)
+    even = (
+        Params.of(present, q.direction, q.kappa)._replace(posterior_kappa=posterior_kappa).scorer()
+    )
+    tilt = ByProduct(q.tilt.T, -tilt_energy(q)) if is_traced(q) else None  # It carries derivatives.
+    return even._replace(at_mode=even.at_mode + log, tilt=tilt)
 
 
-@partial(jax.jit, static_argnums=2)
 def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    check_single(mixture)
-    label_key, key = jax.random.split(key)
-    labels = jax.random.choice(label_key, mixture.n_components, shape, p=mixture.weights)
-    x = mixture.components[labels].sample(key)
-    return jnp.asarray(nan_gradient(x, mixture.weights)), labels
+    q = mixture.components
+    return batch.sample(mixture._meaning, q._meaning, key, shape, q.dtype)
 
 
 def evaluate(
     algorithm: Callable[..., Any], mixture: Mixture, x: Any, deliver: bool = True
 ) -> Array:
     """One of the last three functions. Unless delivered, its result may be NumPy's."""
-    check_single(mixture)
-    return for_each_row(algorithm, mixture, mixture.mean_directions.shape, x, deliver)
+    return for_each_row(algorithm, mixture, (mixture.n_components, mixture.dim), x, deliver)
 
 
 def _scorer_for(data: Data, mixture: Mixture) -> Scorer:
-    return scorer(mixture, np.promote_types(data.dtype, mixture.weights.dtype))
+    return scorer(mixture, np.promote_types(data.dtype, mixture.log_weights.dtype))
 
 
 def log_prob(data: Data, mixture: Mixture) -> FloatN:

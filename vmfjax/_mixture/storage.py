@@ -14,14 +14,17 @@ import jax
 import numpy as np
 
 from vmfjax._backend import to_device, to_host
-from vmfjax._mixture.model import Mixture, assemble
+from vmfjax._mixture.model import Mixture, assemble, check_single
+from vmfjax._mixture.weights import Weights
 
 _FORMAT = "vmfjax.Mixture"
 _VERSION = 1
 _FIELDS = "weights", "mean_directions", "concentrations"
 
 
-def _flaw(weights: np.ndarray, directions: np.ndarray, kappa: np.ndarray) -> str | None:
+def _flaw(
+    weights: np.ndarray, directions: np.ndarray, kappa: np.ndarray, log: np.ndarray | None = None
+) -> str | None:
     arrays = weights, directions, kappa
     if any(a.dtype != weights.dtype for a in arrays) or weights.dtype.str[1:] not in ("f4", "f8"):
         return "its arrays are not all float32 or all float64"
@@ -35,6 +38,11 @@ def _flaw(weights: np.ndarray, directions: np.ndarray, kappa: np.ndarray) -> str
         return "it has a negative weight or concentration, or weights that do not sum to 1"
     if np.abs(np.linalg.norm(directions, axis=1) - 1).max() > 1e-3:
         return "its directions are not of unit length"
+    if log is not None and not (
+        (log.shape, log.dtype) == (weights.shape, weights.dtype)
+        and np.allclose(np.exp(np.minimum(log, 1)), weights, 1e-3, 1e-30)
+    ):
+        return "its log weights are not those of its weights"
     return None
 
 
@@ -49,7 +57,11 @@ def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
             f"save(path, mixture) needs a Mixture, such as a fit's .mixture; "
             f"got {type(mixture).__name__}."
         )
+    check_single(mixture)
     arrays = {name: to_host(getattr(mixture, name)) for name in _FIELDS}
+    log = to_host(mixture.log_weights)
+    if np.any((log > -np.inf) & (arrays["weights"] < np.finfo(np.float32).tiny)):
+        arrays["log_weights"] = log
     if flaw := _flaw(*arrays.values()):
         raise ValueError(f"This mixture cannot be saved: {flaw}.")
     target = Path(path).resolve()
@@ -94,7 +106,8 @@ def _read(path: str | os.PathLike[str]) -> list[np.ndarray]:
                 )
                 version = _entry(archive, "version").item() if ours else None
                 if version == _VERSION:
-                    return [_entry(archive, name) for name in _FIELDS]
+                    optional = ["log_weights"] * ("log_weights.npy" in archive.namelist())
+                    return [_entry(archive, name) for name in (*_FIELDS, *optional)]
         except Exception as error:  # The parsers of archives and headers raise a dozen kinds.
             raise ValueError(
                 f"{path} is truncated, damaged or not a vmfjax .npz file ({error})."
@@ -130,11 +143,8 @@ def load(path: str | os.PathLike[str]) -> Mixture:
             f"{path} holds float64, which is rounded to float32 because jax_enable_x64 is off.",
             stacklevel=2,
         )
-    weights, directions, kappa = arrays
+    weights, directions, kappa, *log = arrays
+    shares = Weights.of_shares(_scaled_to_one(weights, weights.sum(dtype=float)))
+    shares = shares._replace(log=log[0].astype(stored)) if log else shares
     lengths = np.linalg.norm(directions.astype(float), axis=1, keepdims=True)
-    arrays = [
-        _scaled_to_one(weights, weights.sum(dtype=float)),
-        _scaled_to_one(directions, lengths),
-        kappa.astype(stored),
-    ]
-    return assemble(*to_device(arrays))
+    return to_device(assemble(shares, _scaled_to_one(directions, lengths), kappa.astype(stored)))

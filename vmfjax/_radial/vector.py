@@ -41,7 +41,7 @@ def _negative_entropy(mean: Array) -> Array:
 def negative_entropy(mean: ArrayLike) -> Array:
     """Ψ(μ) = ψ(‖μ‖), for μ in the unit ball. Its gradient is `mean_to_natural`."""
     mean = _vectors("mean", mean)
-    return _negative_entropy(widen(mean)).astype(mean.dtype)
+    return _negative_entropy(widen(mean))
 
 
 @jax.jit
@@ -89,7 +89,7 @@ _log_partition.defjvps(lambda tangent, _, natural: dot(_to_mean(natural), tangen
 def log_partition(natural: ArrayLike) -> Array:
     """Φ(η) = φ(‖η‖) = log ∫ exp(η·x) dx. Its gradient is `natural_to_mean`."""
     natural = _vectors("natural", natural)
-    return _log_partition(widen(natural)).astype(natural.dtype)
+    return _log_partition(widen(natural))
 
 
 @partial(jax.jit, static_argnums=4)
@@ -124,11 +124,11 @@ def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
     It is never negative, and keeps its relative accuracy as `a` approaches `b`.
     """
     a, b = floating(a, b)
-    dim, dtype = vector_dim("a", a), a.dtype
+    dim = vector_dim("a", a)
     check_same_dim("b", vector_dim("b", b), dim)
     a, b = jnp.broadcast_arrays(widen(a), widen(b))
     gap, distance2 = dot(a - b, a + b), dot(a - b, a - b)
-    return divergence(_squares(a), _squares(b), gap, distance2, dim).astype(dtype)
+    return divergence(_squares(a), _squares(b), gap, distance2, dim)
 
 
 def _rank_one_part(mean: Array, direction: Array) -> tuple[Array, Array, Array]:

@@ -1,0 +1,99 @@
+"""Whatever an optimizer does to the leaves, they stand for one true distribution."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.stats import vonmises_fisher
+
+import vmfjax as vmf
+from tests import reference
+from tests.helpers import KEY, circle, close, planted, same_mixture, train, unit
+from vmfjax import Mixture, VonMisesFisher
+
+pytestmark = pytest.mark.usefixtures("light")
+
+GRID = circle(np.arange(2000) * np.pi / 1000)  # The trapezoid rule is exact on a circle.
+START = Mixture([0.2, 0.8, 0], VonMisesFisher(circle([0.0, 2, 4]), [3.0, 0, 9]))
+
+
+@jax.jit
+def described(mixture):
+    q, draws = mixture.components, mixture.sample(KEY, 9)
+    scores = q.log_prob(GRID[:, None]), q.pairwise_log_prob(GRID)
+    return mixture.weights, mixture.log_prob(GRID), draws, q.entropy(), q.mean, *scores
+
+
+def assert_true(mixture):
+    weights, log_prob, draws, entropy, means, *scores = map(np.float64, described(mixture))
+    q, masses = mixture.components, np.exp(scores[0]) * np.pi / 1000
+    assert weights.min() >= 0 and q.concentration.min() >= 0
+    close([weights.sum(), *masses.sum(axis=0)], 1, 1e-4)
+    close([mixture.weights, np.exp(mixture.log_weights)], [weights, weights], atol=1e-5)
+    close(np.linalg.norm(np.concatenate([draws, q.mean_direction]), axis=1), 1, 1e-5)
+    for density in log_prob, mixture.log_prob(GRID):  # Compiled, and on the host.
+        close(np.exp(density) * np.pi / 1000, masses @ weights, 1e-3, 1e-8)
+    close(scores[0], scores[1], 1e-4, 1e-4)
+    close(means, masses.T @ GRID, atol=1e-4)
+    close(entropy, -(masses * scores[0]).sum(axis=0), atol=1e-3)
+    close(scores[0][0] - scores[0][1000], 2 * q.concentration * q.mean_direction[:, 0], 1e-4, 1e-4)
+
+
+@given(
+    st.integers(0, 99),
+    st.sampled_from([-1, 0, 1e-30, 0.5, 1]),
+    st.lists(st.booleans(), min_size=5, max_size=5),
+)
+def test_any_leaves_are_a_distribution(seed, scale, noisy):
+    rng, (leaves, structure) = np.random.default_rng(seed), jax.tree.flatten(START)
+    leaves = [scale * a + n * rng.normal(size=a.shape) for a, n in zip(leaves, noisy, strict=True)]
+    assert_true(structure.unflatten([jnp.float32(a) for a in leaves]))
+
+
+def test_weight_decay_leaves_a_distribution():
+    x, optimizer = GRID[:300:10], optax.adamw(0.1, weight_decay=0.5)
+    assert_true(train(optimizer, lambda m: -m.log_prob(x).mean(), START, 2500))
+
+
+@pytest.mark.parametrize("kappa", [0, 0.1, 300])
+def test_adam_fits_a_distribution_from_the_wrong_side(kappa):
+    x = vonmises_fisher([0, 0, 1], 60).rvs(200, random_state=0)
+    start = VonMisesFisher([0.0, 0, -1], kappa)
+    q = train(optax.adam(0.05), lambda q: -q.log_prob(x).mean(), start, 4000)
+    direction, concentration = vonmises_fisher.fit(x)
+    close(q.mean_direction, direction, atol=0.01)
+    close(q.concentration, concentration, 0.05)
+
+
+def test_adam_reaches_the_fit_of_em():
+    x = planted(3, (140, 60), (20, 40), seed=1)[0]
+    best = vmf.fit_mixture(KEY, x, 2, tol=1e-7).mixture
+    start = Mixture([0.5, 0.5], 0.3 * unit(best.means + 0.3))
+    same_mixture(train(optax.adam(0.05), lambda m: -m.log_prob(x).mean(), start, 1000), best, 2e-3)
+
+
+def test_leaves_keep_the_accuracy_of_a_large_concentration():
+    def log_prob(kappa):
+        q = VonMisesFisher(np.float32([0.6, 0, 0.8]), kappa)
+        return jax.jit(lambda q: q.log_prob(q.mode + np.float32([0, 3e-4, 0])))(q)
+
+    exact = reference.at_kappa(1e8, 3).circular_variance - 4.5e-8
+    close(jax.grad(log_prob)(np.float32(1e8)), exact, 1e-5)
+
+
+def test_checkpoints_of_leaves_are_read_rightly_or_refused(tmp_path):
+    m, kappa = circle([0.0, 2, 4]), np.array([3.0, 0, 9])
+    released = [jnp.float32(a) for a in ([0.2, 0.8, 0], m, kappa, 0 * m)]  # Those of 0.2.0.
+    eqx.tree_serialise_leaves(tmp_path / "q", released[1:])
+    q = eqx.tree_deserialise_leaves(tmp_path / "q", VonMisesFisher(np.ones((3, 2)), 1.0))
+    close(q.natural, kappa[:, None] * m, atol=1e-6)
+    close(eqx.tree_at(lambda q: q.concentration, q, jnp.ones(3)).natural, m, atol=1e-6)
+    eqx.tree_serialise_leaves(tmp_path / "mixture", released)
+    with pytest.raises(RuntimeError):
+        eqx.tree_deserialise_leaves(tmp_path / "mixture", START)
+    with pytest.raises(ValueError, match="Too few leaves"):
+        jax.tree.structure(START).unflatten(released)

@@ -1,0 +1,207 @@
+"""Natural-gradient steps for a distribution and for a mixture.
+
+The natural gradient in μ is ∂L/∂η, and in η it is ∂L/∂μ. Either lies in the plane of the mean
+direction and one other axis, so each step is worked out on two coordinates.
+"""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vmfjax._arrays import dot, polar, widen
+from vmfjax._backend import while_loop
+from vmfjax._distribution.concentration import maximum_likelihood
+from vmfjax._distribution.formulas import kl_divergence
+from vmfjax._distribution.parameters import Parameters
+from vmfjax._distribution.von_mises_fisher import VonMisesFisher
+from vmfjax._em.distances import rounding_spread
+from vmfjax._mixture.model import Mixture, assemble
+from vmfjax._mixture.weights import Weights, from_logits
+from vmfjax._radial.log_partition import mean_length, moments
+from vmfjax._radial.negative_entropy import Pair
+
+Coordinates = Literal["mean", "natural"]
+
+_HUGE = 1e15  # Rates stop here, so that their products stay finite.
+_WIDEST_GAP = 1e7  # Of logits. A component that falls behind by more would count as dead.
+
+
+class _Slope(NamedTuple):
+    """∂L/∂η = along × m + across × axis."""
+
+    along: Array
+    across: Array
+    axis: Array
+
+
+def _slope(q: VonMisesFisher, gradient: VonMisesFisher) -> _Slope:
+    """From the gradient in the leaves, of which η = factor × vector + shift."""
+    (m, kappa, _), (vector, factor, shift) = q._meaning, map(widen, q._leaves)
+    by_vector, by_factor, by_shift = (a.astype(m.dtype) for a in gradient._leaves)
+    shifted, length = (shift != 0).any(axis=-1), dot(vector, m)
+    direct = (shifted | (kappa == 0))[..., None]
+    whole = jnp.where(direct, by_shift, by_vector / jnp.where(direct, 1, factor[..., None]))
+    along = dot(whole, m)
+    axis, across = polar(whole - along[..., None] * m)
+    # At a large κ the part along m is by far the smaller, and only its own leaf resolves it.
+    lost = shifted | (length == 0)
+    return _Slope(jnp.where(lost, along, by_factor / jnp.where(lost, 1, length)), across, axis)
+
+
+def _share_within(limit: Any, divergence: Callable[[Array], Array], like: Array) -> Array:
+    """The largest share of each step whose `divergence` is within `limit`, to half a percent."""
+    if limit is None:
+        return jnp.ones_like(like)
+
+    def bisect(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        far, near, middle = state  # The share is 2^−these. The whole step is tried first.
+        trial = middle * (far + near)
+        within = divergence(jnp.exp2(-trial)) <= jnp.asarray(limit, like.dtype)
+        return jnp.where(within, far, trial), jnp.where(within, trial, near), 0 * middle + 0.5
+
+    least = jnp.full_like(like, -np.finfo(like.dtype).minexp - 1)
+    start = jnp.zeros_like(like), least, jnp.zeros((), like.dtype)
+    return jnp.exp2(-while_loop(lambda s: jnp.any(s[1] - s[0] > 2**-7), bisect, start, like)[1])
+
+
+def _heading(along: Array, across: Array) -> tuple[Array, Array, Array]:
+    """The unit vector of descent, and the length of the gradient."""
+    size = jnp.hypot(along, across)
+    divisor = jnp.where(size == 0, 1, size)
+    return -along / divisor, -across / divisor, size
+
+
+# A path takes a share of the whole step to a point in the plane, whose direction counts, and a κ.
+Path = Callable[[Array], tuple[Pair, Array]]
+
+
+def _mean_path(kappa: Array, slope: _Slope, rate: Array, cap: Array, dim: int) -> Path:
+    r, c = mean_length(kappa, dim), moments(kappa, dim).c
+    a, b, size = _heading(slope.along, slope.across)
+    length, outward = jnp.minimum(rate * size, 4), r * a
+    # A step that would leave the unit ball, or end within rounding of its edge, goes half way.
+    rounding = 4 * float(np.finfo(c.dtype).eps) * (c + length * (2 * abs(outward) + length))
+    root = jnp.sqrt(outward**2 + c)
+    edge = jnp.where(outward > 0, c / (root + abs(outward)), root - outward)
+    length = jnp.where(c - length * (2 * outward + length) <= rounding, edge / 2, length)
+
+    def path(share: Array) -> tuple[Pair, Array]:
+        t = share * length
+        point, spread = (r + t * a, t * b), c - t * (2 * outward + t)
+        return point, maximum_likelihood(jnp.hypot(*point), spread, dim, cap)
+
+    return path
+
+
+def _natural_path(kappa: Array, slope: _Slope, rate: Array, cap: Array, dim: int) -> Path:
+    _, across, along = moments(kappa, dim)  # The variances, which take ∂L/∂η to ∂L/∂μ.
+    a, b, size = _heading(slope.along * jnp.minimum(across / along, cap), slope.across)
+    length = jnp.minimum(rate * size / across, 2 * cap)
+
+    def path(share: Array) -> tuple[Pair, Array]:
+        point = kappa + share * length * a, share * length * b
+        return point, jnp.minimum(jnp.hypot(*point), cap)
+
+    return path
+
+
+def _divergences(kappa: Array, point: Pair, new_kappa: Array, dim: int) -> Array:
+    """KL(old ‖ new) and KL(new ‖ old), stacked."""
+    new = polar(jnp.stack(point, axis=-1))[0]
+    directions = jnp.stack([jnp.zeros_like(new).at[..., 0].set(1), new])
+    both = Parameters(directions, jnp.stack([kappa, new_kappa]), jnp.zeros_like(directions))
+    return kl_divergence(both, jax.tree.map(lambda a: a[::-1], both), dim)
+
+
+def _moved(
+    q: Parameters, slope: _Slope, rate: Array, coordinates: Coordinates, max_kl: Any
+) -> tuple[Parameters, Array]:
+    """The new parameters, and KL(old ‖ new)."""
+    cap = jnp.maximum(q.kappa, (q.dim - 1) / rounding_spread(q.kappa.dtype))  # That of a fit.
+    path = (_mean_path if coordinates == "mean" else _natural_path)(
+        q.kappa, slope, rate, cap, q.dim
+    )
+    share = _share_within(
+        max_kl, lambda share: _divergences(q.kappa, *path(share), q.dim).max(axis=0), q.kappa
+    )
+    point, kappa = path(share)
+    direction = polar(point[0][..., None] * q.direction + point[1][..., None] * slope.axis)[0]
+    still = rate * (abs(slope.along) + slope.across) == 0
+    direction = jnp.where(still[..., None], q.direction, direction)
+    new = Parameters(direction, jnp.where(still, q.kappa, kappa), jnp.zeros_like(direction))
+    return new, jnp.where(still, 0, _divergences(q.kappa, point, kappa, q.dim)[0])
+
+
+def _rate(rate: Any, like: Array) -> Array:
+    return jnp.minimum(jnp.asarray(rate).astype(like.dtype), _HUGE)
+
+
+def step_distribution(
+    q: VonMisesFisher, gradient: VonMisesFisher, rate: Any, coordinates: Coordinates, max_kl: Any
+) -> VonMisesFisher:
+    old = q._meaning
+    new, _ = _moved(old, _slope(q, gradient), _rate(rate, old.kappa), coordinates, max_kl)
+    return VonMisesFisher.tree_unflatten(q.dtype, new)
+
+
+def _reweighted(old: Weights, logits: Callable[[Array], Array], max_kl: Any) -> tuple[Any, Array]:
+    """The weights after the largest share of a step that `max_kl` allows, and that share."""
+    dead = old.log == -np.inf
+
+    def at(share: Array) -> Weights:
+        new = logits(share[..., None])
+        new = jnp.maximum(new - new.max(axis=-1, keepdims=True), -_WIDEST_GAP)
+        return from_logits(jnp.where(dead, -np.inf, new))[1]
+
+    def divergence(share: Array) -> Array:
+        change = jnp.where(dead, 0, (new := at(share)).log - jnp.where(dead, 0, old.log))
+        return jnp.maximum(dot(new.plain, change), -dot(old.plain, change))
+
+    share = _share_within(max_kl, divergence, old.log[..., 0])
+    return at(share), share[..., None]
+
+
+def _rates_in_simplex(weights: Array, slope: Array, rate: Array) -> Array:
+    """A weight that would fall below 0 is halved, and those that grow share what was given up."""
+    beyond = rate * slope > weights * (1 + float(np.finfo(slope.dtype).eps) ** 0.5)
+    rates = jnp.where(beyond, weights / 2 / jnp.where(beyond, slope, 1), rate)
+    given = jnp.sum(rates * jnp.maximum(slope, 0), axis=-1, keepdims=True)
+    asked = jnp.sum(jnp.maximum(-slope, 0), axis=-1, keepdims=True)
+    short = beyond.any(axis=-1, keepdims=True) & (slope < 0)
+    return jnp.where(short, jnp.minimum(given / jnp.where(asked == 0, 1, asked), rate), rates)
+
+
+def step_mixture(
+    mixture: Mixture, gradient: Mixture, rate: Any, coordinates: Coordinates, max_kl: Any
+) -> Mixture:
+    """A step for the joint law of a row and its component. Its two parts share `max_kl`."""
+    old, q = mixture._meaning, mixture.components._meaning
+    slope = _slope(mixture.components, gradient.components)
+    by_logits, rate = gradient._leaves[0].astype(old.log.dtype), _rate(rate, q.kappa)
+    tiny, eps = (float(getattr(np.finfo(q.kappa.dtype), name)) for name in ("tiny", "eps"))
+    weights, half = jnp.maximum(old.plain, tiny), None if max_kl is None else max_kl / 2
+
+    def move(rates: Array, weights: Array) -> tuple[Parameters, Array]:
+        rates = jnp.minimum(rates / jnp.maximum(weights, tiny), _HUGE**2)
+        return _moved(q, slope, rates, coordinates, half)
+
+    if coordinates == "mean":
+        rates = _rates_in_simplex(weights, by_logits, rate)
+
+        def straight(share: Array) -> Array:
+            change = share * rates * by_logits
+            new = jnp.maximum(weights - change, jnp.maximum(eps * weights, tiny))
+            return jnp.where(change == 0, old.log, jnp.log(new))
+
+        new, share = _reweighted(old, straight, half)
+        components, _ = move(share * rates, new.plain)
+    else:
+        # The joint law's natural parameter for a component is log w − Φ(η), whence the divergence.
+        components, divergence = move(rate, weights)
+        change = jnp.clip(divergence - rate * by_logits / weights, -_WIDEST_GAP, _WIDEST_GAP)
+        new, _ = _reweighted(old, lambda share: old.log + share * change, half)
+    return assemble(new, *components[:2])
