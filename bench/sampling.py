@@ -1,5 +1,6 @@
 """Draws beside SciPy's, and a VAE's latent step (sample, KL, gradient) beside a Gaussian's."""
 
+import itertools
 import statistics
 from collections.abc import Callable
 from functools import partial
@@ -51,7 +52,14 @@ def latent_step(dim: int, key: Array) -> None:
     outputs, target = jax.random.normal(key, (2, BATCH, dim))
     arguments = outputs, key, target
     ours, theirs = (jax.jit(jax.value_and_grad(f)) for f in (spherical, gaussian))
-    times, _ = race(201, ours=partial(ours, *arguments), gaussian=partial(theirs, *arguments))
+    keys = itertools.cycle(
+        list(jax.random.split(key, 401))
+    )  # They decide how long rejection takes.
+    times, _ = race(
+        401,
+        ours=lambda: ours(outputs, next(keys), target),
+        gaussian=lambda: theirs(outputs, next(keys), target),
+    )
     memory = ours.lower(*arguments).compile().memory_analysis().temp_size_in_bytes
     compiles = [[compile_time(f, *arguments) for f in (spherical, gaussian)] for _ in range(3)]
     own, peer = map(statistics.median, zip(*compiles, strict=True))

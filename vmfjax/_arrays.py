@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax import _types
-from vmfjax._backend import custom_jvp, dot, is_traced, namespace, place_beside, stop_gradient
+from vmfjax._backend import (
+    custom_jvp,
+    dot,
+    is_traced,
+    namespace,
+    place_beside,
+    stop_gradient,
+    stored,
+)
 from vmfjax._types import SameArray
 
 
@@ -136,10 +144,11 @@ def polar(x: Array) -> tuple[Array, Array]:
 @polar.defjvp
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     (dx,), (direction, length) = tangents, polar(*primals)
-    zero, along = length == 0, dot(direction, dx)
-    inverse = jnp.where(zero, 0, 1 / jnp.where(zero, 1, length))
+    # Stored apart, so that in reverse mode the length's work is not fused with a sum.
+    zero, (along, growth) = length == 0, (stored(dot(direction, dx), length) for _ in range(2))
+    inverse = (~zero).astype(length.dtype) / jnp.where(zero, 1, length)
     turn = (dx - along[..., None] * direction) * inverse[..., None]
-    return (direction, length), (turn, jnp.where(zero, 0, along))
+    return (direction, length), (turn, jnp.where(zero, 0, growth))
 
 
 def normalize(x: SameArray) -> SameArray:

@@ -277,6 +277,15 @@ def vary_like(tree: T, like: Any) -> T:
     return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 
+def stored(x: Array, like: Array) -> Array:
+    """`x`, computed once. So is its cotangent, if it is a tangent. `like` is any primal value.
+
+    On a CPU, XLA computes a row's cheap values again for each of its entries, and then does not
+    vectorize. It stores a quotient, so this divides by a 1 that it cannot foresee.
+    """
+    return x / jnp.where(jnp.isnan(like), lax.stop_gradient(like), 1)
+
+
 def opaque(x: T, like: Any) -> T:
     """`x`, which XLA will not work through as it compiles, even if it is a constant."""
     return x if on_host(x) else vary_like(lax.optimization_barrier(x), like)

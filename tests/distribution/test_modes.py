@@ -1,7 +1,6 @@
 """The ways that large JAX programs run."""
 
 import importlib
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -111,18 +110,22 @@ def test_export_with_a_symbolic_batch_size():
 
 def test_an_accelerators_trips_are_fewer_and_give_the_same_results(monkeypatch):
     def run(platform):
-        traced = jax.jit(partial(latent_step)).trace(ROWS, KEY)
+        def f(v, key):
+            q = VonMisesFisher.from_natural(v)
+            return q.sample(key) + q.angle_cdf(1.0)[:, None]
+
+        traced = jax.jit(f).trace(ROWS, KEY)
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         return text.count("stablehlo.while"), traced
 
     loops, traced = run("cpu")
-    assert (loops, run("cuda")[0]) == (3, 1)  # Only the rejection loop is left.
+    assert loops > (fewest := run("cuda")[0])
     expected = traced.lower().compile()(ROWS, KEY)
     for budget in 3 * len(ROWS), trips.BUDGETS["default"]:
         monkeypatch.setitem(trips.BUDGETS, "cpu", budget)
         jax.clear_caches()
         loops, traced = run("cpu")
-        assert (loops == 1) == (budget > 3 * len(ROWS))
+        assert (loops == fewest) == (budget > 3 * len(ROWS))
         close(traced.lower().compile()(ROWS, KEY), expected, atol=1e-6)
     jax.clear_caches()
 

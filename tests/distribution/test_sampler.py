@@ -7,8 +7,8 @@ from scipy import stats
 from tests import reference
 from tests.helpers import KEY, all_finite, angle_grid, by_dtype, close, unit
 from vmfjax import VonMisesFisher
+from vmfjax._distribution.drift import rate
 from vmfjax._distribution.latitude import Latitude
-from vmfjax._distribution.tails import rate
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_dw_dkappa_against_mpmath(dtype, dim, kappa):
     angles = np.clip(angles, center / 1000, 3.1415)
     latitude = Latitude(*(dtype(2 * f(angles / 2) ** 2) for f in (np.sin, np.cos)))
     ours = np.asarray(rate(latitude, np.full(7, kappa, dtype), dim)) * latitude.sin2
-    tolerance = by_dtype(dtype, 1e-4 if dim < 10**6 else 3e-4, 1e-8)  # Rounding grows as √D.
+    tolerance = by_dtype(dtype, 2e-5, 1e-9)
     close(ours, [reference.dw_dkappa(a, kappa, dim) for a in angles], tolerance)
 
 

@@ -86,7 +86,11 @@ def test_what_has_no_gradient_says_so(x, start):
             return fit(x, init=m, tol=tol, max_iter=2)
 
         by_fit = jax.grad(lambda x, m: run(x, m).log_likelihood, (0, 1))(x, start)
-        return by_fit[0], jax.tree.leaves(by_fit[1])[0], jax.grad(lambda x: run(x, start).history[0])(x)
+        return (
+            by_fit[0],
+            jax.tree.leaves(by_fit[1])[0],
+            jax.grad(lambda x: run(x, start).history[0])(x),
+        )
 
     assert all(np.isnan(g).all() for g in slopes(0.0))
     by_x, by_start, of_history = slopes(1e3)

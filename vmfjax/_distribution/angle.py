@@ -15,9 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import nan_unless, polynomial
+from vmfjax._distribution.drift import rate
 from vmfjax._distribution.extended import head, log_density_slope
 from vmfjax._distribution.latitude import Latitude
-from vmfjax._distribution.tails import cosine_less_mean, rate, tail_integral
+from vmfjax._distribution.tails import chords, mills_ratio
+from vmfjax._radial.log_partition import circular_variance, mean_length
 from vmfjax._radial.negative_entropy import Pair
 
 
@@ -28,13 +30,9 @@ class _Center(NamedTuple):
     total: Array  # and over all.
 
 
-def _chords(theta: Array) -> Pair:
-    return math.sqrt(2) * jnp.sin(theta / 2), math.sqrt(2) * jnp.cos(theta / 2)
-
-
 def _latitude(theta: Array) -> Latitude:
     tiny = jnp.finfo(theta.dtype).tiny
-    return Latitude(*(jnp.maximum(chord**2, tiny) for chord in _chords(theta)))
+    return Latitude(*(jnp.maximum(chord**2, tiny) for chord in chords(theta)))
 
 
 def _inside(theta: Array) -> Array:
@@ -44,19 +42,13 @@ def _inside(theta: Array) -> Array:
     return jnp.where(theta < smallest, smallest, jnp.where(theta > largest, largest, theta))
 
 
-def _mills_ratio(theta: Array, inward: Array, kappa: Array, dim: int) -> Array:
-    """The tail beyond θ over f(θ)."""
-    count = 64 if theta.dtype == jnp.float64 else 24
-    return tail_integral(lambda _: 1.0, _chords(theta), inward, kappa, dim, count)
-
-
 @partial(jax.jit, static_argnums=1)
 def _center(kappa: Array, dim: int) -> _Center:
     n = dim - 5 / 3  # With D − 2, this is the mode. The median of χ² is 2/3 below its mean.
     scale = n / 2 + jnp.hypot(n / 2, kappa)
     theta = head(jnp.arctan2(jnp.sqrt(n / scale), kappa / scale))
     theta = jnp.minimum(theta, 3216 / 2048)  # The last such number below π/2.
-    sides = jax.vmap(lambda inward: _mills_ratio(theta, inward, kappa, dim))
+    sides = jax.vmap(lambda inward: mills_ratio(theta, inward, kappa, dim))
     inner, outer = sides(np.array([True, False]))
     return _Center(theta, log_density_slope(theta, kappa, dim), inner, inner + outer)
 
@@ -87,7 +79,10 @@ def _density(theta: Array, kappa: Array, dim: int) -> Array:
 def _density_jvp(dim: int, primals: Pair, tangents: Pair) -> Pair:
     (theta, kappa), f = primals, _density(*primals, dim)
     by_theta = (dim - 2) * (f / jnp.tan(theta)) - f * kappa * jnp.sin(theta)
-    by_kappa = f * cosine_less_mean(_latitude(theta), kappa, dim)
+    r, latitude = mean_length(kappa, dim), _latitude(theta)
+    by_kappa = f * jnp.where(
+        r < 0.5, latitude.cos - r, circular_variance(kappa, dim) - latitude.below
+    )
     return f, by_theta * tangents[0] + by_kappa * tangents[1]
 
 
@@ -100,7 +95,7 @@ def _drift(theta: Array, kappa: Array, dim: int) -> Array:
 def _probability(theta: Array, kappa: Array, dim: int, upper: bool) -> Array:
     center, angle = _center(kappa, dim), _inside(theta)
     inward = angle < center.theta
-    log_mills = jnp.log(_mills_ratio(angle, inward, kappa, dim))
+    log_mills = jnp.log(mills_ratio(angle, inward, kappa, dim))
     tail = jnp.exp(_log_density(angle, center, kappa, dim) + log_mills)
     tail = jnp.where((theta <= 0) | (theta >= math.pi), 0 * center.total, tail)
     return jnp.where(inward == upper, 1 - tail, tail)
@@ -126,12 +121,12 @@ def _quantile(p: Array, kappa: Array, dim: int) -> Array:
     target = jnp.where(inward, jnp.log(p), jnp.log1p(-p))
 
     def newton(_: int, theta: Array) -> Array:
-        mills = _mills_ratio(theta, inward, kappa, dim)
+        mills = mills_ratio(theta, inward, kappa, dim)
         log_tail = _log_density(theta, center, kappa, dim) + jnp.log(mills)
         excess = jnp.where(inward, target - log_tail, log_tail * jnp.log(log_tail / target))
         step = jnp.minimum(excess * (mills / jnp.sin(theta)), 80)
         # tan(θ/2) grows by the factor 1 + g. A short step is added, and so keeps θ's last digits.
-        g, (near, far) = jnp.expm1(step), _chords(theta)
+        g, (near, far) = jnp.expm1(step), chords(theta)
         short = theta + 2 * jnp.arctan(g * near * far / (2 + g * near**2))
         theta = jnp.where(step > -0.5, short, 2 * jnp.arctan2(near * jnp.exp(step), far))
         lower, upper = jnp.minimum(theta, center.theta), jnp.maximum(theta, center.theta)

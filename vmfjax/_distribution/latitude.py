@@ -30,13 +30,13 @@ class Latitude(NamedTuple):
         return self.below * self.above
 
 
-def _beta_odds(turn: Array, height: Array, dim: int) -> Array:
+def _beta_odds(dim: int, turn: Array, height: Array | None = None) -> Array:
     """z/(1 − z) for z ~ Beta((D−1)/2, (D−1)/2), from two uniform draws and without rejection.
 
     1 − 2z is one coordinate of a uniform point on the sphere, here as radius × sine in a
     plane of two coordinates (Ulrich, 1984).
     """
-    if dim == 2:  # The density is infinite at both ends, so their last digits count.
+    if height is None:  # For D = 2. The density is infinite at both ends, so last digits count.
         return quarter_sine(turn) ** 2 / quarter_sine(1 - turn) ** 2
     radius = jnp.sqrt(-jnp.expm1(jnp.log(height) * (2 / (dim - 2))))
     edge = 1 - float(jnp.finfo(turn.dtype).epsneg)
@@ -51,11 +51,11 @@ def _by_rejection(streams: Streams, kappa: Array, dim: int) -> Latitude:
 
     @jax.jit
     def attempt(count: Array, odds: Array) -> Array:
-        turn, height, test = streams.fork(count).uniforms(3, b.dtype)
-        proposal = _beta_odds(turn, height, dim)
+        turn, test, *height = streams.fork(count).uniforms(min(dim, 3), b.dtype)
+        proposal = _beta_odds(dim, turn, *height)
         # Wood's log acceptance ratio, rearranged so that no term grows with κ.
         excess = (1 - b) * (proposal - 1) / (2 * (1 + b * proposal))
-        rejected = (dim - 1) * (jnp.log1p(excess) - excess) < jnp.log(test)
+        rejected = jnp.exp((dim - 1) * (jnp.log1p(excess) - excess)) < test
         return jnp.where((odds >= 0) | rejected, odds, proposal)
 
     def pending(state: tuple[Array, Array]) -> Array:

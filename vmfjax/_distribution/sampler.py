@@ -14,9 +14,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vmfjax._arrays import dot
-from vmfjax._backend import vary_like
+from vmfjax._backend import stored, vary_like
+from vmfjax._distribution.drift import rate
 from vmfjax._distribution.latitude import Latitude, draw_latitude
-from vmfjax._distribution.tails import rate
 from vmfjax._distribution.uniform import Streams, quarter_sine
 
 
@@ -66,11 +66,10 @@ def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
     z = _normals(streams.fork(1), dim, direction.dtype)
     sign, scale = _mirror(direction)
     first = lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0
-    normal = direction + jnp.where(first, sign[..., None], 0)
-    across = z - (scale * dot(direction, z))[..., None] * normal
-    across *= jnp.sqrt(latitude.sin2 / dot(z, z))[..., None]
-    x = latitude.cos[..., None] * direction + across
-    return _Draw(x, across - latitude.below[..., None] * direction, latitude)
+    turn, length = stored(scale * dot(direction, z), kappa), jnp.sqrt(latitude.sin2 / dot(z, z))
+    across = z - turn[..., None] * (direction + jnp.where(first, sign[..., None], 0))
+    offset = length[..., None] * across - latitude.below[..., None] * direction
+    return _Draw(direction + offset, offset, latitude)
 
 
 @jax.custom_jvp
@@ -84,9 +83,9 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     x, offset, latitude = draw = _attach(*primals)
     _, m, kappa, _ = primals
     _, dm, dkappa, dtilt = tangents
-    dim, w = x.shape[-1], latitude.cos
-    # The field is dx + by_offset × offset + by_mean × m, which reverse mode pays two sums for.
-    dx, dw, by_offset, by_mean = jnp.zeros_like(x), *(jnp.zeros_like(w),) * 3
+    dim, w, once = m.shape[-1], latitude.cos, partial(stored, like=kappa)
+    # x moves by dx + by_offset × offset + by_mean × m, which reverse mode pays two sums for.
+    dx, dw, by_offset, by_mean = jnp.zeros_like(m), *(jnp.zeros_like(w),) * 3
 
     if not isinstance(dkappa, SymbolicZero):
         speed = rate(latitude, kappa, dim) * dkappa
@@ -94,7 +93,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
 
     if not isinstance(dtilt, SymbolicZero):  # It pushes by dtilt, projected off x.
         push = dtilt / (dim - 1)
-        radial = dot(x, push)
+        radial = once(dot(x, push))
         dx, by_offset, by_mean = dx + push, by_offset - radial, by_mean - radial
         dw += dot(m, push) - w * radial
 
@@ -108,8 +107,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
         pull, turn = k / (dim - 1), -(k * w + jnp.expm1(-k * w)) / (dim - 1)
         sign, scale = _mirror(m)
         scale = jnp.where(broad, 0, scale)
-        moved = dot(x, dm)
-        dx += (pull + turn * w + scale * (w + sign * _first(x)))[..., None] * dm
+        moved = once(dot(x, dm))
+        dx += once(pull + turn * w + scale * (w + sign * _first(x)))[..., None] * dm
         dx -= jnp.pad((moved * scale * sign)[..., None], [(0, 0)] * w.ndim + [(0, dim - 1)])
         by_offset, by_mean = by_offset - moved * pull, by_mean - moved * (pull + turn + scale)
         dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved

@@ -69,7 +69,7 @@ def _coefficients(name: Name, dim: int, order: int, dtype: Any) -> np.ndarray:
     return series[: max(2, np.sum(tail > np.finfo(dtype).eps / 4))]
 
 
-def _sum(coefficients: list[float], doubled: list[Array]) -> Any:
+def _sum(coefficients: list[Any], doubled: list[Array]) -> Any:
     """A Chebyshev series from T₁, T₂, T₄, …, halved recursively by Tₘ₊ⱼ = 2TₘTⱼ − Tₘ₋ⱼ.
 
     This takes half the operations of Clenshaw's recurrence. That also uses each term twice in
@@ -80,8 +80,16 @@ def _sum(coefficients: list[float], doubled: list[Array]) -> Any:
     level = (len(coefficients) - 1).bit_length() - 1
     low, (first, *rest) = coefficients[: 2**level], coefficients[2**level :]
     for j, coefficient in enumerate(rest, 1):
-        low[-j] -= coefficient
+        low[-j] = low[-j] - coefficient
     return _sum(low, doubled) + doubled[level] * _sum([first, *(2 * c for c in rest)], doubled)
+
+
+def chebyshev_sum(coefficients: list[Any], x: Array) -> Any:
+    """The series on [0, 1]."""
+    doubled = [2 * x - 1]
+    while 2 ** len(doubled) < len(coefficients):
+        doubled.append(2 * doubled[-1] ** 2 - 1)
+    return _sum(coefficients, doubled)
 
 
 @partial(custom_jvp, nondiff_argnums=(1, 2, 3))
@@ -91,10 +99,7 @@ def evaluate(x: Array, name: Name, dim: int, order: int) -> Array:
     if on_host(x) and x.size <= 256:  # Then the number of calls counts, not of operations.
         angles = np.arccos(np.minimum(2.0 * np.asarray(x, float) - 1, 1))[..., None]
         return (np.cos(angles * np.arange(len(coefficients))) @ coefficients).astype(x.dtype)
-    doubled = [2 * x - 1]
-    while 2 ** len(doubled) < len(coefficients):
-        doubled.append(2 * doubled[-1] ** 2 - 1)
-    return _sum(coefficients.tolist(), doubled)
+    return chebyshev_sum(coefficients.tolist(), x)
 
 
 @evaluate.defjvp
