@@ -1,4 +1,5 @@
-"""Every row against every class, with its gradient, beside the bare matrix product."""
+"""Scores with their gradients: every row against every class, beside the bare matrix product; and
+a mixture for each row, beside a `logsumexp` written by hand."""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,7 +35,26 @@ def with_gradient(scores: Callable[..., Array]) -> Callable[..., Array]:
     return jax.jit(jax.value_and_grad(loss, (0, 1, 2)))
 
 
-def main() -> None:
+def by_hand(logits: Array, outputs: Array, x: Array) -> Array:
+    scores = vmf.VonMisesFisher.from_unconstrained(outputs).log_prob(x[:, None])
+    return jax.nn.logsumexp(jax.nn.log_softmax(logits) + scores, axis=-1).mean()
+
+
+def batched(logits: Array, outputs: Array, x: Array) -> Array:
+    components = vmf.VonMisesFisher.from_unconstrained(outputs)
+    return vmf.Mixture.from_logits(logits, components).log_prob(x).mean()
+
+
+def mixtures() -> None:
+    shapes = (1024, 8), (1024, 8, 128), (1024, 128)
+    arguments = [jax.random.normal(jax.random.key(i), shape) for i, shape in enumerate(shapes)]
+    steps = {f.__name__: jax.jit(jax.value_and_grad(f, (0, 1))) for f in (by_hand, batched)}
+    times, _ = race(301, **{name: partial(f, *arguments) for name, f in steps.items()})
+    ratio = times["batched"] / times["by_hand"]
+    print(f"a batch of mixtures: {times['batched'] * 1e3:.1f} ms, {ratio:.2f}x by hand")
+
+
+def classes() -> None:
     both = jax.random.normal(jax.random.key(0), (ROWS + CLASSES, DIM)) / DIM**0.5
     arguments = both[:ROWS], both[ROWS:], jnp.full(CLASSES, 30.0)
     steps = {f.__name__: with_gradient(f) for f in (product, log_prob, kl)}
@@ -48,4 +68,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    classes()
+    mixtures()

@@ -110,6 +110,13 @@ def test_constant_centers_are_not_multiplied_while_compiling(x):
     assert re.search(r"f32\[7,7\]\S* (dot|fusion)", entry)
 
 
+@pytest.mark.parametrize("method", ["log_prob", "pairwise_log_prob"])
+def test_constant_rows_are_not_normalized_while_compiling(method):
+    rows = np.random.default_rng(0).normal(size=(3000, 6))
+    score = jax.jit(lambda eta: getattr(vmf.VonMisesFisher.from_natural(eta), method)(rows))
+    assert re.search(r"\[3000\S* r?sqrt", score.lower(np.ones(6)).compile().as_text())
+
+
 def test_inside_the_callers_shard_map(start):
     x = np.float32(planted(sizes=(3000, 2000, 1000))[0])
     split = PartitionSpec("devices")

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from vmfjax import _checks
 from vmfjax._arrays import as_array, common_dtype, floating
-from vmfjax._backend import is_traced, to_host
+from vmfjax._backend import is_traced, opaque, to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
 from vmfjax._distribution import angle, formulas, parameters
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
@@ -23,6 +23,8 @@ from vmfjax._rows import checks
 
 # Checkpoints and pickles know the leaves by these names. `of_leaves` says what they mean.
 _LEAVES = "mean_direction", "concentration", "_origin"
+# XLA would normalize rows that a jit closes over while it compiles, at 4 s for a million entries.
+_FOLDED = 2**14
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -323,6 +325,8 @@ class VonMisesFisher(Interpreted[Parameters]):
         wide = common_dtype(self.dtype, np.float32)
         (x,) = floating(value, at_least=wide, beside=self._leaves)
         check_same_dim("x", vector_dim("x", x), self.dim)
+        if x.size > _FOLDED and is_traced(self) and not is_traced(value):
+            x = opaque(x, x)
         return self._in_precision(x.dtype), x
 
     def _paired_with(
