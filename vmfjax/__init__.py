@@ -2,6 +2,7 @@
 
 from vmfjax import _jaxlib, _moved, approx  # noqa: F401
 from vmfjax._distribution import VonMisesFisher
+from vmfjax._distribution.cone import confidence_cone
 from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture
 from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans
 from vmfjax._mixture.model import Mixture
@@ -24,7 +25,7 @@ from vmfjax._rows.device.sharded import shard
 from vmfjax._rows.device.sparse import pack
 from vmfjax._rows.streamed import stream
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "IdentityPlusRankOne",
@@ -36,6 +37,7 @@ __all__ = [
     "VonMisesFisher",
     "approx",
     "bregman_divergence",
+    "confidence_cone",
     "d2phi",
     "d2psi",
     "dphi",

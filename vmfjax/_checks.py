@@ -1,7 +1,9 @@
 """Checks of arguments: options and shapes."""
 
 import operator
-from collections.abc import Callable, Collection, Sequence
+import reprlib
+import textwrap
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import wraps
 from numbers import Number
 from typing import Any, ParamSpec
@@ -140,13 +142,32 @@ def check_positive(name: str, value: Any) -> None:
     check_number(name, value, lambda v: 0 < v < np.inf, "a positive finite number")
 
 
+def check_not_records(name: str, value: Any) -> None:
+    """Refuse a dictionary, and a table of named fields that is no array, such as a `Dataset`."""
+    if hasattr(value, "__array__"):
+        return
+    fields = value if isinstance(value, Mapping) else getattr(value, "column_names", None)
+    if fields is not None:
+        raise ValueError(
+            f"{name} holds records with the fields {reprlib.repr(list(fields))}. Pass the column "
+            f"of vectors alone, as in {name}['embedding']."
+        )
+
+
+def _not_rectangular(name: str, error: Exception) -> ValueError:
+    cause = textwrap.shorten(str(error), 300)
+    return ValueError(f"{name} must be a rectangular array of numbers: {cause}")
+
+
 def _stack_column(name: str, column: np.ndarray) -> np.ndarray:
     """The matrix whose rows are the vectors in a data frame's column."""
     rows = [np.asarray(row) for row in column]
     shape = next((row.shape for row in rows if row.ndim), ())
     for i, row in enumerate(rows):
         if not row.ndim:
-            raise ValueError(f"Row {i} of {name} is missing: it holds {column[i]!r}, not a vector.")
+            check_not_records(name, column[i])
+            held = reprlib.repr(column[i])
+            raise ValueError(f"Row {i} of {name} is missing: it holds {held}, not a vector.")
         if row.shape != shape:
             raise ValueError(
                 f"{name} must be a rectangular array of numbers, but row {i} has shape "
@@ -162,13 +183,14 @@ def as_numbers(name: str, value: Any) -> Any:
     """
     if isinstance(value, Array) or is_traced(value):
         return value if isinstance(value, Array) else jnp.asarray(value)
+    check_not_records(name, value)
     try:
         if hasattr(value, "mask") and np.ma.is_masked(value):
             value = value.astype(float).filled(np.nan)
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         if not isinstance(value, list | tuple):
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+            raise _not_rectangular(name, error) from error
         array = np.fromiter(value, object)
     if array.dtype.kind not in "OSU":
         return array
@@ -182,7 +204,7 @@ def as_numbers(name: str, value: Any) -> Any:
     except (TypeError, ValueError) as error:
         if all(isinstance(entry, str | bytes) for entry in array.flat):
             raise ValueError(f"{name} must hold real numbers, not text. Embed it first.") from None
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from error
+        raise _not_rectangular(name, error) from error
     return numbers if array.dtype == object else array  # Callers refuse numerals by their dtype.
 
 

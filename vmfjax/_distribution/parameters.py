@@ -1,4 +1,4 @@
-"""A distribution's parameters: from each parametrization, from rows, and from its own leaves.
+"""A distribution's parameters: from each parametrization, and from its own leaves.
 
 Each map is one compiled call.
 """
@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, nan_unless, normalize, polar, widen, with_value
+from vmfjax._arrays import dot, nan_unless, polar, widen, with_value
 from vmfjax._backend import is_traced, namespace, on_host
-from vmfjax._distribution.concentration import Estimator, marginal, maximum_likelihood
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._radial.negative_entropy import Pair, curvature, dpsi, kappa_over_r
 
@@ -106,25 +105,3 @@ def from_unconstrained(v: Array, limit: Array) -> Parameters:
     t = jnp.minimum(norm / dim**0.5, 1e9 * limit)
     t *= jax.lax.rsqrt(1 + (t / limit) ** 2)
     return Parameters.of(direction, _concentration(t, dim), dim**0.5 * widen(v))
-
-
-@partial(jax.jit, static_argnums=4)
-def from_rows(
-    x: Array, weight: Array | None, unit: Array, cap: Array, estimator: Estimator
-) -> Parameters:
-    """The estimate from rows along the first axis, each repeated `weight` × `unit` times."""
-    rows, dim = normalize(x), x.shape[-1]
-    weight = jnp.ones(x.shape[0], x.dtype) if weight is None else weight
-    count = jnp.sum(weight) * unit
-    weight = jnp.expand_dims(weight / jnp.sum(weight), range(1, x.ndim))
-    mean = jnp.sum(weight * rows, axis=0)
-    # The spread about the mean is 1 − r², and is accurate even where r rounds to 1.
-    centered = rows - mean[None]
-    error = jnp.sum(weight * centered, axis=0)
-    c = jnp.sum(weight[..., 0] * dot(centered, centered), axis=0) - dot(error, error)
-    direction, r = polar(mean)
-    if estimator == "ml":
-        return Parameters.of(direction, maximum_likelihood(r, c, dim, cap), dim * mean)
-    counts = jnp.broadcast_to(count, (*r.shape, 1))
-    kappa = marginal(counts, r[..., None], c[..., None], dim, cap)
-    return Parameters(direction, kappa, jnp.zeros_like(mean))  # Its κ is 0 all around the origin.

@@ -15,11 +15,10 @@ from vmfjax import _checks
 from vmfjax._arrays import as_array, common_dtype, floating
 from vmfjax._backend import is_traced, opaque, to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
-from vmfjax._distribution import angle, formulas, parameters
+from vmfjax._distribution import angle, formulas, parameters, specimens
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._leaves import Interpreted, are_arrays
-from vmfjax._rows import checks
 
 # Checkpoints and pickles know the leaves by these names. `of_leaves` says what they mean.
 _LEAVES = "mean_direction", "concentration", "_origin"
@@ -169,24 +168,11 @@ class VonMisesFisher(Interpreted[Parameters]):
             max_concentration: The result for identical rows, whose likelihood has no maximum.
                 Rows that cancel give the uniform law.
         """
-        if hasattr(x, "todense"):
-            raise ValueError("x must be dense. For sparse rows, use fit_mixture(key, x, 1).")
-        given = _checks.as_numbers("x", x)
-        _checks.check_shape(given.shape[:1] + given.shape[1:][-1:])
         check_positive("max_concentration", max_concentration)
         _checks.check_option("estimator", estimator, ESTIMATORS)
-        dtype = _checks.working_dtype(given.dtype)
-        weight, unit = None, 1.0
-        if sample_weight is not None:
-            weight, unit = checks.sample_weights(sample_weight, given.shape[0], dtype)
-            if not is_traced(weight):
-                checks.check_some_weight(np.count_nonzero(weight))
-        rows = checks.dense_rows(given, weight)
-        put = partial(as_array, dtype=dtype, beside=[rows])
-        weight = None if weight is None else put(weight)
-        half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
-        leaves = parameters.from_rows(rows, weight, put(unit), put(max_concentration), estimator)
-        return cls.tree_unflatten(given.dtype if half else dtype, leaves)
+        rows, dtype = specimens.read(x, sample_weight)
+        cap = as_array(max_concentration, rows.x.dtype, [rows.x])
+        return cls.tree_unflatten(dtype, specimens.estimate(rows, cap, estimator))
 
     @property
     def mean_direction(self) -> Array:

@@ -39,9 +39,14 @@ def scorer_of(data: Data, params: Params, options: Options, tight: Flag | None =
     return Scorer.of_centers(data, params.directions, tight) if options.kmeans else params.scorer()
 
 
+def spread(params: Params, stats: Statistics) -> Scalar:
+    """The scale of all gains; see `tuning`."""
+    return (params.kappa * stats.scatter).sum() / 2
+
+
 def tolerance(params: Params, stats: Statistics, options: Options) -> Scalar:
     """The gain that counts as none."""
-    least = tuning.SHRINKAGE / 2 * (params.kappa * stats.scatter).sum()
+    least = tuning.SHRINKAGE * spread(params, stats)
     least = least if options.kmeans else namespace(least).maximum(least, tuning.LEAST_NATS)
     return least * tuning.HASTE ** max(1 - options.effort, 0)
 
@@ -60,8 +65,8 @@ def _has_converged(data: Data, old: Run, new: Run, options: Options) -> Flag:
     if not options.hard and data.dim > tuning.FEW_DIMENSIONS:
         # Fitted to N rows, K directions take K/N of the spread for signal. EM would go on
         # refining that for dozens of steps.
-        spread = (new.params.kappa * new.stats.scatter).sum() / 2
-        least = xp.maximum(least, tuning.NOISE * options.count * data.row_share * spread)
+        noise = options.count * data.row_share * spread(new.params, new.stats)
+        least = xp.maximum(least, tuning.NOISE * noise)
     return gain <= least
 
 

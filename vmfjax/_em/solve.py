@@ -28,6 +28,14 @@ def exact_posterior(data: Data, run: Run, options: Options) -> tuple[Params, Sta
     return params, expect(data, params.scorer())
 
 
+def merit(data: Data, run: Run, options: Options) -> Scalar:
+    """What runs on the same rows are compared by."""
+    value = run.objective
+    if not options.kmeans and (options.hard or options.method == "closed_form"):
+        value = exact_posterior(data, run, options)[1].objective
+    return value - spurious_likelihood(data, run.params, options)
+
+
 def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
     # Where most components must be tiny, only those that are far tinier count as collapsed.
     data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.count))
@@ -36,11 +44,7 @@ def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
         return iterate(data, begin(data, derive(seed, i), init, options), options)
 
     def judged(i: Count) -> tuple[Run, Scalar]:
-        run = attempt(i)
-        merit = run.objective
-        if not options.kmeans and (options.hard or options.method == "closed_form"):
-            merit = exact_posterior(data, run, options)[1].objective
-        return run, merit - spurious_likelihood(data, run.params, options)
+        return (run := attempt(i)), merit(data, run, options)
 
     return attempt(0) if options.n_init == 1 else best_of(judged, options.n_init, seed)
 

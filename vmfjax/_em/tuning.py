@@ -38,3 +38,12 @@ RECOVERABLE_LOSS = 2000  # In tolerances over K, a promised loss that EM may yet
 # Collapse
 TINY_ROWS = 2.5  # A component on fewer rows says nothing of κ,
 COLLAPSED_ROWS = 3.5  # and one on fewer than this may be tight by chance.
+
+# Rows that arrive in batches
+KEPT_ROWS = 8192  # They keep so many rows, or as many as the first sample has if that is more.
+WAITING_SHARE = 1 / 16  # Rows wait for a step until they have this share, or are as many as those.
+GROWTH = 2  # The kept rows are fitted again when the stream has grown by this factor,
+STALE = 0.03  # or new rows have cost this share of the variance that the clusters explain,
+LEAST_NEWS = 1 / 8  # but not before the new rows number this share of the kept ones.
+UNSEEN_SHARE = 0.1  # A refit forgets the rows of an earlier `fit`, so it waits for them to fade.
+SETTLED_ROWS = 32  # With fewer for each component, it is no surprise that some are collapsed.

@@ -13,6 +13,7 @@ from vmfjax._backend import jit, namespace
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import evidence
+from vmfjax._em.loop import Run
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.solve import exact_posterior, solve
 from vmfjax._em.update import at_cap
@@ -68,6 +69,10 @@ class MixtureFit:
         }
         self.__dict__.update(added | state)
 
+    def predict(self, x: Any) -> Array:
+        """The most probable component of each row of `x`."""
+        return self.mixture.predict(x)
+
     @property
     def aic(self) -> Array:
         """Akaike's information criterion; lower is better."""
@@ -93,7 +98,10 @@ def criterion_score(fit: MixtureFit, criterion: str) -> Array:
 
 
 def _fit(data: Data, key: Array, init: Any, options: Options) -> MixtureFit:
-    run = solve(data, key, init, options)
+    return summarize(data, solve(data, key, init, options), options)
+
+
+def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
     params, stats = exact_posterior(data, run, options)
     n_parameters, log_evidence, spurious = evidence(data, params, stats, options)
     arrays: dict[str, Any] = {  # NumPy's, until they are delivered.
@@ -157,7 +165,8 @@ def fit_mixture(
         effort: Trades quality for time. The start's samples, annealing steps and exchanges grow
             with it, and below 1 the default `tol` is looser. 0 is the fastest.
         n_init: Starts to try; the most likely fit is returned. A given start is run once.
-        max_iter: The most EM steps to take, not counting the start.
+        max_iter: The most EM steps to take, not counting the start. With 0, given centers keep
+            their directions.
         tol: Stop when a step gains less than this, in nats per row. 0 runs `max_iter` steps. The
             default is 1e-4, or more in many dimensions, where every gain is larger.
         sample_weight: N weights, not negative, that count as repeats of the rows.

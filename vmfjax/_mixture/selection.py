@@ -49,7 +49,6 @@ def select_mixture(
         raise TypeError(f"select_mixture got {sorted(unknown)}, not among fit_mixture's options.")
     variants = [checked_options(count, **options) for count in counts]
     given = read(x, sample_weight, counts[-1], key, init, variants, fitting=True)
-    n_rows, dim = given.rows.shape
     scores, evidence = {}, {}
     for i, variant in enumerate(variants, 1):
         fit = fit_input(key, given, init, variant)
@@ -63,9 +62,10 @@ def select_mixture(
         if progress:
             progress_bar.report("candidates", len(counts), i, i == len(counts))
     chosen, better = _lowest(scores), _lowest(evidence)
+    n_rows, dim = float(numbers.total_weight), given.rows.shape[1]
     if better > chosen and n_rows < better * dim:
         warnings.warn(
-            f"{criterion.upper()} chose K = {chosen}, but with {n_rows} rows in "
+            f"{criterion.upper()} chose K = {chosen}, but with {n_rows:.7g} rows in "
             f"{dim} dimensions it favours too few components. criterion='evidence' holds "
             f"there, and chooses K = {better}.",
             stacklevel=2,

@@ -25,8 +25,6 @@ from vmfjax._types import BoolK, FloatK
 
 T = TypeVar("T")
 
-DECAY = 0.7
-
 
 def _expect(
     data: Data, mixture: Mixture, options: Options, posterior_kappa: FloatK | None = None
@@ -124,10 +122,16 @@ def online_init(mixture: Mixture) -> OnlineState:
     return to_device(state, place_beside(mixture))
 
 
-def advance_online(
+def _advance(
     data: Data, state: OnlineState, decay: Any, options: Options
 ) -> tuple[OnlineState, BoolK]:
-    """The state after a batch, and which of its components are at the cap."""
+    # The batch's share of all weight, raised so that old batches fade.
+    share = data.total_weight() / (state.total_weight.astype(data.dtype) + data.total_weight())
+    return blend(data, state, share ** data.xp.asarray(decay, data.dtype), options)
+
+
+def blend(data: Data, state: OnlineState, rate: Any, options: Options) -> tuple[OnlineState, BoolK]:
+    """The state in which these rows have the share `rate`, and its components at the cap."""
     dtype = state.total_weight.dtype
     state = jax.tree.map(lambda a: a.astype(data.dtype), state)
     total, old = state.total_weight + data.total_weight(), state._statistics
@@ -135,25 +139,30 @@ def advance_online(
     previous = Params.of(*parameters(state.mixture, data.dtype))
     previous = with_posterior(seen, previous, old.counts * old.lengths(), options)
     new = _expect(data, state.mixture, options, previous.posterior_kappa)
-    # The batch's share of all weight, raised so that old batches fade.
-    rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
     stats = merge(old.scaled(1 - rate), new.scaled(rate))
     # A component that the first batch misses lives on, as a little of the start.
     missed = (state.total_weight == 0) & (stats.counts < 1e-3 * old.counts)
     stats = merge(old.scaled(1e-3 * missed.astype(data.dtype)), stats)
     stats = stats.scaled(1 / stats.counts.sum())
     params = maximize(seen, stats, previous, options)
+    rounded, stats, total = jax.tree.map(lambda a: a.astype(dtype), (params, stats, total))
+    return state_of(rounded, stats, total, options), at_cap(data, params, options)
+
+
+def state_of(params: Params, stats: Statistics, total: Any, options: Options) -> OnlineState:
     weights = stats.counts if options.kmeans else params.weights
-    mixture = assemble(*(a.astype(dtype) for a in (weights, *params[1:3])))
-    rest = jax.tree.map(lambda a: a.astype(dtype), (total, stats))
-    return OnlineState(mixture, *rest), at_cap(data, params, options)
+    return OnlineState(assemble(weights, params.directions, params.kappa), total, stats)
+
+
+def check_decay(decay: Any) -> None:
+    check_number("decay", decay, lambda v: 0 < v <= 1, "in (0, 1]")
 
 
 def online_step(
     state: OnlineState,
     x: Any,
     *,
-    decay: float = DECAY,
+    decay: float = 0.7,
     assignment: Assignment = "soft",
     tied: bool = False,
     estimator: Estimator = "ml",
@@ -177,7 +186,7 @@ def online_step(
     """
     if not isinstance(state, OnlineState):
         raise TypeError(f"state must come from online_init, got {type(state).__name__}.")
-    check_number("decay", decay, lambda v: 0 < v <= 1, "in (0, 1]")
+    check_decay(decay)
     check_single(state.mixture)
     options = checked_options(
         state.mixture.n_components,
@@ -187,4 +196,4 @@ def online_step(
         max_concentration=max_concentration,
         concentration=concentration,
     )
-    return _run(advance_online, x, sample_weight, state.mixture.dim, [state, decay], options)
+    return _run(_advance, x, sample_weight, state.mixture.dim, [state, decay], options)

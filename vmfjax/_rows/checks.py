@@ -131,7 +131,7 @@ def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
             f"got shape {weights.shape} and dtype {weights.dtype}."
         )
     if is_traced(weights):
-        weights = widen(weights)
+        weights = widen(weights) if weights.dtype.kind in "fV" else weights.astype(dtype)
         weights = nan_unless(weights >= 0, weights)
         largest = jax.lax.stop_gradient(weights.max())
         return (weights / largest).astype(dtype), largest.astype(dtype)

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Sharding
 
 from vmfjax import _backend
-from vmfjax._backend import dot, namespace, stop_gradient, to_device, to_host
+from vmfjax._backend import namespace, stop_gradient, to_device, to_host
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
 from vmfjax._rows.host.threads import cores
 from vmfjax._types import Flag, FloatN, IntN, Scalar
@@ -26,7 +26,7 @@ class Data:
     weight: FloatN  # In storage order, and at most 1.
     mass: Scalar  # Its sum.
     unit: Scalar  # The sample weight that 1 stands for.
-    row_share: Scalar  # A typical row's share of the weight; a sample keeps the whole's.
+    row_share: Scalar  # The share of the weight that counts as one row; a sample keeps the whole's.
     size: int = field(metadata={"static": True})  # The rows; of a sample, those asked for.
 
     @property
@@ -102,8 +102,12 @@ def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Dat
     )
     xp, size = namespace(weight), rows.shape[0]
     mass = xp.asarray(size, rows.dtype) if given is None else weight.sum()
-    share = 1 / mass if given is None else stop_gradient(dot(weight, weight) / mass**2)
-    return Data(rows.scaled(rows.scales()), weight, mass, xp.asarray(unit, rows.dtype), share, size)
+    unit, n_rows = xp.asarray(unit, rows.dtype), mass
+    if given is not None:
+        # Weights are repeats. Where they are too small for that, the rows that matter are counted.
+        distinct = xp.sqrt(stop_gradient(weight)).sum() ** 2 / mass
+        n_rows = stop_gradient(xp.maximum(mass * unit, distinct))
+    return Data(rows.scaled(rows.scales()), weight, mass, unit, 1 / n_rows, size)
 
 
 @cache

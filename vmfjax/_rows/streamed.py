@@ -1,7 +1,8 @@
 """Rows that are read a batch at a time, on every pass, from a source larger than memory."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -44,9 +45,14 @@ class StreamedRows(Rows):
 
     def _batches(self) -> Iterator[Any]:
         as_caller = np.errstate(**self.errors)
-        batches = map(as_matrix, filter(_length, as_caller(self.source)()))
+        batches, start = filter(_length, as_caller(self.source)()), 0
         while (batch := as_caller(next)(batches, None)) is not None:
-            yield batch
+            try:
+                matrix = as_caller(as_matrix)(batch)
+            except ValueError as error:
+                raise ValueError(f"In the batch that starts at row {start}: {error}") from error
+            yield matrix
+            start += _length(matrix)
 
     def _pass(self, width: int | None) -> Iterator[tuple[slice, Rows]]:
         """Each batch where a fit of that `width` would have it; with none, on the host."""
@@ -85,6 +91,40 @@ class StreamedRows(Rows):
         return host.gathered([sample.whole.x for sample in samples]), weight[weight > 0]
 
 
+def _holds_rows(source: Any) -> bool:
+    """Whether it is a matrix or a column of vectors, and no collection of batches."""
+    _checks.check_not_records("source", source)
+    shape = getattr(source, "shape", None)
+    if shape is not None and not all(isinstance(size, Integral) for size in shape):
+        raise ValueError(
+            "source does not know its own shape. Call compute_chunk_sizes() on a Dask array, or "
+            "to_dask_array(lengths=True) on a Dask frame; or pass a function that returns batches."
+        )
+    if shape is not None and len(shape) != 1:
+        return len(shape) == 2
+    if hasattr(source, "__array__"):
+        return np.ndim(next(iter(np.asarray(getattr(source, "iloc", source)[:1])), 0)) < 2
+    return isinstance(source, Sequence) and len(source) > 0 and _is_vector(source[0])
+
+
+def _is_vector(first: Any) -> bool:
+    plain = isinstance(first, list | tuple | np.ndarray) and len(first) > 0
+    return plain and np.isscalar(first[0])
+
+
+def _slices(source: Any, batch_size: int | None) -> Callable[[], Iterable[Any]]:
+    rows, n_rows = getattr(source, "iloc", source), _length(source)
+    shape = tuple(getattr(source, "shape", (n_rows,)))
+    if shape[1:] in ((), (1,)) and not is_sparse(source):  # A column of vectors, or a mistake.
+        shape = (n_rows, *_checks.as_numbers("source", rows[:1]).shape[1:])
+    _checks.check_shape(shape)
+    rows = as_scipy(source).tocsr() if is_sparse(source) else rows
+    width = max(ceil_div(rows.nnz, n_rows), 1) if is_sparse(source) else shape[1]
+    size = max(_BATCH_ENTRIES // width, 1) if batch_size is None else batch_size
+    starts = range(0, n_rows, check_integer("batch_size", size, 1))
+    return lambda: (rows[start : start + size] for start in starts)
+
+
 def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
     """Present data larger than memory to any fit or mixture method.
 
@@ -93,25 +133,14 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
     source once.
 
     Args:
-        source: A matrix that can be sliced by rows (a NumPy memmap, an HDF5 dataset); or
+        source: A matrix that can be sliced by rows (a NumPy memmap, an HDF5 dataset); a
+            pandas, Polars or Arrow column of vectors, or a table that has only that column; or
             dense or sparse batches, as a re-iterable or a function that returns an iterator.
         batch_size: Rows to read at once from a matrix. By default, about 8 million entries.
     """
-    if len(getattr(source, "shape", ())) == 1:  # A column of vectors, or a mistake.
-        source = _checks.as_numbers("source", source)
-    if len(getattr(source, "shape", ())) in (1, 2):
-        _checks.check_shape(source.shape)
-        n_rows, width = source.shape
-        if is_sparse(source):
-            source = as_scipy(source).tocsr()
-            width = max(ceil_div(source.nnz, n_rows), 1)
-        size = max(_BATCH_ENTRIES // width, 1) if batch_size is None else batch_size
-        starts = range(0, n_rows, check_integer("batch_size", size, 1))
-
-        def batches() -> Iterable[Any]:
-            return (source[start : start + size] for start in starts)
-
-        any_sparse = is_sparse(source)
+    if _holds_rows(source):
+        batches = _slices(source, batch_size)
+        n_rows, any_sparse = _length(source), is_sparse(source)
     else:
         if isinstance(source, Iterator | str) or not (callable(source) or np.iterable(source)):
             raise TypeError(

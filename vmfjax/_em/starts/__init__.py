@@ -11,22 +11,35 @@ from vmfjax._backend import dot
 from vmfjax._em import tuning
 from vmfjax._em.loop import scorer_of
 from vmfjax._em.options import Options
+from vmfjax._em.scores import Scorer
 from vmfjax._em.starts import sampling, seeding
 from vmfjax._em.starts.annealing import anneal
 from vmfjax._em.starts.exchange import improve
 from vmfjax._em.starts.randomness import centered, fork
-from vmfjax._em.statistics import Statistics, of_labels
+from vmfjax._em.statistics import Statistics, expect_resolved, of_labels
 from vmfjax._em.update import Params, maximize
 from vmfjax._rows.data import Data
-from vmfjax._types import Seed
+from vmfjax._types import Scalar, Seed
 
 
 def _from(data: Data, stats: Statistics, options: Options, tied: bool) -> Params:
     return maximize(data, stats, Params.blank(data, options.count), options.for_start(tied))
 
 
+def _held(data: Data, centers: Params, options: Options) -> Params:
+    """These directions, with the weights and κ that suit the rows nearest to each."""
+    xp, directions = data.xp, centers.directions
+    stats = expect_resolved(data, Scorer.of_centers(data, directions), hard=True)
+    apart = stats.means() - directions
+    gap = xp.minimum((stats.spreads() + dot(apart, apart)) / 2, 1)  # 1 − the mean cosine.
+    sums = (stats.counts * (1 - gap))[:, None] * directions
+    along = Statistics(stats.counts, sums, stats.objective, stats.counts * gap * (2 - gap))
+    params = maximize(data, along, centers, options.for_start(options.tied))
+    return params._replace(directions=directions)
+
+
 def _search(
-    data: Data, seed: Seed, options: Options, found: Statistics | None = None
+    data: Data, seed: Seed, options: Options, n_rows: Scalar | int, found: Statistics | None = None
 ) -> tuple[Params, Statistics]:
     """The start, as if these rows were all. It goes on from what was `found` on other rows."""
     if options.start == "kmeans++":
@@ -42,7 +55,9 @@ def _search(
         trials = replace(trials, hard=True)
     if found is not None:
         return improve(data, fork(seed, 3), [found], trials, rounds, 0)
-    starts = [(seeding.random_rows if many else anneal)(data, seed, options)]
+    starts = [
+        seeding.random_rows(data, seed, options) if many else anneal(data, seed, options, n_rows)
+    ]
     if data.dim <= tuning.RIVAL_DIMENSIONS and options.effort > 0:
         starts.append(seeding.kmeans_plus_plus(data, seed, options))
     loss = tuning.RECOVERABLE_LOSS / options.count
@@ -53,14 +68,14 @@ def _search_samples(data: Data, seed: Seed, options: Options) -> Statistics:
     """Search a plain sample, and then one that has the rows which the result fits worst."""
     first, second = sampling.sizes(data, options)
     if data.size <= 2 * first:
-        return _search(data.in_memory(options.count), seed, options)[1]
+        return _search(data.in_memory(options.count), seed, options, 1 / data.row_share)[1]
     sample = sampling.plain_sample(data, fork(seed, 1), first, options)
-    params, stats = _search(sample, seed, options)
+    params, stats = _search(sample, seed, options, first)
     if not second:
         return stats
     scorer = scorer_of(data, params, options)
     sample = sampling.importance_sample(data, fork(seed, 2), second, scorer, options)
-    return _search(sample, seed, options, stats)[1]
+    return _search(sample, seed, options, second, stats)[1]
 
 
 def _in_order(data: Data, stats: Statistics) -> Statistics:
@@ -77,6 +92,8 @@ def begin(data: Data, seed: Seed, init: Any, options: Options) -> Params | Stati
         given = Params.of_centers(init)
         if options.kmeans:
             return given
+        if options.max_iter == 0:
+            return _held(data, given, options)
         return maximize(data, seeding.around(data, init), given, options.for_start(tied=True))
     if options.start == "labels":
         valid = ((init >= -1) & (init < options.count)).all()

@@ -70,28 +70,29 @@ class _Stage(NamedTuple):
     go: Flag
 
 
-def anneal(data: Data, seed: Seed, options: Options) -> Statistics:
+def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> Statistics:
+    """`n_rows` is how many the rows count as."""
     xp, count = data.xp, options.count
     _, mean, _, nudges, squares = _survey(data, centered(seed, (count, data.dim), data.dtype))
     spread = xp.sqrt(xp.maximum(xp.sqrt(squares.max()), finest_spread(data.rows)))
     # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
     # where the responsibilities start to differ.
     first = xp.maximum(xp.sqrt(dot(mean, mean)), spread) / spread**2
-    rate = tuning.SLOW_RATE if data.size < 4 * data.dim else tuning.RATE
-    rate /= max(options.effort, 0.125)
+    rates = [rate / max(options.effort, 0.125) for rate in (tuning.SLOW_RATE, tuning.RATE)]
+    plans = [(data.dtype.type(math.exp(r)), np.int32(tuning.WIDEST_RANGE / r)) for r in rates]
+    growth, last_step = select(xp.asarray(n_rows < 4 * data.dim - 0.5), *plans)
 
     def step(stage: _Stage) -> _Stage:
         directions = unit(unit(stage.stats.sums) + tuning.JITTER / spread / stage.kappa * nudges)
         scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
         stats = expect(data, scorer)
         go = stats.entropy(scorer) > tuning.DECIDED * math.log(count)
-        go &= stage.step < int(tuning.WIDEST_RANGE / rate)
+        go &= stage.step < last_step
         if options.progress:
             progress.report("annealing", None, stage.step + 1, ~go)
-        return _Stage(stage.step + 1, stage.kappa * math.exp(rate), stats, go)
+        return _Stage(stage.step + 1, stage.kappa * growth, stats, go)
 
-    merged = Statistics(
-        squares, mean[None] + spread * nudges, spread, squares
-    )  # Only the sums are read.
+    # Only its sums are read.
+    merged = Statistics(squares, mean[None] + spread * nudges, spread, squares)
     start = _Stage(xp.asarray(0, np.int32), first, merged, xp.asarray(True))
     return data.loop(lambda stage: stage.go, step, start).stats

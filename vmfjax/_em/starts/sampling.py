@@ -13,16 +13,20 @@ from vmfjax._em import tuning
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, misfits
 from vmfjax._em.starts.randomness import uniform
+from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Data
 from vmfjax._types import FloatN, Seed
 
 
+def enough_rows(rows: Rows, count: int) -> int:
+    """To find the main structure."""
+    enough = max(tuning.ROWS_PER_COMPONENT * count, tuning.LEAST_ROWS)
+    return max(enough, 0 if rows.has_differences else min(2 * rows.shape[1], tuning.SPARSE_ROWS))
+
+
 def sizes(data: Data, options: Options) -> tuple[int, int]:
-    """The rows that are enough to find the main structure, and a rare cluster; 0 to skip that."""
-    first = max(tuning.ROWS_PER_COMPONENT * options.count, tuning.LEAST_ROWS)
-    if not data.rows.has_differences:
-        first = max(first, min(2 * data.dim, tuning.SPARSE_ROWS))
-    first = math.ceil(first * max(options.effort, 0.75))
+    """Of the first sample, and of the second, which finds a rare cluster; 0 to skip that."""
+    first = math.ceil(enough_rows(data.rows, options.count) * max(options.effort, 0.75))
     second = math.ceil(tuning.SECOND_ROWS * options.effort)
     return first, second and min(max(second, first), 4 * first, data.size // 2)
 

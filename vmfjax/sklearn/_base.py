@@ -14,10 +14,8 @@ from sklearn.utils import check_random_state, validation
 from vmfjax import _checks
 from vmfjax._backend import to_host
 from vmfjax._em.options import Options
-from vmfjax._mixture import model, precision, steps
 from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse
-from vmfjax._rows.data import Input
 
 
 def key_from(random_state: Any) -> Any:
@@ -30,6 +28,7 @@ def precision_of(x: Any) -> AbstractContextManager[Any]:
 
 def _without_columns(X: Any, fitting: bool) -> Any:
     """The matrix for a column of vectors, and a hint for a column of numbers."""
+    _checks.check_not_records("X", X)
     shape: Any = getattr(X, "shape", ())
     if len(shape) > 1 and shape[1] != 1:
         return X  # As it is, so that a data frame's names are kept.
@@ -66,8 +65,6 @@ class Estimator(base.BaseEstimator):
     max_iter: int
     tol: float | None
     verbose: int
-    _total_weight: float = 0.0
-    _online: steps.OnlineState | None = None
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -84,31 +81,54 @@ class Estimator(base.BaseEstimator):
             dtype=[np.float64, np.float32],
         )
 
+    def _options(self) -> Options:
+        raise NotImplementedError
+
+    def _check_fitted(self) -> None:
+        validation.check_is_fitted(self)
+
+    def _called_init(self, X: Any, random_state: Any) -> np.ndarray:
+        """As `KMeans` calls it."""
+        count = self._options().count
+        centers = self.init(X, count, random_state=random_state)
+        centers = centers.toarray() if is_sparse(centers) else _checks.as_numbers("init", centers)
+        if centers.shape != (count, X.shape[1]):
+            raise ValueError(
+                f"init must return centers of shape {(count, X.shape[1])}, got {centers.shape}."
+            )
+        return centers
+
+    def _starts(self, X: Any, options: Options) -> list[Any]:
+        """An `init` for each fit that is to be compared."""
+        if callable(self.init):
+            random_state = check_random_state(self.random_state)
+            return [self._called_init(X, random_state) for _ in range(options.n_init)]
+        if options.n_init > 1 and not isinstance(self.init, str):
+            warnings.warn(
+                "Explicit initial center position passed: performing only one init in "
+                f"{type(self).__name__} instead of n_init={options.n_init}.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return [self.init]
+
     def _shared_options(self) -> dict[str, Any]:
         n_init = self.n_init
         if isinstance(n_init, str) and n_init == "auto":  # As `KMeans` reads it.
-            n_init = 10 if isinstance(self.init, str) and self.init == "random" else 1
+            random = callable(self.init) or (isinstance(self.init, str) and self.init == "random")
+            n_init = 10 if random else 1
         names = "effort", "max_iter", "tol"
         options = {name: getattr(self, name) for name in names}
         return options | {"n_init": n_init, "progress": self.verbose > 0}
 
-    def _note_convergence(self, result: Any) -> None:
-        self.n_iter_ = int(result.n_iter)
+    def _warn_unless_converged(self, result: Any) -> None:
         if not result.converged and self.max_iter > 0 and self.tol != 0:
-            message = f"The fit did not converge in {self.n_iter_} steps. Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-
-    def _advance(self, given: Input, options: Options, mixture: model.Mixture) -> Any:
-        """One online step from the last, or else from `mixture`: the new one, and `at_cap`."""
-        state = self._online or steps.resume_online(mixture, self._total_weight)
-        state, capped = to_host(given.run(steps.advance_online, state, steps.DECAY, options))
-        precision.warn_of_cap(capped, given.rows, options, stacklevel=4)
-        self._online, self._total_weight = state, float(state.total_weight)
-        return state.mixture, capped
+            message = f"The fit did not converge in {result.n_iter} steps. Raise max_iter or tol."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _apply(self, f: Callable[[Any], Any], X: Any, empty: Callable[[], Any]) -> np.ndarray:
         """`f` of the rows that have a direction, and `empty()` for those that do not."""
-        validation.check_is_fitted(self)
+        self._check_fitted()
         X = self._validate(X, reset=False)
         present: Any = slice(None)
         with precision_of(X):
@@ -124,13 +144,26 @@ class Estimator(base.BaseEstimator):
         return out
 
 
-def mend_labels(labels: Any, X: Any, sample_weight: Any, heaviest: Any) -> np.ndarray:
-    """Rows of weight 0 may have no direction, and then belong to the heaviest cluster."""
+def blank_rows(X: Any, weight: np.ndarray) -> np.ndarray:
+    """Rows of weight 0 may have no direction. They belong to the heaviest cluster."""
+    ignored = np.flatnonzero(weight == 0)
+    return ignored[~_has_direction(X[ignored])] if len(ignored) else ignored
+
+
+def mended(labels: Any, blank: np.ndarray, heaviest: Any) -> np.ndarray:
     labels = np.array(labels)
-    if sample_weight is not None:
-        ignored = np.flatnonzero(absolute_weights(sample_weight, len(labels)) == 0)
-        labels[ignored[~_has_direction(X[ignored])]] = heaviest
+    labels[blank] = heaviest
     return labels
+
+
+def warn_of_duplicates(labels: np.ndarray, count: int) -> None:
+    if (found := np.count_nonzero(np.bincount(labels))) < count:
+        warnings.warn(
+            f"Number of distinct clusters ({found}) found smaller than n_clusters ({count}). "
+            "Possibly due to duplicate points in X.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
 
 
 def check_same_count(asked: int, fitted: int) -> None:

@@ -1,0 +1,236 @@
+"""The mixture as a scikit-learn estimator."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn import base
+
+from vmfjax import _checks
+from vmfjax._backend import to_device, to_host
+from vmfjax._em import tuning
+from vmfjax._em.evidence import evidence
+from vmfjax._em.options import Options, checked_options
+from vmfjax._em.statistics import expect
+from vmfjax._em.update import Params, at_cap
+from vmfjax._mixture import fit, model, precision
+from vmfjax._mixture.learner import Learner
+from vmfjax._radial.log_partition import mean_length
+from vmfjax._radial.negative_entropy import log_area
+from vmfjax._rows.data import Data, Input
+from vmfjax._rows.reading import read
+from vmfjax.sklearn._base import (
+    absolute_weights,
+    blank_rows,
+    check_same_count,
+    key_from,
+    mended,
+    precision_of,
+)
+from vmfjax.sklearn._online import OnlineEstimator
+
+
+class VonMisesFisherMixture(base.DensityMixin, OnlineEstimator):
+    """A mixture of von Mises-Fisher distributions, used like `GaussianMixture`.
+
+    The parameters are those of `vmfjax.fit_mixture`, with `random_state` for the key and
+    `verbose` for the progress bar. With `warm_start`, a fit goes on from the previous one.
+    Pass `tied=True` for text and embeddings: there, free concentrations are spent on a few tight
+    or diffuse groups, and find worse topics. For `partial_fit`, the t-th of equal batches counts
+    t^(−`decay`) of the whole: 1 weighs all rows alike, and less follows data that drifts.
+    `init` may also be a function `(X, K, random_state)` that returns centers.
+
+    Rows are scaled to unit length. An all-zero row is an error in `fit`, unless its weight is 0.
+    Later it carries no evidence: it gets the prior weights, and the uniform law's log density.
+
+    Attributes:
+        weights_: (K,) mixing weights.
+        means_: (K, D) mean parameters, shorter than 1.
+        mean_directions_: (K, D) unit vectors.
+        concentrations_: (K,).
+        at_cap_: (K,) whether `max_concentration` or precision held κ back.
+        labels_: The most probable component of each training row.
+        converged_: Whether a step gained less than `tol`.
+        n_iter_: The number of EM steps.
+        lower_bound_: The mean log-likelihood of the training rows.
+        lower_bounds_: The objective after each step.
+        log_evidence_: The log evidence of the training rows; higher is better.
+
+    After `partial_fit`, the last five describe the last fit of the kept rows.
+    """
+
+    _CHANGING = "weights_", "means_", "mean_directions_", "concentrations_", "at_cap_", "labels_"
+
+    estimator: Any = "ml"  # For estimators pickled before there was one.
+
+    def __init__(
+        self,
+        n_components: int = 1,
+        *,
+        assignment: str = "soft",
+        tied: bool = False,
+        estimator: str = "ml",
+        init: Any = "anneal",
+        effort: float = 1.0,
+        n_init: int | str = 1,
+        max_iter: int = 100,
+        tol: float | None = None,
+        max_concentration: float | None = None,
+        concentration: Any = None,
+        min_weight: float = 0.0,
+        method: str = "table",
+        decay: float = 1.0,
+        random_state: Any = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+    ) -> None:
+        self.n_components = n_components
+        self.assignment = assignment
+        self.tied = tied
+        self.estimator = estimator
+        self.init = init
+        self.effort = effort
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.max_concentration = max_concentration
+        self.concentration = concentration
+        self.min_weight = min_weight
+        self.method = method
+        self.decay = decay
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def _fitted_mixture(self) -> model.Mixture:
+        return model.assemble(self.weights_, self.mean_directions_, self.concentrations_)
+
+    @property
+    def mixture_(self) -> model.Mixture:
+        """The fit as a `vmfjax.Mixture`. With x64 off, a float64 fit keeps its NumPy arrays."""
+        self._check_fitted()
+        copy = jax.tree.map(np.array, self._fitted_mixture())
+        fits = jax.dtypes.canonicalize_dtype(self.weights_.dtype) == self.weights_.dtype
+        return to_device(copy) if fits else copy
+
+    def _options(self) -> Options:
+        names = "assignment", "tied", "estimator", "method"
+        names += "max_concentration", "concentration", "min_weight"  # type: ignore[assignment]
+        count = _checks.check_integer("n_components", self.n_components, 1)
+        own = {name: getattr(self, name) for name in names}
+        return checked_options(count, **own, **self._shared_options())
+
+    def _adopt(self, mixture: model.Mixture, given: Input, blank: np.ndarray) -> None:
+        weights, directions, kappa = map(np.array, model.parameters(mixture, mixture.weights.dtype))
+        self.weights_, self.mean_directions_, self.concentrations_ = weights, directions, kappa
+        self.means_ = mean_length(kappa, mixture.dim)[:, None] * directions
+        self.labels_ = mended(to_host(given.run(model.predict, mixture)), blank, weights.argmax())
+
+    def _describe(self, result: fit.MixtureFit) -> None:
+        self.n_iter_, self.converged_ = int(result.n_iter), bool(result.converged)
+        self.lower_bound_ = float(result.log_likelihood)
+        self.lower_bounds_ = np.array(result.history[: self.n_iter_])
+        self.log_evidence_ = float(result.log_evidence)
+        self._n_parameters = int(result.n_parameters)
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit by EM; `y` is ignored."""
+        warm = self.warm_start and hasattr(self, "weights_")
+        X, options = self._validate(X, reset=not warm), self._options()
+        with precision_of(X):
+            given = read(X, sample_weight, options.count, fitting=True)
+            key = key_from(self.random_state)
+            starts = [self._fitted_mixture()] if warm else self._starts(X, options)
+            fits = (to_host(fit.fit_input(key, given, init, options)) for init in starts)
+            result = min(fits, key=lambda result: fit.criterion_score(result, "aic"))
+            self._warn_unless_converged(result)
+            precision.warn_of_cap(result.at_cap, given.rows, options)
+            self._end_stream(float(result.total_weight))
+            blank = blank_rows(X, absolute_weights(sample_weight, X.shape[0]))
+            self._adopt(result.mixture, given, blank)
+        self._describe(result)
+        self.at_cap_ = np.array(result.at_cap)
+        return self
+
+    def _show(self, learner: Learner, given: Input, weight: np.ndarray, blank: np.ndarray) -> None:
+        mixture, options = learner.current().mixture, learner.options
+        self._adopt(mixture, given, blank)
+        if learner.last_fit is not None:
+            self._describe(learner.last_fit)
+        self.at_cap_ = given.run(_at_cap, mixture, options)
+        settled = max(learner.n_rows, learner.total_weight) >= tuning.SETTLED_ROWS * options.count
+        if settled or options.max_concentration is not None:
+            precision.warn_of_cap(self.at_cap_, given.rows, options, stacklevel=5)
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit, and return the most probable component of each row."""
+        return self.fit(X, sample_weight=sample_weight).labels_.copy()
+
+    def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
+        def f(x: Any) -> Any:
+            return model.evaluate(algorithm, self._fitted_mixture(), x, deliver=False)
+
+        return self._apply(f, X, empty)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable component of each row."""
+        return self._evaluate(model.predict, X, lambda: self.weights_.argmax())
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The posterior over components for each row."""
+        return self._evaluate(model.responsibilities, X, lambda: self.weights_)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log density of each row, by surface area."""
+        return self._evaluate(model.log_prob, X, lambda: -log_area(self.n_features_in_))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean log density."""
+        scores = self.score_samples(X).astype(float)
+        return float(np.average(scores, weights=absolute_weights(sample_weight, len(scores))))
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """Akaike's information criterion on `X`; lower is better."""
+        return self._deviance(X, sample_weight)[0] + 2 * self._n_parameters
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Bayesian information criterion on `X`; lower is better."""
+        deviance, total = self._deviance(X, sample_weight)
+        return float(deviance + self._n_parameters * np.log(total))
+
+    def _deviance(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+        """−2 × the log-likelihood, and the total weight."""
+        scores = self.score_samples(X)
+        weight = absolute_weights(sample_weight, len(scores))
+        return float(-2 * weight @ scores), weight.sum()
+
+    def log_evidence(self, X: Any, sample_weight: Any = None) -> float:
+        """The log evidence of `X`, divided among the components as this fit would divide it.
+
+        Higher is better. Unlike BIC, it holds with few rows in many dimensions.
+        """
+        self._check_fitted()
+        X, options = self._validate(X, reset=False), self._options()
+        check_same_count(options.count, len(self.weights_))
+        with precision_of(X):
+            given = read(X, sample_weight, options.count)
+            return float(given.run(_log_evidence, self._fitted_mixture(), options))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Draw rows; returns them with their components."""
+        self._check_fitted()
+        shape = (_checks.check_integer("n_samples", n_samples, 1),)
+        with precision_of(self.weights_):
+            key = jax.random.wrap_key_data(key_from(self.random_state), impl="threefry2x32")
+            x, labels = model.sample_with_labels(self._fitted_mixture(), key, shape)
+        return np.array(x), np.array(labels)
+
+
+def _at_cap(data: Data, mixture: model.Mixture, options: Options) -> Any:
+    return at_cap(data, Params.of(*model.parameters(mixture, data.dtype)), options)
+
+
+def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
+    params = Params.of(*model.parameters(mixture, data.dtype))
+    return evidence(data, params, expect(data, params.scorer()), options)[1]

@@ -1,0 +1,112 @@
+"""`partial_fit`, for both estimators."""
+
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import check_random_state
+
+from vmfjax._mixture.learner import Learner, as_input
+from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.steps import OnlineState, check_decay, resume_online
+from vmfjax._rows import checks
+from vmfjax._rows.csr import is_sparse, unit_csr
+from vmfjax._rows.data import Input
+from vmfjax.sklearn._base import (
+    Estimator,
+    blank_rows,
+    check_same_count,
+    key_from,
+    precision_of,
+)
+
+
+class OnlineEstimator(Estimator):
+    """While rows wait for a step, the attributes that they change are computed on request."""
+
+    _CHANGING: ClassVar[tuple[str, ...]]  # Those attributes. The first has a row for each cluster.
+
+    decay: float = 0.7  # What estimators had that were pickled before there was one.
+    _learner: Learner | None = None
+    _last_batch: Any = None  # Until it has been labelled: unit rows, weights and blank rows.
+    _online: OnlineState | None = None  # Release 0.2 kept this in place of a learner.
+    _total_weight = 0.0
+
+    def _fitted_mixture(self) -> Mixture:
+        """What `fit` found."""
+        raise NotImplementedError
+
+    def _show(self, learner: Learner, given: Input, weight: np.ndarray, blank: np.ndarray) -> None:
+        """Set the attributes from `learner`, and from its last batch."""
+        raise NotImplementedError
+
+    def _end_stream(self, total_weight: float) -> None:
+        self._learner = self._last_batch = self._online = None
+        self._total_weight = total_weight
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn from one more batch, of any size; `y` is ignored.
+
+        It takes online EM steps, and keeps a bounded sample of the rows, which it fits afresh as
+        the stream grows or changes. Clusters keep their numbers. **A pickle holds those rows.**
+        Nothing can be predicted before K rows have come. `labels_` is for the last batch.
+        """
+        learner, options = self._learner, self._options()
+        fitted = learner is None and self._CHANGING[0] in vars(self)
+        check_decay(self.decay)
+        X = self._validate(X, reset=learner is None and not fitted)
+        if learner is None:
+            state = None
+            if fitted:
+                state = self._online or resume_online(self._fitted_mixture(), self._total_weight)
+            learner = Learner(key_from(self.random_state), options, state)
+        check_same_count(options.count, learner.count)
+        weight, unit = checks.sample_weights(sample_weight, X.shape[0], np.float64)
+        weight, dtype = weight * unit, learner.dtype or X.dtype
+        ignored = None if sample_weight is None else weight == 0
+        x = unit_csr(X, ignored, dtype) if is_sparse(X) else checks.unit_rows(X, dtype, ignored)
+
+        learner.options = options
+        if due := learner.add(x, weight, float(self.decay)):
+            with precision_of(x):
+                learner.advance(self._start_for)
+        self._learner, self._online = learner, None
+        if learner.state is not None:
+            self._last_batch = x, weight, blank_rows(X, weight)
+            for name in self._CHANGING:
+                self.__dict__.pop(name, None)
+            if due or not weight.any():
+                self._catch_up()
+        return self
+
+    def _start_for(self, x: Any) -> Any:
+        if callable(self.init):
+            return self._called_init(x, check_random_state(self.random_state))
+        spent = self._learner is not None and self._learner.state is not None
+        return "anneal" if spent and np.ndim(self.init) == 1 else self.init  # Labels are for one.
+
+    def _catch_up(self) -> None:
+        if self._learner is not None and (batch := self._last_batch) is not None:
+            with precision_of(batch[0]):
+                self._show(self._learner, as_input([batch[0]]), *batch[1:])
+            self._last_batch = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._CHANGING:
+            self._check_enough_rows()
+            self._catch_up()
+        return object.__getattribute__(self, name)
+
+    def _check_enough_rows(self) -> None:
+        if (learner := self._learner) is not None and learner.state is None:
+            raise NotFittedError(
+                f"{learner.count} clusters need as many rows, and partial_fit has had "
+                f"{learner.n_rows} so far. Give it more first."
+            )
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._last_batch is not None or self._CHANGING[0] in vars(self)
+
+    def _check_fitted(self) -> None:
+        self._check_enough_rows()
+        super()._check_fitted()
