@@ -131,7 +131,7 @@ def working_dtype(dtype: Any) -> np.dtype:
 
 def check_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> None:
     """Check a scalar option, unless it is traced."""
-    if is_traced(value):
+    if (type(value) in (int, float) and valid(value)) or is_traced(value):
         return
     number = np.asarray(jax.device_get(value))
     if number.ndim or number.dtype.kind in "cSUMmO" or not valid(number):

@@ -52,6 +52,8 @@ class Options:
 
 
 def _number(value: Any) -> Any:
+    if isinstance(value, int | float):
+        return float(value)
     return value if value is None or is_traced(value) else float(to_host(value))
 
 

@@ -9,6 +9,7 @@ from vmfjax._em.distances import Centers, tight_spread
 from vmfjax._em.scores import ByDistance, ByProduct, Form, Scorer
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
+from vmfjax._rows.host.rows import HostRows
 from vmfjax._types import Array, Flag, FloatK, FloatKD, FloatN, IntN, Scalar
 
 
@@ -128,12 +129,16 @@ def _hard(block: Block, weight: FloatN, _: None, shared: tuple[Form, Centers | N
     return moments._replace(objective=(weight * top).sum())
 
 
+def _origins(form: Form) -> FloatKD | None:
+    return form.centers.points if isinstance(form, ByDistance) else None
+
+
 def expect(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
     """One pass. A tight cluster that is far from its component comes out too broad."""
 
     def with_form(form: Form, width: int) -> Statistics:
         moments = data.total(_hard if hard else _soft, (form, None), width)
-        return moments.statistics(form.centers.points if isinstance(form, ByDistance) else None)
+        return moments.statistics(_origins(form))
 
     return scorer.apply(data, with_form).at(slice(len(scorer.slopes)))
 
@@ -151,6 +156,26 @@ def expect_resolved(data: Data, scorer: Scorer, hard: bool = False) -> Statistic
         return moments.statistics(around.points)
 
     return data.if_needed(stats.any_tight(), again, lambda: stats)
+
+
+class Tally:
+    """`expect` for host rows that come in parts, with none of a pass's fixed costs."""
+
+    def __init__(self, data: Data, scorer: Scorer, hard: bool) -> None:
+        self._form, self._width = scorer.apply(data, lambda form, width: (form, width))
+        self._hard = hard
+        self._sums: list[Any] = [0.0] * len(Moments._fields)
+
+    def add(self, rows: HostRows, weight: np.ndarray, factor: float) -> None:
+        kernel, shared = _hard if self._hard else _soft, (self._form, None)
+        with np.errstate(all="ignore"):
+            moments = rows.total_at_once(kernel, shared, weight.astype(rows.dtype), self._width)
+        for i, term in enumerate(moments):
+            self._sums[i] += np.multiply(term, factor, dtype=np.float64)
+
+    def statistics(self, dtype: Any) -> Statistics:
+        moments = Moments(*(np.asarray(a / self._sums[0].sum(), dtype) for a in self._sums))
+        return moments.statistics(_origins(self._form))
 
 
 def _partly_labelled(block: Block, weight: FloatN, labels: IntN, shared: Any) -> Moments:

@@ -41,9 +41,12 @@ COLLAPSED_ROWS = 3.5  # and one on fewer than this may be tight by chance.
 
 # Rows that arrive in batches
 KEPT_ROWS = 8192  # They keep so many rows, or as many as the first sample has if that is more.
-WAITING_SHARE = 1 / 16  # Rows wait for a step until they have this share, or are as many as those.
-GROWTH = 2  # The kept rows are fitted again when the stream has grown by this factor,
-STALE = 0.03  # or new rows have cost this share of the variance that the clusters explain,
-LEAST_NEWS = 1 / 8  # but not before the new rows number this share of the kept ones.
+STEP_SHARE = 1 / 16  # An M-step is taken once the rows since the last have this share,
+LATE_STEP_SHARE = 1 / 8  # or this once there are more rows than are kept.
+MANY_KEPT = 1 / 4  # Call this share of those rows m. A fit of n is redone when n grows by (n/m)²,
+LEAST_GROWTH = 1 / 16  # but at least by this share,
+MOST_GROWTH = 3  # and at most by this. After a fit of the full number, growth brings no other.
+REFIT_EFFORT = 0.5  # Refits of m rows or more do as well with this share of the effort.
+STALE = 0.03  # New rows also bring one if they cost this share of what the clusters explain.
 UNSEEN_SHARE = 0.1  # A refit forgets the rows of an earlier `fit`, so it waits for them to fade.
 SETTLED_ROWS = 32  # With fewer for each component, it is no surprise that some are collapsed.

@@ -14,7 +14,7 @@ from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.implicit import refuse_gradient
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.scores import Scorer
-from vmfjax._em.statistics import Statistics, expect, expect_resolved, merge
+from vmfjax._em.statistics import Statistics, expect_resolved, merge
 from vmfjax._em.update import Params, at_cap, maximize, with_posterior
 from vmfjax._mixture.model import Mixture, assemble, check_single, parameters, scorer
 from vmfjax._mixture.precision import warn_of_cap
@@ -26,24 +26,24 @@ from vmfjax._types import BoolK, FloatK
 T = TypeVar("T")
 
 
-def _expect(
+def _scorer(
     data: Data, mixture: Mixture, options: Options, posterior_kappa: FloatK | None = None
-) -> Statistics:
+) -> Scorer:
     if options.hard and is_traced(mixture):
         mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
     if options.kmeans:
-        centers = mixture.mean_directions.astype(data.dtype)
-        return expect(data, Scorer.of_centers(data, centers), hard=True)
-    return expect_resolved(data, scorer(mixture, data.dtype, posterior_kappa), options.hard)
+        return Scorer.of_centers(data, mixture.mean_directions.astype(data.dtype))
+    return scorer(mixture, data.dtype, posterior_kappa)
 
 
 def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, BoolK]:
     previous = Params.of(*parameters(mixture, data.dtype))
-    stats = _expect(data, mixture, options)
+    stats = expect_resolved(data, _scorer(data, mixture, options), options.hard)
     if options.estimator == "marginal":
         # A mixture does not say how certain its directions are; that first pass does.
         previous = with_posterior(data, previous, stats.counts * stats.lengths(), options)
-        stats = _expect(data, mixture, options, previous.posterior_kappa)
+        uncertain = _scorer(data, mixture, options, previous.posterior_kappa)
+        stats = expect_resolved(data, uncertain, options.hard)
     params = maximize(data, stats, previous, options)
     return assemble(*params[:3]), at_cap(data, params, options)
 
@@ -125,28 +125,38 @@ def online_init(mixture: Mixture) -> OnlineState:
 def _advance(
     data: Data, state: OnlineState, decay: Any, options: Options
 ) -> tuple[OnlineState, BoolK]:
+    total = state.total_weight.astype(data.dtype) + data.total_weight()
+    seen = replace(data, unit=total / data.mass)
+    new = expect_resolved(data, online_scorer(seen, state, options), options.hard)
     # The batch's share of all weight, raised so that old batches fade.
-    share = data.total_weight() / (state.total_weight.astype(data.dtype) + data.total_weight())
-    return blend(data, state, share ** data.xp.asarray(decay, data.dtype), options)
+    rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
+    return absorb(seen, state, new, rate, options)
 
 
-def blend(data: Data, state: OnlineState, rate: Any, options: Options) -> tuple[OnlineState, BoolK]:
-    """The state in which these rows have the share `rate`, and its components at the cap."""
-    dtype = state.total_weight.dtype
-    state = jax.tree.map(lambda a: a.astype(data.dtype), state)
-    total, old = state.total_weight + data.total_weight(), state._statistics
-    seen = replace(data, unit=total / data.mass)  # As if these rows were all so far.
-    previous = Params.of(*parameters(state.mixture, data.dtype))
-    previous = with_posterior(seen, previous, old.counts * old.lengths(), options)
-    new = _expect(data, state.mixture, options, previous.posterior_kappa)
+def online_scorer(seen: Data, state: OnlineState, options: Options) -> Scorer:
+    """Here and below, `seen` are rows that have the weight of all so far."""
+    if options.estimator == "ml":
+        return _scorer(seen, state.mixture, options)
+    old, params = state._statistics, Params.of(*parameters(state.mixture, seen.dtype))
+    params = with_posterior(seen, params, (old.counts * old.lengths()).astype(seen.dtype), options)
+    return _scorer(seen, state.mixture, options, params.posterior_kappa)
+
+
+def absorb(
+    seen: Data, state: OnlineState, new: Statistics, rate: Any, options: Options
+) -> tuple[OnlineState, BoolK]:
+    """The state in which `new` has the share `rate`, and its components at the cap."""
+    dtype, total = state.total_weight.dtype, seen.total_weight()
+    old = jax.tree.map(lambda a: a.astype(seen.dtype), state._statistics)
+    previous = Params.of(*parameters(state.mixture, seen.dtype))
     stats = merge(old.scaled(1 - rate), new.scaled(rate))
     # A component that the first batch misses lives on, as a little of the start.
     missed = (state.total_weight == 0) & (stats.counts < 1e-3 * old.counts)
-    stats = merge(old.scaled(1e-3 * missed.astype(data.dtype)), stats)
+    stats = merge(old.scaled(1e-3 * missed.astype(seen.dtype)), stats)
     stats = stats.scaled(1 / stats.counts.sum())
     params = maximize(seen, stats, previous, options)
     rounded, stats, total = jax.tree.map(lambda a: a.astype(dtype), (params, stats, total))
-    return state_of(rounded, stats, total, options), at_cap(data, params, options)
+    return state_of(rounded, stats, total, options), at_cap(seen, params, options)
 
 
 def state_of(params: Params, stats: Statistics, total: Any, options: Options) -> OnlineState:

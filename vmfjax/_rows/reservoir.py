@@ -9,37 +9,46 @@ from typing import Any
 
 import numpy as np
 
-from vmfjax._rows.host.rows import gathered
+from vmfjax._rows.host.rows import HostRows, gathered
 
 
 class Reservoir:
+    """It holds unit rows, dense or CSR. Those admitted since the last `trim` come on top."""
+
     def __init__(self, seed: Any) -> None:
-        self.x: Any = None  # Unit rows, dense or CSR.
         self.floor = 0.0  # The highest priority that was turned away.
-        self._shares = self._luck = np.zeros(0)
+        self._parts: list[tuple[Any, np.ndarray, np.ndarray]] = []  # Rows, weights, priorities.
         self._rng = np.random.default_rng(seed)
 
     def __len__(self) -> int:
-        return len(self._shares)
+        return sum(len(weight) for _, weight, _ in self._parts)
 
-    @property
-    def shares(self) -> np.ndarray:
-        return np.maximum(self._shares, self.floor)
+    def offer(self, x: Any, weight: np.ndarray) -> None:
+        priority = weight / (1 - self._rng.random(len(weight)))
+        if len(index := np.flatnonzero(priority >= self.floor)):
+            self._parts.append((x[index], weight[index], priority[index]))
 
-    def offer(self, x: Any, shares: np.ndarray, capacity: int) -> None:
-        """Rows that have these `shares` of the whole stream. All earlier ones share the rest."""
-        held, rest = len(self), max(1 - shares.sum(), 0)
-        luck = np.r_[self._luck, 1 / (1 - self._rng.random(len(shares)))]
-        shares = np.r_[rest * self._shares, shares]
-        priority, self.floor = shares * luck, rest * self.floor
+    def trim(self, capacity: int, factor: float) -> None:
+        """Keep at most `capacity` rows, and scale their weights."""
+        if not self._parts:
+            return
+        parts, *numbers = zip(*self._parts, strict=True)
+        weight, priority = map(np.concatenate, numbers)
         if len(priority) > capacity:
-            self.floor = max(self.floor, np.partition(priority, -capacity - 1)[-capacity - 1])
-        stays, new = priority[:held] > self.floor, np.flatnonzero(priority[held:] > self.floor)
-        dense = isinstance(self.x, np.ndarray) and isinstance(x, np.ndarray)
-        if dense and len(new) == held - stays.sum():  # A full one is not copied.
-            order, self.x = np.arange(held), np.require(self.x, requirements="W")
-            order[~stays], self.x[~stays] = held + new, x[new]
+            self.floor = np.partition(priority, -capacity - 1)[-capacity - 1]
+        kept, self.floor = priority > self.floor, factor * self.floor
+        x, held = parts[0], parts[0].shape[0]
+        if kept.sum() == held < len(kept) and all(isinstance(part, np.ndarray) for part in parts):
+            # A full one is not copied: new rows take the places of those that leave.
+            order, x, new = np.arange(held), np.require(x, requirements="W"), kept[held:]
+            order[~kept[:held]] = held + np.flatnonzero(new)
+            x[~kept[:held]] = np.concatenate(parts[1:])[new]
         else:
-            order = np.r_[np.flatnonzero(stays), held + new]
-            self.x = gathered([self.x[stays], x[new]] if held else [x[new]]).whole.x
-        self._shares, self._luck = shares[order], luck[order]
+            order = np.flatnonzero(kept)
+            x = gathered(list(parts)).whole.x[order]
+        self._parts = [(x, factor * weight[order], factor * priority[order])]
+
+    def sample(self) -> tuple[HostRows, np.ndarray]:
+        """The rows, and the weight that each stands for."""
+        parts, weights, _ = zip(*self._parts, strict=True)
+        return gathered(list(parts)), np.maximum(np.concatenate(weights), self.floor)

@@ -71,12 +71,13 @@ class Estimator(base.BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _validate(self, X: Any, reset: bool) -> Any:
+    def _validate(self, X: Any, reset: bool, finite: bool = True) -> Any:
         X = _without_columns(X, reset)
         return validation.validate_data(
             self,
             X,
             reset=reset,
+            ensure_all_finite=finite,
             accept_sparse="csr",
             dtype=[np.float64, np.float32],
         )

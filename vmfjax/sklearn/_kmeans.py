@@ -109,8 +109,9 @@ class SphericalKMeans(
         shares = (self._sizes / self._sizes.sum()).astype(centers.dtype)
         return model.assemble(shares, centers, np.full_like(shares, 1e12))
 
-    def _show(self, learner: Learner, given: Input, weight: np.ndarray, blank: np.ndarray) -> None:
-        mixture = learner.current().mixture
+    def _show(
+        self, learner: Learner, mixture: model.Mixture, given: Input, weight: Any, blank: Any
+    ) -> None:
         self.cluster_centers_ = centers = np.array(mixture.mean_directions)
         self._heaviest, self._n_features_out = mixture.weights.argmax(), len(centers)
         self.labels_ = mended(given.run(kmeans.nearest, centers), blank, self._heaviest)

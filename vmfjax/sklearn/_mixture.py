@@ -153,8 +153,10 @@ class VonMisesFisherMixture(base.DensityMixin, OnlineEstimator):
         self.at_cap_ = np.array(result.at_cap)
         return self
 
-    def _show(self, learner: Learner, given: Input, weight: np.ndarray, blank: np.ndarray) -> None:
-        mixture, options = learner.current().mixture, learner.options
+    def _show(
+        self, learner: Learner, mixture: model.Mixture, given: Input, weight: Any, blank: Any
+    ) -> None:
+        options = learner.options
         self._adopt(mixture, given, blank)
         if learner.last_fit is not None:
             self._describe(learner.last_fit)

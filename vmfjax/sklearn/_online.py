@@ -6,12 +6,14 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
-from vmfjax._mixture.learner import Learner, as_input
+from vmfjax._em import tuning
+from vmfjax._mixture.learner import Learner
 from vmfjax._mixture.model import Mixture
 from vmfjax._mixture.steps import OnlineState, check_decay, resume_online
 from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Input
+from vmfjax._rows.host.rows import gathered
 from vmfjax.sklearn._base import (
     Estimator,
     blank_rows,
@@ -22,7 +24,7 @@ from vmfjax.sklearn._base import (
 
 
 class OnlineEstimator(Estimator):
-    """While rows wait for a step, the attributes that they change are computed on request."""
+    """Late in a stream, the attributes that a batch changes are computed on request."""
 
     _CHANGING: ClassVar[tuple[str, ...]]  # Those attributes. The first has a row for each cluster.
 
@@ -36,8 +38,10 @@ class OnlineEstimator(Estimator):
         """What `fit` found."""
         raise NotImplementedError
 
-    def _show(self, learner: Learner, given: Input, weight: np.ndarray, blank: np.ndarray) -> None:
-        """Set the attributes from `learner`, and from its last batch."""
+    def _show(
+        self, learner: Learner, mixture: Mixture, given: Input, weight: Any, blank: Any
+    ) -> None:
+        """Set the attributes from the learner's `mixture`, and from the last batch."""
         raise NotImplementedError
 
     def _end_stream(self, total_weight: float) -> None:
@@ -54,7 +58,8 @@ class OnlineEstimator(Estimator):
         learner, options = self._learner, self._options()
         fitted = learner is None and self._CHANGING[0] in vars(self)
         check_decay(self.decay)
-        X = self._validate(X, reset=learner is None and not fitted)
+        if not self._is_like_earlier(X):  # The check of the rows' lengths will find a NaN.
+            X = self._validate(X, reset=learner is None and not fitted, finite=False)
         if learner is None:
             state = None
             if fitted:
@@ -67,17 +72,24 @@ class OnlineEstimator(Estimator):
         x = unit_csr(X, ignored, dtype) if is_sparse(X) else checks.unit_rows(X, dtype, ignored)
 
         learner.options = options
-        if due := learner.add(x, weight, float(self.decay)):
-            with precision_of(x):
-                learner.advance(self._start_for)
+        with precision_of(x):
+            learner.learn(x, weight, float(self.decay), self._start_for)
         self._learner, self._online = learner, None
         if learner.state is not None:
             self._last_batch = x, weight, blank_rows(X, weight)
             for name in self._CHANGING:
                 self.__dict__.pop(name, None)
-            if due or not weight.any():
+            if X.shape[0] >= tuning.STEP_SHARE * learner.n_rows:  # So large a batch is not kept.
                 self._catch_up()
         return self
+
+    def _is_like_earlier(self, X: Any) -> bool:
+        """scikit-learn's validation would take a quarter of a batch's time."""
+        if self._learner is None or type(X) is not np.ndarray or "feature_names_in_" in vars(self):
+            return False
+        return (
+            X.dtype == self._learner.dtype and X.shape[1:] == (self.n_features_in_,) and len(X) > 0
+        )
 
     def _start_for(self, x: Any) -> Any:
         if callable(self.init):
@@ -87,8 +99,12 @@ class OnlineEstimator(Estimator):
 
     def _catch_up(self) -> None:
         if self._learner is not None and (batch := self._last_batch) is not None:
-            with precision_of(batch[0]):
-                self._show(self._learner, as_input([batch[0]]), *batch[1:])
+            with precision_of(x := batch[0]):
+                mixture, given = (
+                    self._learner.current(x).mixture,
+                    Input(gathered([x]), None, 1, None),
+                )
+                self._show(self._learner, mixture, given, *batch[1:])
             self._last_batch = None
 
     def __getattr__(self, name: str) -> Any:

@@ -78,6 +78,12 @@ class HostRows(Rows):
 
         return add_up(self._over_blocks(run, width), self.dtype)
 
+    def total_at_once(self, kernel: SumKernel, shared: Any, weight: Any, width: int) -> Any:
+        """`total`; but a few rows are one block, and leave the threads to BLAS."""
+        if len(weight) * max(width, 256) > _BLOCK_ENTRIES:
+            return self.total(kernel, shared, weight, None, width)
+        return kernel(self.whole, weight, None, shared)
+
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         runs = self._over_blocks(lambda blocks: [kernel(b, shared) for _, b in blocks], width)
         return join([result for run in runs for result in run])
