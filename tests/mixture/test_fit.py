@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.special import ive
 from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
@@ -174,3 +175,17 @@ def test_online_em_approaches_the_batch_fit(start):
         state = vmf.online_step(state, batch)
     assert state.total_weight == len(x)
     close(state.mixture.log_prob(x).mean(), fit(x, init=start).log_likelihood, atol=0.005)
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_with_no_step_given_centers_keep_their_directions(tied, x64):
+    x, _, centers = planted()
+    centers = unit(centers + 0.1)
+    fit = vmf.fit_mixture(KEY, x, 3, init=2 * centers, max_iter=0, tied=tied)
+    labels, cosines = (x @ centers.T).argmax(axis=1), (x @ centers.T).max(axis=1)
+    sizes, kappa = np.bincount(labels), np.asarray(fit.mixture.concentrations)
+    close(fit.mixture.mean_directions, centers, atol=1e-15)
+    close(fit.mixture.weights, sizes / 151, 1e-12)
+    lengths = cosines.mean() if tied else np.bincount(labels, cosines) / sizes
+    close(ive(3, kappa) / ive(2, kappa), lengths, 1e-9)
+    close(fit.predict(x), fit.mixture.responsibilities(x).argmax(axis=1))

@@ -3,6 +3,7 @@
 import copy
 import tracemalloc
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -166,8 +167,8 @@ def test_bad_rows_are_named(x, form, value, cause):
         ({"x": [["a", "b"]] * 3}, "real numbers"),
         ({"x": ["a text", "another"]}, "not text"),
         ({"x": pd.DataFrame({"text": ["a text", "another"]})}, "not text"),
-        ({"x": {"rows": np.eye(3)}}, "array of numbers, got dict"),
-        ({"x": [{"a": 1}, {"a": 2}]}, "Row 0 of x is missing"),
+        ({"x": {"rows": np.eye(3)}}, "holds records"),
+        ({"x": [{"a": 1}, {"a": 2}]}, "holds records"),
         ({"init": None}, "init must be the name of a start"),
         ({"x": np.ones((4, 2), complex)}, "real numbers"),
         ({"x": np.ma.masked_equal(np.eye(3) + 1, 2)}, "Row 0 of x contains NaN"),
@@ -252,3 +253,44 @@ def test_long_rows_of_any_length_are_not_copied(kappa):
     close(mixture.means, [x[labels == k].mean(axis=0) for k in range(4)], atol=2e-4)
     close(mixture.concentrations, kappa, 0.01)
     close(vmf.spherical_kmeans(KEY, scaled, 4).predict(x), vmf.spherical_kmeans(KEY, x, 4).labels)
+
+
+COLUMNS = {
+    "pandas": lambda rows: pd.Series(rows, np.arange(len(rows))[::-1] / 2),
+    "pandas table": lambda rows: pd.DataFrame({"v": rows}),
+    "polars": pl.Series,
+    "polars table": lambda rows: pl.DataFrame({"v": rows}),
+    "polars arrays": lambda rows: pl.DataFrame({"v": rows}, {"v": pl.Array(pl.Float64, 6)}),
+    "arrow": pa.array,
+    "arrow fixed": lambda rows: pa.array(rows, pa.list_(pa.float64(), 6)),
+    "arrow chunks": lambda rows: pa.chunked_array([rows[:70], rows[70:]]),
+    "arrow table": lambda rows: pa.table({"v": rows}),
+    "list": list,
+}
+
+
+@pytest.mark.parametrize("column", COLUMNS.values(), ids=COLUMNS)
+def test_a_column_of_vectors_is_streamed_in_batches(column, x, start):
+    rows = vmf.stream(column(x.tolist()), batch_size=40)
+    assert [len(batch) for batch in rows.source()] == [40, 40, 40, 31]
+    close(start.log_prob(rows), start.log_prob(x), atol=1e-5)
+
+
+def test_what_cannot_be_streamed_says_why(x, start):
+    with pytest.raises(ValueError, match=r"starts at row 120: Row 31 of x is missing"):
+        start.log_prob(vmf.stream(pa.array([*x.tolist(), None]), batch_size=40))
+    for angles in pa.array(x[:, 0]), pd.DataFrame(x[:, :1]), x[:, 0]:
+        with pytest.raises(ValueError, match="cosine and sine"):
+            vmf.stream(angles)
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        vmf.stream(SimpleNamespace(shape=(np.nan, 6)))
+
+
+def test_records_get_a_short_message(start):
+    record = {"text": "word " * 999, "embedding": [0.1] * 999}
+    dataset = SimpleNamespace(column_names=list(record), shape=(9, 2))
+    for records in record, [record] * 3, dataset:
+        for use in start.log_prob, vmf.stream:
+            with pytest.raises(ValueError, match=r"fields \['text', 'embedding'\]. Pass") as error:
+                use(records)
+            assert len(str(error.value)) < 200

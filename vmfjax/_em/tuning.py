@@ -46,7 +46,6 @@ LATE_STEP_SHARE = 1 / 8  # or this once there are more rows than are kept.
 MANY_KEPT = 1 / 4  # Call this share of those rows m. A fit of n is redone when n grows by (n/m)²,
 LEAST_GROWTH = 1 / 16  # but at least by this share,
 MOST_GROWTH = 3  # and at most by this. After a fit of the full number, growth brings no other.
-REFIT_EFFORT = 0.5  # Refits of m rows or more do as well with this share of the effort.
 STALE = 0.03  # New rows also bring one if they cost this share of what the clusters explain.
 UNSEEN_SHARE = 0.1  # A refit forgets the rows of an earlier `fit`, so it waits for them to fade.
 SETTLED_ROWS = 32  # With fewer for each component, it is no surprise that some are collapsed.

@@ -5,7 +5,6 @@ have a share that is worth it. Stored estimators hold these objects.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -129,13 +128,11 @@ class Learner:
     def _refit(self, given: Input, start: Start) -> None:
         rows: Any = given.rows
         init, options = read_start(start(rows.whole.x), rows, self.options)
-        if self.state is not None and rows.shape[0] >= tuning.MANY_KEPT * self._capacity:
-            options = replace(options, effort=options.effort * tuning.REFIT_EFFORT)
 
         def run(data: Data) -> None:
             found, better = solve(data, self.key, init, options), True
             if self.state is not None:
-                found, better = review(data, found, self.state, self._kept.floor > 0, options)
+                found, better = review(data, found, self.state, data.size / self.n_rows, options)
             if better:
                 total = np.asarray(self.total_weight, self.dtype)
                 self.state = state_of(found.params, found.stats, total, options)

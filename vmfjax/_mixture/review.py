@@ -37,18 +37,21 @@ def _renumbered(data: Data, run: Run, old: Params, options: Options) -> Run:
 
 
 def review(
-    data: Data, fresh: Run, state: OnlineState, sampled: bool, options: Options
+    data: Data, fresh: Run, state: OnlineState, kept: float, options: Options
 ) -> tuple[Run, bool]:
-    """The better of `fresh` and a run from `state`, and whether it should replace `state`."""
+    """The better of `fresh` and a run from `state`, and whether it should replace `state`.
+
+    `data` has the share `kept` of the rows that `state` has seen.
+    """
     old = _params(data, state, options)
     best = iterate(data, old, options)
     least = tuning.LEAST_GAIN * tolerance(best.params, best.stats, options)
     if merit(data, fresh, options) > merit(data, best, options) + least:
         best = _renumbered(data, fresh, old, options)
-    if not sampled:
+    if kept == 1:
         return best, True
     # A fit to a sample takes K/N of the spread for signal, and loses as much on other rows.
-    noise = 2 * options.count / data.size * spread(best.params, best.stats)
+    noise = 2 * (1 - kept) * options.count / data.size * spread(best.params, best.stats)
     present = iterate(data, old, replace(options, max_iter=0))
     return best, bool(merit(data, best, options) > merit(data, present, options) + noise)
 

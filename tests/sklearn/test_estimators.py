@@ -167,3 +167,37 @@ def test_evidence_and_the_marginal_estimator():
         expected = vmf.fit_mixture(jax.random.key(0), x, 3, **options).log_evidence
     model.fit(x, sample_weight=weight)
     close([model.log_evidence_, model.log_evidence(x, weight)], float(expected), 1e-9)
+
+
+def test_information_criteria_count_weights_as_repeats():
+    x, weight = planted()[0], np.arange(151) % 4
+    model, repeated = VonMisesFisherMixture(3, random_state=0).fit(x), x.repeat(weight, axis=0)
+    close(model.bic(x, sample_weight=weight), model.bic(repeated), 1e-12)
+    close(model.aic(x, sample_weight=weight), model.aic(repeated), 1e-12)
+
+
+@BOTH
+def test_a_function_as_init_is_tried_n_init_times(estimator):
+    x, labels, centers = planted(kappas=(90, 90, 90))
+    tries = iter([centers[:1] + 1e-3 * np.eye(3, 6), centers, -centers])
+
+    def init(X, n_clusters, random_state):
+        assert X.shape == x.shape and n_clusters == 3 and random_state.uniform() < 1
+        return next(tries)
+
+    close(estimator(3, init=init, n_init=3, max_iter=0).fit(x).labels_, labels)
+    assert next(tries, None) is None
+    with pytest.raises(ValueError, match=r"centers of shape \(3, 6\), got \(2, 6\)"):
+        estimator(3, init=lambda X, k, random_state: X[:2]).fit(x)
+
+
+@BOTH
+def test_given_centers_are_tried_once_with_a_warning(estimator):
+    x, _, centers = planted()
+    with pytest.warns(RuntimeWarning, match="performing only one init"):
+        estimator(3, init=centers, n_init=5).fit(x)
+
+
+def test_too_few_distinct_rows_warn():
+    with pytest.warns(ConvergenceWarning, match=r"distinct clusters \(2\).*n_clusters \(4\)"):
+        SphericalKMeans(4).fit(np.eye(2, 3).repeat(5, axis=0))
