@@ -34,9 +34,11 @@ def selected(x, **options):
 @given(weighted(), st.sampled_from(VARIANTS), st.sampled_from(["bic", "aic", "evidence"]))
 def test_selection_with_its_starts_stops_guards_and_warnings(case, variant, criterion):
     x, weight, _ = case
-    a, a_said = selected(x, sample_weight=weight, criterion=criterion, **variant)
-    b, b_said = selected(x.repeat(weight, axis=0), criterion=criterion, **variant)
-    close(list(a.scores.values()), list(b.scores.values()), 1e-6)
+    # A free component can sit on a heavy row. At the default cap its last digit would show.
+    options = variant | {"criterion": criterion, "max_concentration": 1e6}
+    a, a_said = selected(x, sample_weight=weight, **options)
+    b, b_said = selected(x.repeat(weight, axis=0), **options)
+    close(list(a.scores.values()), list(b.scores.values()), 1e-8)
     assert (a_said, a.fit.n_iter) == (b_said, b.fit.n_iter)
     same_mixture(a.fit.mixture, b.fit.mixture, 1e-6)
 
@@ -55,7 +57,10 @@ def test_steps_and_kmeans(case, variant):
 @pytest.mark.filterwarnings("ignore:The concentration")
 def test_one_heavy_row_does_not_decide_k():
     x, weight = planted(64, (100,) * 6, (150,) * 6)[0], np.r_[400, np.ones(599)]
-    assert vmf.select_mixture(KEY, x, range(1, 7), sample_weight=weight).n_components == 6
+    found = vmf.select_mixture(KEY, x, range(1, 7), sample_weight=weight)
+    repeated = vmf.select_mixture(KEY, x.repeat(weight.astype(int), axis=0), range(1, 7))
+    assert found.n_components == 6
+    close(list(found.scores.values()), list(repeated.scores.values()), 1e-3)
 
 
 def test_weights_too_small_to_be_repeats_have_no_scale():

@@ -80,6 +80,12 @@ def test_pickling_and_looking_change_nothing_and_memory_is_bounded(make, form, f
     assert max(sizes[20:]) < 1.3 * min(sizes[20:])
 
 
+def test_memory_is_bounded_when_new_rows_weigh_nothing_beside_the_old(few_kept):
+    x = planted(sizes=(3000, 2000, 1000))[0]
+    model = SphericalKMeans(3).partial_fit(x[:100], sample_weight=1e9)
+    assert len(pickle.dumps(feed(model, x, 40))) < x.nbytes / 4
+
+
 @pytest.mark.parametrize("size", [1, 7, 5000])
 def test_one_component_is_the_weighted_mean_of_all_rows(size):
     x = planted(sizes=(5000, 500), kappas=(9, 9))[0][: 300 if size == 1 else None]
@@ -106,13 +112,12 @@ def test_a_low_decay_follows_clusters_that_are_replaced(make, few_kept):
     assert (centers(model) @ new[2].T).max(axis=0).min() > 0.995
 
 
-@BOTH
-def test_a_component_without_rows_is_used_again_and_none_is_forgotten(make):
+@ALL
+@pytest.mark.filterwarnings("ignore:The concentration")
+def test_a_component_on_one_row_is_used_again_and_none_is_forgotten(make):
     x, labels, directions = planted(16, (400,) * 4, (200,) * 4)
-    known = np.r_[x[labels < 2][:600], -directions[2:].sum(axis=0)[None]]
-    known = np.r_[known, x[labels == 2]]
-    model = make(4, random_state=0, init=unit(np.r_[directions[:3], known[600:601]]), max_iter=1)
-    model = model.set_params(**{"tied": True} if make is VonMisesFisherMixture else {}).fit(known)
+    known = np.r_[x[labels < 3], -directions[3:]]  # The fourth component gets one stray row.
+    model = make(4, init=np.r_[directions[:3], -directions[3:]]).fit(known)
     feed(model, x[labels > 1], 20)
     assert adjusted_rand_score(labels, model.predict(x)) == 1
 
@@ -138,10 +143,9 @@ def test_a_bad_batch_changes_nothing(make):
         with pytest.raises(ValueError, match=message):
             model.partial_fit(bad)
     assert pickle.dumps(model) == before
+    model.n_clusters = model.n_components = 4
     with pytest.raises(ValueError, match="K = 3, not 4"):
-        make(3).partial_fit(x).set_params(
-            **{next(n for n in model.get_params() if n.startswith("n_c")): 4}
-        ).partial_fit(x)
+        model.partial_fit(x)
     named = make(3).partial_fit(pd.DataFrame(x, columns=list("abcdef")))
     with pytest.warns(UserWarning, match="feature names"):
         named.partial_fit(x)

@@ -1,5 +1,6 @@
 """The E-step: from scores and rows to sufficient statistics, which add over blocks."""
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -170,8 +171,8 @@ class Tally:
         kernel, shared = _hard if self._hard else _soft, (self._form, None)
         with np.errstate(all="ignore"):
             moments = rows.total_at_once(kernel, shared, weight.astype(rows.dtype), self._width)
-        for i, term in enumerate(moments):
-            self._sums[i] += np.multiply(term, factor, dtype=np.float64)
+        terms = (np.multiply(term, factor, dtype=np.float64) for term in moments)
+        self._sums = list(map(operator.iadd, terms, self._sums))
 
     def statistics(self, dtype: Any) -> Statistics:
         moments = Moments(*(np.asarray(a / self._sums[0].sum(), dtype) for a in self._sums))

@@ -59,8 +59,7 @@ class Learner:
             self._tally.add(gathered([x]), weight / size, raised * size / self._old)
         self._new += raised * size
         self._kept.offer(x, raised * weight)
-        least = tuning.LATE_STEP_SHARE if self._kept.floor else tuning.STEP_SHARE
-        if self.n_rows >= self.count if self.state is None else self._share() >= least:
+        if self._is_time_to_advance():
             self._advance(x, start)
 
     def current(self, x: Any) -> OnlineState:
@@ -72,6 +71,12 @@ class Learner:
 
     def _share(self) -> float:
         return self._new / (self._old + self._new)
+
+    def _is_time_to_advance(self) -> bool:
+        if self.state is None:
+            return self.n_rows >= self.count
+        least = tuning.LATE_STEP_SHARE if self._kept.floor else tuning.STEP_SHARE
+        return self._share() >= least or len(self._kept) > 1.25 * self._capacity
 
     def _seen(self, x: Any) -> Input:
         """A stand-in for all rows, which has their kind and weight."""
@@ -127,7 +132,9 @@ class Learner:
 
     def _refit(self, given: Input, start: Start) -> None:
         rows: Any = given.rows
-        init, options = read_start(start(rows.whole.x), rows, self.options)
+        init = start(rows.whole.x)
+        spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.
+        init, options = read_start("anneal" if spent else init, rows, self.options)
 
         def run(data: Data) -> None:
             found, better = solve(data, self.key, init, options), True

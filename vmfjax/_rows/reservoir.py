@@ -18,15 +18,16 @@ class Reservoir:
     def __init__(self, seed: Any) -> None:
         self.floor = 0.0  # The highest priority that was turned away.
         self._parts: list[tuple[Any, np.ndarray, np.ndarray]] = []  # Rows, weights, priorities.
-        self._rng = np.random.default_rng(seed)
+        self._size, self._rng = 0, np.random.default_rng(seed)
 
     def __len__(self) -> int:
-        return sum(len(weight) for _, weight, _ in self._parts)
+        return self._size
 
     def offer(self, x: Any, weight: np.ndarray) -> None:
         priority = weight / (1 - self._rng.random(len(weight)))
         if len(index := np.flatnonzero(priority >= self.floor)):
             self._parts.append((x[index], weight[index], priority[index]))
+            self._size += len(index)
 
     def trim(self, capacity: int, factor: float) -> None:
         """Keep at most `capacity` rows, and scale their weights."""
@@ -47,6 +48,7 @@ class Reservoir:
             order = np.flatnonzero(kept)
             x = gathered(list(parts)).whole.x[order]
         self._parts = [(x, factor * weight[order], factor * priority[order])]
+        self._size = len(order)
 
     def sample(self) -> tuple[HostRows, np.ndarray]:
         """The rows, and the weight that each stands for."""

@@ -24,7 +24,7 @@ from vmfjax.sklearn._base import (
 
 
 class OnlineEstimator(Estimator):
-    """Late in a stream, the attributes that a batch changes are computed on request."""
+    """Between refits, the attributes that a batch changes are computed on request."""
 
     _CHANGING: ClassVar[tuple[str, ...]]  # Those attributes. The first has a row for each cluster.
 
@@ -71,7 +71,7 @@ class OnlineEstimator(Estimator):
         ignored = None if sample_weight is None else weight == 0
         x = unit_csr(X, ignored, dtype) if is_sparse(X) else checks.unit_rows(X, dtype, ignored)
 
-        learner.options = options
+        learner.options, last_fit = options, learner.last_fit
         with precision_of(x):
             learner.learn(x, weight, float(self.decay), self._start_for)
         self._learner, self._online = learner, None
@@ -79,7 +79,7 @@ class OnlineEstimator(Estimator):
             self._last_batch = x, weight, blank_rows(X, weight)
             for name in self._CHANGING:
                 self.__dict__.pop(name, None)
-            if X.shape[0] >= tuning.STEP_SHARE * learner.n_rows:  # So large a batch is not kept.
+            if learner.last_fit is not last_fit or len(weight) > tuning.KEPT_ROWS / 2:
                 self._catch_up()
         return self
 
@@ -94,8 +94,7 @@ class OnlineEstimator(Estimator):
     def _start_for(self, x: Any) -> Any:
         if callable(self.init):
             return self._called_init(x, check_random_state(self.random_state))
-        spent = self._learner is not None and self._learner.state is not None
-        return "anneal" if spent and np.ndim(self.init) == 1 else self.init  # Labels are for one.
+        return self.init
 
     def _catch_up(self) -> None:
         if self._learner is not None and (batch := self._last_batch) is not None:

@@ -82,7 +82,8 @@ class HostRows(Rows):
         """`total`; but a few rows are one block, and leave the threads to BLAS."""
         if len(weight) * max(width, 256) > _BLOCK_ENTRIES:
             return self.total(kernel, shared, weight, None, width)
-        return kernel(self.whole, weight, None, shared)
+        block: Any = self.whole
+        return kernel(block, weight, None, shared)
 
     def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         runs = self._over_blocks(lambda blocks: [kernel(b, shared) for _, b in blocks], width)
