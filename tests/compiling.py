@@ -1,4 +1,4 @@
-"""Cheaper compiling, for the modules that test neither last digits nor many draws."""
+"""Cheaper compiling, for the modules and tests that test neither last digits nor many draws."""
 
 from contextlib import contextmanager
 from functools import cache
@@ -35,5 +35,7 @@ def lightly():
             patch.setenv("XLA_FLAGS", f"--{OPTION}=false", prepend=" ")
             patch.setattr(compiler, "get_compile_options", with_option)
         jax.config.update("jax_disable_most_optimizations", True)
-        yield
-        jax.config.update("jax_disable_most_optimizations", False)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_disable_most_optimizations", False)

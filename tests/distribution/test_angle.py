@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 from tests import reference
+from tests.compiling import lightly
 from tests.helpers import all_finite, by_dtype, close
 from vmfjax import VonMisesFisher
 
@@ -41,6 +42,7 @@ def test_tails_and_quantiles_against_mpmath(dtype, dim, kappa):
 
 
 @pytest.mark.parametrize("dim", [2, 7])
+@lightly()
 def test_quantiles_converge_everywhere(dtype, dim):
     eps = np.finfo(dtype).eps
     kappa = dtype(np.r_[0, np.geomspace(1e-2, 1e8, 30), np.linspace(1, 40, 20)])
@@ -54,6 +56,7 @@ def test_quantiles_converge_everywhere(dtype, dim):
 
 
 @pytest.mark.parametrize("dim, kappa", [(2, 0), (3, 4), (40, 300)])
+@lightly()
 def test_derivatives(x64, dim, kappa):
     def cdf(theta, kappa):
         return VonMisesFisher(np.ones(dim), kappa).angle_cdf(theta)
@@ -76,6 +79,7 @@ def test_derivatives(x64, dim, kappa):
     assert all_finite((slopes, inverse))
 
 
+@lightly()
 def test_second_derivatives_in_closed_form(x64):
     def ours(v):
         return VonMisesFisher(np.ones(3), v[1]).angle_sf(v[0])
@@ -87,6 +91,7 @@ def test_second_derivatives_in_closed_form(x64):
     close(*(jax.jit(jax.hessian(f))(v) for f in (ours, exact)), 1e-9)
 
 
+@lightly()
 def test_edges_shapes_and_dtypes():
     q = VonMisesFisher([1.0, 0], np.float32([2, 0]))
     theta = np.float32([-np.inf, -1, 0, 1, np.pi, 4, np.inf, np.nan])[:, None]
@@ -107,6 +112,7 @@ def test_edges_shapes_and_dtypes():
 
 
 @pytest.mark.parametrize("dim", [2, 3, 50])
+@lightly()
 def test_the_largest_concentrations_have_a_gaussians_angles(dtype, dim):
     kappa = dtype(by_dtype(dtype, [1e12, 1e20, 1e30], [1e60, 1e80, 1e290]))[:, None]
     q, p = VonMisesFisher(np.ones(dim, dtype), kappa), dtype([0.01, 0.5, 0.99])

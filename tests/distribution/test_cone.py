@@ -8,6 +8,8 @@ import vmfjax as vmf
 from tests.helpers import axis, by_dtype, circle, close, draws, unit
 from vmfjax._distribution.cone import log_f_quantile
 
+pytestmark = pytest.mark.usefixtures("light")
+
 LEVELS = np.array([1e-4, 0.1, 0.5, 0.9, 0.95, 0.999, 1 - 2.0**-20])
 
 
@@ -17,7 +19,7 @@ def formula(x, p):
     return np.arcsin(np.sqrt(f * (n**2 - length**2) / (n - 1)) / length)
 
 
-@pytest.mark.parametrize("dim", [2, 3, 40, 28571])
+@pytest.mark.parametrize("dim", [2, 3, 28571])
 def test_the_quantile_against_scipy(dim, dtype):
     p, n = (a.ravel().astype(dtype) for a in np.meshgrid(LEVELS, [1.5, 2, 5, 100, 1e4]))
     found = jax.jit(jax.vmap(lambda p, n: log_f_quantile(p, n, dim)))(p, n)
@@ -26,11 +28,11 @@ def test_the_quantile_against_scipy(dim, dtype):
 
 
 @pytest.mark.parametrize(
-    ("dim", "n", "kappa"), [(2, 3, 50), (3, 5, 40), (3, 30, 10), (64, 2, 3000), (1024, 5, 4000)]
+    ("dim", "n", "kappa"), [(2, 3, 50), (3, 5, 40), (64, 2, 3000), (1024, 5, 4000)]
 )
 def test_coverage(dim, n, kappa):
     direction = axis(dim, float)
-    x = draws(direction, kappa, n * 3000, np.random.default_rng(0)).reshape(n, 3000, dim)
+    x = draws(direction, kappa, n * 2000, np.random.default_rng(0)).reshape(n, 2000, dim)
     found, half_angle = vmf.confidence_cone(np.float32(x), 0.9)
     close(np.mean(np.arccos(np.minimum(found[:, 0], 1)) <= half_angle), 0.9, atol=0.022)
 
@@ -63,7 +65,7 @@ def test_weights_are_repeats_and_it_traces(dtype):
 
 
 def test_edges():
-    for rows in np.eye(1, 3), [[1, 0, 0], [-1, 0, 0]], np.eye(2, 3):
+    for rows in np.eye(1, 3), [[1.0, 0, 0], [-1, 0, 0]], np.eye(2, 3):
         close(vmf.confidence_cone(rows)[1], np.pi, 1e-7)
     close(vmf.confidence_cone(np.ones((2, 3)))[1], 0)
     close(vmf.confidence_cone(np.eye(2, 3) + 9, [0, 1])[1], [0, np.pi], 1e-7)

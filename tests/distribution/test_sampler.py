@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from tests import reference
+from tests.compiling import lightly
 from tests.helpers import KEY, all_finite, angle_grid, by_dtype, close, unit
 from vmfjax import VonMisesFisher
 from vmfjax._distribution.drift import rate
@@ -95,6 +96,7 @@ def _sample_and_jacobian(eta):
     return draw(eta), jax.jacfwd(lambda eta: draw(eta).mean(axis=0))(eta)
 
 
+@lightly()
 def test_gradient_and_hessian_of_a_nonlinear_function(x64):
     def f(x):
         return jnp.exp(x[..., 0] - x[..., 1] ** 2)
@@ -121,6 +123,7 @@ def test_gradient_and_hessian_of_a_nonlinear_function(x64):
         close(hessian, slopes(eta)[1], atol=0.003)
 
 
+@lightly()
 def test_direction_gradient_matches_differences_at_a_fixed_key(x64):
     def draw(m):
         return VonMisesFisher(m, 5.0).sample(KEY, 3)
@@ -139,6 +142,7 @@ def _samples_and_gradients(m, kappa):
     return jax.jit(jax.grad(loss, (0, 1), has_aux=True))(m, kappa)
 
 
+@lightly()
 def test_coordinate_axes_are_not_poles(dtype):
     m = np.tile(np.concatenate([np.eye(4), -np.eye(4)]).astype(dtype), (500, 1))
     gradients, x = _samples_and_gradients(m, np.full(len(m), 100, dtype))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import vmfjax as vmf
 from tests import reference
+from tests.compiling import lightly
 from tests.helpers import by_dtype, close, finish, start_python
 
 DIMS = [2, 3, 19, 301, 10**6]
@@ -29,10 +30,18 @@ def test_reference_agrees_with_bessel_functions():
         assert abs(exact.log_normalizer + reference.log_area(dim) - phi) < 1e-20
 
 
-@pytest.mark.parametrize(
-    "method, dim", [("table", dim) for dim in DIMS] + [("ode", 2), ("ode", 10**6)]
-)
-def test_mean_side(dtype, dim, method):
+@pytest.mark.parametrize("dim", DIMS)
+def test_mean_side(dtype, dim):
+    check_mean_side(dtype, dim, "table")
+
+
+@pytest.mark.parametrize("dim", [2, 10**6])
+@lightly()
+def test_mean_side_by_the_ode(dtype, dim):
+    check_mean_side(dtype, dim, "ode")
+
+
+def check_mean_side(dtype, dim, method):
     r = lengths(dtype)
     exact, area = [reference.at_length(float(x), dim) for x in r], reference.log_area(dim)
     tol = by_dtype(dtype, 1e-6, 1e-14) * (10 if method == "ode" else 1)

@@ -87,9 +87,8 @@ class OnlineEstimator(Estimator):
         """scikit-learn's validation would take a quarter of a batch's time."""
         if self._learner is None or type(X) is not np.ndarray or "feature_names_in_" in vars(self):
             return False
-        return (
-            X.dtype == self._learner.dtype and X.shape[1:] == (self.n_features_in_,) and len(X) > 0
-        )
+        same = X.dtype == self._learner.dtype and X.shape[1:] == (self.n_features_in_,)
+        return same and len(X) > 0
 
     def _start_for(self, x: Any) -> Any:
         if callable(self.init):
@@ -99,11 +98,8 @@ class OnlineEstimator(Estimator):
     def _catch_up(self) -> None:
         if self._learner is not None and (batch := self._last_batch) is not None:
             with precision_of(x := batch[0]):
-                mixture, given = (
-                    self._learner.current(x).mixture,
-                    Input(gathered([x]), None, 1, None),
-                )
-                self._show(self._learner, mixture, given, *batch[1:])
+                mixture = self._learner.current(x).mixture
+                self._show(self._learner, mixture, Input(gathered([x]), None, 1, None), *batch[1:])
             self._last_batch = None
 
     def __getattr__(self, name: str) -> Any:
