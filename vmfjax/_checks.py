@@ -144,7 +144,7 @@ def check_positive(name: str, value: Any) -> None:
 
 def check_not_records(name: str, value: Any) -> None:
     """Refuse a dictionary, and a table of named fields that is no array, such as a `Dataset`."""
-    if hasattr(value, "__array__"):
+    if hasattr(value, "__array__") or hasattr(value, "toarray"):  # A DOK matrix is a dictionary.
         return
     fields = value if isinstance(value, Mapping) else getattr(value, "column_names", None)
     if fields is not None:

@@ -157,7 +157,7 @@ def test_batches_of_other_kinds_and_every_kind_of_init(make):
     for init in directions, labels[:20], lambda X, k, random_state: X[:k], "k-means++":
         model = make(3, init=init, random_state=0).partial_fit(x[:20])
         for i, batch in enumerate(np.split(x[20:], 20)):
-            model.partial_fit((np.float32, scipy.sparse.coo_array, np.ndarray.tolist)[i % 3](batch))
+            model.partial_fit((np.float32, scipy.sparse.dok_array, np.ndarray.tolist)[i % 3](batch))
         if isinstance(init, np.ndarray):
             close(model.predict(x), labels)
         assert adjusted_rand_score(labels, model.predict(x)) == 1
