@@ -1,4 +1,4 @@
-"""Cheaper compiling, for the modules and tests that test neither last digits nor many draws."""
+"""Cheaper compiling for the tests."""
 
 from contextlib import contextmanager
 from functools import cache
@@ -7,33 +7,38 @@ import jax
 import pytest
 from jax._src import compiler
 
-# XLA's older code generator takes half the time. Not every release has this switch.
-OPTION = "xla_cpu_use_fusion_emitters"
-
 
 @cache
-def _has_option():
+def _has_option(name, value):
     try:
-        jax.jit(abs).lower(1.0).compile({OPTION: False})
+        jax.jit(abs).lower(1.0).compile({name: value})
     except Exception:
         return False
     return True
 
 
 @contextmanager
-def lightly():
-    """Holds for this process, and for those that it starts."""
+def xla_option(name, value):
+    """Holds for this process, and for those that it starts, if this release of XLA has it."""
     original = compiler.get_compile_options
 
     def with_option(*args, env_options_overrides=None, **kwargs):
-        overrides = {OPTION: False, **(env_options_overrides or {})}
+        overrides = {name: value, **(env_options_overrides or {})}
         return original(*args, env_options_overrides=overrides, **kwargs)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-        if _has_option():
-            patch.setenv("XLA_FLAGS", f"--{OPTION}=false", prepend=" ")
+        if _has_option(name, value):
+            patch.setenv("XLA_FLAGS", f"--{name}={str(value).lower()}", prepend=" ")
             patch.setattr(compiler, "get_compile_options", with_option)
+        yield
+
+
+@contextmanager
+def lightly():
+    """For the modules and tests that test neither last digits nor many draws."""
+    # XLA's older code generator takes half the time.
+    with xla_option("xla_cpu_use_fusion_emitters", False), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         jax.config.update("jax_disable_most_optimizations", True)
         try:
             yield

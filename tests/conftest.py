@@ -6,12 +6,13 @@ import pytest
 from hypothesis import settings
 
 import vmfjax as vmf
-from tests.compiling import lightly
+from tests.compiling import lightly, xla_option
 from tests.helpers import planted
 from vmfjax import _backend
 from vmfjax._rows import reading
 
 gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few of them garbage.
+jax.config.update("jax_traceback_in_locations_limit", 0)  # They take a tenth of the time.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -34,6 +35,12 @@ def accelerator(monkeypatch):
     """Concrete rows take the path of large ones on an accelerator."""
     monkeypatch.setattr(_backend, "CPU", None)
     monkeypatch.setattr(reading, "SMALL", 0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _compile_on_one_thread():
+    with xla_option("xla_cpu_parallel_codegen_split_count", 1):  # Other workers have the cores.
+        yield
 
 
 @pytest.fixture(scope="module")

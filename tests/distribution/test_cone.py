@@ -23,7 +23,9 @@ def formula(x, p):
 def test_the_quantile_against_scipy(dim, dtype):
     p, n = (a.ravel().astype(dtype) for a in np.meshgrid(LEVELS, [1.5, 2, 5, 100, 1e4]))
     found = jax.jit(jax.vmap(lambda p, n: log_f_quantile(p, n, dim)))(p, n)
-    expected = np.log(stats.f.ppf(np.float64(p), dim - 1, (dim - 1) * (np.float64(n) - 1)))
+    # Through the beta law: SciPy 1.15's F has only eight digits at the largest D.
+    p, rest, a = np.float64(p), np.float64(n) - 1, (dim - 1) / 2
+    expected = np.log(rest * stats.beta.ppf(p, a, a * rest) / stats.beta.isf(p, a * rest, a))
     close(found, expected, by_dtype(dtype, 1e-5, 1e-9), by_dtype(dtype, 1e-5, 1e-9))
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import factorial
 from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
@@ -30,21 +31,30 @@ def test_zero_concentration_is_uniform(dtype):
     close(by_kappa, [0, -1, 0, 0])
 
 
+def on_the_globe(eta):
+    """φ and μ, from the power series of sinh κ / κ."""
+    series = 4 * np.pi / factorial(np.arange(15, 0, -2))
+    total, slope = (jnp.polyval(c, eta @ eta) for c in (series, np.polyder(series)))
+    return jnp.log(total), 2 * slope / total * eta
+
+
 @pytest.mark.parametrize("chart", ["from_natural", "from_mean"])
-def test_derivatives_match_the_vector_functions(x64, chart):
-    x, other = unit(np.array([1.0, 2, -2])), np.array([0, 0.5, 0.5])
+def test_two_derivatives_in_each_chart(x64, chart):
+    x, other = unit(np.array([1.0, 2, -2])), np.array([0, 0.3, 0.3])
 
     # Each is in a batch with another, which gives the divergence both ways round.
     def ours(v):
-        q = getattr(VonMisesFisher, chart)(jnp.stack([v, other]))
+        eta = jnp.stack([v, other])
+        given = eta if "natural" in chart else jax.vmap(on_the_globe)(eta)[1]
+        q = getattr(VonMisesFisher, chart)(given)
         kl = q.kl_divergence(q[::-1])
         return jnp.stack([q.log_prob(x), q.entropy(), kl, q.mean @ x, q.natural @ x])
 
     def plain(v):
-        v = jnp.stack([v, other])
-        eta, mu = (v, vmf.natural_to_mean(v)) if "natural" in chart else (vmf.mean_to_natural(v), v)
-        log_prob, entropy = eta @ x - vmf.log_partition(eta), -vmf.negative_entropy(mu)
-        return jnp.stack([log_prob, entropy, vmf.bregman_divergence(mu, mu[::-1]), mu @ x, eta @ x])
+        phi, mu = jax.vmap(on_the_globe)(eta := jnp.stack([v, other]))
+        entropy = phi - jnp.vecdot(eta, mu)
+        kl = phi[::-1] - jnp.vecdot(eta[::-1], mu) - entropy
+        return jnp.stack([eta @ x - phi, entropy, kl, mu @ x, eta @ x])
 
     def jets(f):
         def first(v):

@@ -23,14 +23,15 @@ def test_law(dtype, dim, n):
         close(np.linalg.norm(x, axis=1), 1, by_dtype(dtype, 1e-6, 1e-14))
         across = x - np.outer(x @ m, m)
         angle = np.arctan2(np.linalg.norm(across, axis=1), x @ m)
-        assert stats.kstest(angle, np.interp, angle_grid(kappa, dim)).pvalue > 1e-4
+        assert stats.kstest(angle, np.interp, angle_grid(kappa, dim), method="asymp").pvalue > 1e-4
         # The rest is uniform on a sphere of one dimension less.
         probe = rng.normal(size=dim)
         w = (unit(across) if dim > 2 else across) @ unit(probe - (probe @ m) * m)
         if dim == 2:
             assert stats.binomtest(int((w > 0).sum()), n).pvalue > 1e-4
         else:
-            assert stats.kstest(w, stats.beta(dim / 2 - 1, dim / 2 - 1, -1, 2).cdf).pvalue > 1e-4
+            law = stats.beta(dim / 2 - 1, dim / 2 - 1, -1, 2)
+            assert stats.kstest(w, law.cdf, method="asymp").pvalue > 1e-4
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import itertools
 from functools import partial
 
 import jax
@@ -55,15 +56,14 @@ def test_degenerate_rows_give_finite_fits(x, init):
         assert all_finite(fit(np.float32(np.resize(rows, (12, 6)))))
 
 
-@pytest.mark.parametrize("tied", [True, False])
 @pytest.mark.parametrize(
     "dim, kappa, heavy", [(3, 400, 4), (16, 100, 1), (64, 120, 5), (200, 200, 2)]
 )
-def test_a_rare_cluster_is_found_for_every_seed(dim, kappa, heavy, tied):
+def test_a_rare_cluster_is_found_for_every_seed(dim, kappa, heavy):
     sizes = (99_900 // heavy,) * heavy + (100,)
     x, labels, _ = planted(dim, sizes, (kappa,) * len(sizes), seed=1)
     x = np.float32(x)
-    for key in KEYS[:3]:
+    for key, tied in itertools.product(KEYS[:3], [True, False]):
         found = np.asarray(vmf.fit_mixture(key, x, len(sizes), tied=tied).mixture.predict(x))
         rare = found == np.bincount(found[labels == heavy]).argmax()
         assert np.sum(rare != (labels == heavy)) <= 2
