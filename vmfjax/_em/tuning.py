@@ -27,8 +27,8 @@ WIDEST_RANGE = 8.0  # or once log κ has risen by this.
 RIVAL_DIMENSIONS = 8  # Up to this D, widths and weights decide the optimum, and k-means++ competes.
 
 # Exchanges
-AXIS_STEPS = 6  # Of two-means from a random plane, which finds a cluster's main axis.
-SOFT_STEPS = 4  # The first so many weigh rows by distance from it, or long rows would stay put.
+AXIS_STEPS = 7  # To cut a cluster across its main axis, from a random plane.
+POWER_AXIS_STEPS = 6  # The first so many are power steps. Two-means would leave long rows in place.
 OUTLIER_STEPS = 3  # Of two-means from its worst row, for a part too light to turn that axis.
 ROUNDS = 6
 TRIAL_STEPS = 8  # Of EM, before a round is judged.

@@ -46,7 +46,8 @@ def bisect(data: Data, seed: Seed, scorer: Scorer) -> Statistics:
 
     def step(state: _State) -> _State:
         by_worst = state.step == tuning.AXIS_STEPS
-        shared = origins, state.axes, state.thresholds, by_worst, state.step < tuning.SOFT_STEPS
+        by_distance = state.step < tuning.POWER_AXIS_STEPS
+        shared = origins, state.axes, state.thresholds, by_worst, by_distance
         halves = data.total(_halves, shared, width, (labels, worst))
         sums = halves.offsets
         near, far = unit(sums if origins is None else sums + halves.counts[..., None] * origins)
@@ -54,6 +55,10 @@ def bisect(data: Data, seed: Seed, scorer: Scorer) -> Statistics:
         axes, thresholds = far - near, xp.zeros(count, data.dtype)
         if origins is not None:
             thresholds = dot(axes, (near + far) / 2 - origins)
+        # A power step's plane holds the cluster's direction: halfway would keep an uneven cut.
+        image = sums[1] - sums[0]
+        image = unit(image - dot(image, scorer.directions)[:, None] * scorer.directions)
+        axes, thresholds = select(by_distance, (image, 0 * thresholds), (axes, thresholds))
         first = select(by_worst, state.last, state.first)
         return _State(state.step + 1, axes, thresholds, first, halves)
 

@@ -45,7 +45,8 @@ def _choose(cuts: FloatK, merges: FloatKK, least: Scalar) -> IntK:
     """The best exchange if it promises over `least`, and every further one that promises a gain.
 
     An exchange joins j to i, and shares k between the components k and j. If k is one of that
-    pair, only its outliers go to j. Returns each component's place in the table of `_propose`.
+    pair, either its outliers go to j, or its halves replace both, and EM finds the other's rows a
+    home. Returns each component's place in the table of `_propose`.
     """
     xp, count = namespace(merges), len(merges)
     index = np.arange(count, dtype=np.uint32)
@@ -57,13 +58,12 @@ def _choose(cuts: FloatK, merges: FloatKK, least: Scalar) -> IntK:
         losses = xp.where(free[:, None] & (places[partners] == partners), merges, -np.inf).ravel()
         pair = losses.argmax().astype(np.uint32)
         i, j = pair // partners.shape[1], partners.ravel()[pair].astype(np.uint32)
-        allowed = free & ((np.arange(2) == 1)[:, None] | ((index != i) & (index != j)))
-        gains = xp.where(allowed, cuts, -np.inf).ravel()
+        gains = xp.where(free, cuts, -np.inf).ravel()
         best = gains.argmax().astype(np.uint32)
         go, k = losses[pair] + gains[best] > least, best % count
         half = (1 + 2 * (best // count) + (index == j)) * count + k
-        chosen = xp.where((index == j) | (index == k), half, places)
-        chosen = xp.where(index == i, (5 + j) * count + i, chosen)
+        chosen = xp.where((index == i) | (index == j) | (index == k), half, places)
+        chosen = xp.where((index == i) & (best != i) & (best != j), (5 + j) * count + i, chosen)
         return go, select(go, chosen, places), xp.zeros_like(least)
 
     start: tuple[Flag, IntK, Scalar] = xp.asarray(True), index, least
@@ -94,7 +94,7 @@ def _propose(
     own = sums[xp.where(is_joined, places % count, places)]
     sums = replace_rows(own, is_joined, own + sums[xp.where(is_joined, places // count - 5, 0)])
     stats = Statistics(shares.ravel()[places], sums, parts.objective, scatter.ravel()[places])
-    return stats, xp.any(is_joined)
+    return stats, xp.any(places >= count)
 
 
 class _Round(NamedTuple):

@@ -1,0 +1,33 @@
+"""With few long rows, each row's own part in a mean holds it there, and EM mends nothing."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from tests.helpers import planted
+from vmfjax._em.loop import scorer_of
+from vmfjax._em.options import checked_options
+from vmfjax._em.scores import labels_of
+from vmfjax._em.starts.exchange import improve
+from vmfjax._em.statistics import of_labels
+from vmfjax._rows.data import Input
+from vmfjax._rows.host.rows import gathered
+
+
+@pytest.mark.parametrize("fault", ["two joined, another halved", "one joined to half of another"])
+def test_an_exchange_mends_a_partition(fault):
+    x, truth, _ = planted(4096, (27, 32, 70), (1200,) * 3)
+    half = (truth == 2) & (np.arange(len(x)) % 2 == 0)
+    if fault.startswith("two"):
+        start = np.where(half, 1, np.where(truth == 1, 0, truth))
+    else:
+        start = np.where(half, 0, truth)
+    options = checked_options(3, tied=True, max_iter=8)
+
+    def mended(data, seed):
+        params, _ = improve(data, seed, [of_labels(data, start, 3)], options, 1, 0)
+        return labels_of(data, scorer_of(data, params, options))
+
+    given = Input(gathered([np.float32(x)]), None, 1, None)
+    found = [given.run(mended, np.uint32([seed])) for seed in range(40)]
+    assert sum(adjusted_rand_score(truth, labels) > 0.95 for labels in found) >= 38
