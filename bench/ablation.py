@@ -77,7 +77,7 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "news20-small": (lambda _: cluster.load("news20-small", 0), 20, ("tied",), 4),
     "news20": (lambda _: cluster.load("news20", 0), 20, ("tied",), 2),
     "minilm": (partial(embedded, "minilm", None), 20, ("tied",), 4),
-    "minilm100": (partial(embedded, "minilm", None), 100, ("tied",), 1),
+    "minilm100": (partial(embedded, "minilm", None), 100, ("tied",), 3),
     "fashion": (partial(embedded, "fashion", 20_000), 10, ("k-means",), 3),
     "digits": (partial(cluster.load, "digits"), 10, ("tied", "free"), 8),
     "circle": (partial(planted, 2, uneven(4, 1000), 10, 500), 4, ("tied", "free"), 16),
