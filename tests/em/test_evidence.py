@@ -114,6 +114,12 @@ def test_the_evidence_counts_clusters_where_bic_cannot():
         assert select().n_components == 1
 
 
+def scipy_bic(x, weights, parts):
+    scores = [vonmises_fisher(np.float64(mu), float(kappa)).logpdf(x) for mu, kappa in parts]
+    total = logsumexp(np.transpose(scores), b=np.float64(weights), axis=1).sum()
+    return (len(weights) * (x.shape[1] + 1) - 1) * np.log(len(x)) - 2 * total
+
+
 @pytest.mark.filterwarnings("ignore:The concentration")
 @pytest.mark.parametrize("criterion", ["bic", "evidence"])
 @pytest.mark.parametrize("copies", [0, 1, 5])
@@ -125,7 +131,14 @@ def test_no_clusters_from_nothing(criterion, copies):
         selection = vmf.select_mixture(jax.random.key(seed), x, [1, 2, 3], criterion=criterion)
         chosen.append(selection.n_components)
         assert not selection.fit.at_cap.any()
-    assert chosen.count(1) >= (20 if copies < 2 else 16)  # Six rows in one spot are some evidence.
+        if criterion == "bic" and selection.n_components > 1:  # It must be a clump that earns it.
+            mixture = selection.fit.mixture
+            one = scipy_bic(x, [1], [vonmises_fisher.fit(x)])
+            parts = zip(mixture.mean_directions, mixture.concentrations, strict=True)
+            assert scipy_bic(x, mixture.weights, parts) < one
+            assert mixture.weights.min() * len(x) > copies + 3
+    # BIC finds such a clump in one sample of twenty, and six rows in one spot are some evidence.
+    assert chosen.count(1) >= (16 if copies == 5 else 18 if criterion == "bic" else 20)
 
 
 def test_clusters_of_identical_rows_are_clusters():
