@@ -92,6 +92,7 @@ def test_an_online_state_stays_on_the_device(x, start, request, monkeypatch):
 
 def test_numpy_rows_go_up_with_no_copy_on_the_host(accelerator):
     x = np.tile(3 * X, (10, 5))
+    reading.read(x.copy(), None, 3)  # What tracing and compiling allocate is not counted.
     tracemalloc.start()
     rows = reading.read(x, None, 3).rows
     peak = tracemalloc.get_traced_memory()[1]
