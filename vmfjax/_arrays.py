@@ -18,6 +18,7 @@ from vmfjax._backend import (
     stop_gradient,
     stored,
 )
+from vmfjax._masking import stand_in
 from vmfjax._types import SameArray
 
 
@@ -83,37 +84,6 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def nan_unless(valid: _types.Array, x: SameArray) -> SameArray:
-    """`x` where `valid`, else NaN; by a product, so that derivatives are NaN there too."""
-    # JAX cannot `vmap` a choice between two constants over an explicitly sharded axis.
-    xp = namespace(valid, x)
-    return x * xp.where(valid, xp.asarray(valid, x.dtype), np.nan)
-
-
-@custom_jvp
-def with_value(where: _types.Array, value: _types.Array, x: _types.Array) -> Any:
-    """`x` and its derivatives; but `where` it differs from `value` only by rounding, that value."""
-    return namespace(where, value, x).where(where, value, x)
-
-
-with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[2]))
-
-
-@jax.custom_jvp
-def _zero(source: Array, known: Array) -> Array:
-    return jnp.zeros((), known.dtype)
-
-
-# The NaN is 0/0, and arises only once the derivative is used. `jax.debug_nans` would see it before.
-_zero.defjvps(lambda tangent, _, __, known: jnp.sum(tangent).astype(known.dtype) * 0 / known, None)
-
-
-def nan_gradient(x: _types.Array, source: Any, where: Any = True) -> _types.Array:
-    """`x`, whose derivative with respect to the pytree `source` is NaN and not a silent zero."""
-    known = jnp.where(where, 0, 1).astype(x.dtype)
-    return x + sum(_zero(leaf, known) for leaf in jax.tree.leaves(source))
-
-
 def magnitude(x: SameArray) -> SameArray:
     """A constant to divide by along the last axis so that squares stay in range."""
     xp = namespace(x)
@@ -130,15 +100,19 @@ def rescaled(x: _types.Array) -> tuple[Any, Any]:
 
 @custom_jvp
 def polar(x: Array) -> tuple[Array, Array]:
-    """Return the direction and length of `x`; for zero, the first axis and 0, both constant."""
+    """Return the direction and the length of each vector along the last axis.
+
+    A zero vector gets the first axis and the length 0, both constant. One that is not finite gets
+    the first axis and the length NaN, with finite derivatives.
+    """
     xp = namespace(x)
     y, scale = rescaled(x)
     square = dot(y, y)
-    zero = square == 0
-    length = xp.sqrt(xp.where(zero, 1, square))
+    usable = (square > 0) & (square < np.inf)
+    length = xp.sqrt(xp.where(usable, square, 1))
     first_axis = (xp.arange(x.shape[-1]) == 0).astype(x.dtype)
-    direction = xp.where(zero[..., None], first_axis, y / length[..., None])
-    return direction, xp.where(zero, 0, scale * length)
+    direction = xp.where(usable[..., None], y / length[..., None], first_axis)
+    return direction, xp.where(usable, scale * length, 0 * square)
 
 
 @polar.defjvp
@@ -146,7 +120,7 @@ def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]
     (dx,), (direction, length) = tangents, polar(*primals)
     # Stored apart, so that in reverse mode the length's work is not fused with a sum.
     zero, (along, growth) = length == 0, (stored(dot(direction, dx), length) for _ in range(2))
-    inverse = (~zero).astype(length.dtype) / jnp.where(zero, 1, length)
+    inverse = (length > 0).astype(length.dtype) / jnp.where(length > 0, length, 1)
     turn = (dx - along[..., None] * direction) * inverse[..., None]
     return (direction, length), (turn, jnp.where(zero, 0, growth))
 
@@ -155,3 +129,16 @@ def normalize(x: SameArray) -> SameArray:
     """Scale the last axis to unit length. A zero vector gives NaN."""
     y, _ = rescaled(x)
     return y / namespace(x).sqrt(dot(y, y))[..., None]
+
+
+def has_direction(x: Array) -> Array:
+    """Whether each vector along the last axis is finite and not zero."""
+    # One sum answers both questions, since 0 × x is NaN for an entry that is not finite.
+    x = stop_gradient(x)
+    return (jnp.minimum(jnp.abs(x), 1) + 0 * x).sum(axis=-1) > 0
+
+
+def unit_or_stand_in(x: Array) -> tuple[Array, Array]:
+    """Which vectors have a direction, and the unit vectors. Any other gets a stand-in."""
+    valid = has_direction(x)
+    return valid, normalize(stand_in(valid, x, 1))

@@ -225,16 +225,34 @@ def harden(scores: FloatNK) -> tuple[IntN, FloatN]:
     return (count - xp.maximum(first, 1)).astype(np.uint32), xp.where(first > 0, top, np.nan)
 
 
-def soften(scores: FloatNK, floored: bool) -> tuple[FloatNK, FloatN, FloatN]:
+def weighted_odds(scores: Array, factors: Array, axis: int, floor: Any = None) -> tuple[Any, Any]:
+    """factors × exp(scores − top), and `top`, which is chosen so that the largest of them is 1.
+
+    Unlike a logarithm added to the scores, a factor has the right derivatives at 0.
+    """
+    top = stop_gradient((scores + jnp.log(factors)).max(axis, keepdims=True))
+    # Only the term of a zero factor is unbounded. The limit keeps it and its square finite.
+    limit = jnp.where(factors > 0, np.inf, 0.4 * math.log(np.finfo(scores.dtype).max))
+    return factors * jnp.exp(jnp.clip(scores - top, floor, limit.astype(scores.dtype))), top
+
+
+def soften(
+    scores: FloatNK, floored: bool, factors: FloatK | None = None
+) -> tuple[FloatNK, FloatN, FloatN]:
     """A softmax as odds of at most 1 and their sums, and the log-sum-exp. It uses up `scores`.
 
     `floored` odds stop short of the subnormal numbers, which many processors multiply slowly.
+    If there are `factors`, they multiply the odds of each column.
     """
     xp = namespace(scores)
     floor = 0.7 * math.log(np.finfo(scores.dtype).tiny) if floored else None
     # With too few columns to fill a vector register, work along the rows.
     turned = scores.shape[1] <= (FEW_COLUMNS if xp is np else 8)
     scores, axis = (transposed(scores), 0) if turned else (scores, 1)
+    if factors is not None:
+        odds, top = weighted_odds(scores, jnp.expand_dims(factors, 1 - axis), axis, floor)
+        total = odds.sum(axis)
+        return odds.T if turned else odds, total, top.squeeze(axis) + jnp.log(total)
     if xp is np and not turned:  # NumPy's max is slower than its argmax on short rows.
         top = harden(scores)[1][:, None]
     else:
@@ -265,25 +283,35 @@ def lgamma(x: Array) -> Array:
 
 def witness(tree: Any) -> jax.Array:
     """One value that is batched, and differs between devices, wherever `tree` is or does."""
-    firsts = (lax.stop_gradient(jnp.ravel(a)[:1]) for a in jax.tree.leaves(tree))
-    return jnp.concatenate([a.astype(bool) for a in firsts]).any()
+    # XLA never computes this where it is used, so it may as well read every entry.
+    flags = [
+        lax.stop_gradient(a).astype(bool).any() for a in map(jnp.asarray, jax.tree.leaves(tree))
+    ]
+    return jnp.stack(flags).any()
+
+
+def depend_on(tree: T, *others: Any) -> T:
+    """`tree`, unchanged in value, but batched by `vmap` wherever any of the `others` is.
+
+    The value of a `custom_jvp` must depend on every input that its tangent depends on. Otherwise
+    `vmap` batches the tangent and not the value, and `grad` of that `vmap` fails.
+    """
+    mark = witness(others)
+    return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 
 def vary_like(tree: T, like: Any) -> T:
     """Inside `shard_map`, mark `tree` as differing between devices wherever `like` does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    mark = witness(like)
-    return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
+    return depend_on(tree, like) if jax.sharding.get_abstract_mesh().manual_axes else tree
 
 
 def stored(x: Array, like: Array) -> Array:
-    """`x`, computed once. So is its cotangent, if it is a tangent. `like` is any primal value.
+    """`x`, computed once. So is its cotangent, if it is a tangent. `like` is a primal value ≥ 0.
 
     On a CPU, XLA computes a row's cheap values again for each of its entries, and then does not
     vectorize. It stores a quotient, so this divides by a 1 that it cannot foresee.
     """
-    return x / jnp.where(jnp.isnan(like), lax.stop_gradient(like), 1)
+    return x / jnp.where(like < 0, lax.stop_gradient(like), 1)
 
 
 def opaque(x: T, like: Any) -> T:

@@ -1,5 +1,6 @@
 """Checks of arguments: options and shapes."""
 
+import inspect
 import operator
 import reprlib
 import textwrap
@@ -104,7 +105,7 @@ def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
 
 def elementwise(formula: Callable[P, Array]) -> Callable[P, Array]:
     """Give `formula(x, dim, ...)` the shared dtype rules and the check of `dim`."""
-    first = formula.__code__.co_varnames[0]
+    first = next(iter(inspect.signature(formula).parameters))
 
     @wraps(formula)
     def checked(*args: Any, **kwargs: Any) -> Array:

@@ -5,12 +5,16 @@ All take the length `r` of the mean and a static `dim`, and give NaN outside [0,
 """
 
 import math
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from vmfjax import _arrays, _checks
+from vmfjax import _checks
+from vmfjax._masking import nan_unless, stand_in
 from vmfjax._radial import negative_entropy
 
 __all__ = [
@@ -24,9 +28,23 @@ __all__ = [
     "psi_banerjee",
 ]
 
+P = ParamSpec("P")
+
+
+def _of_length(formula: Callable[P, Array]) -> Callable[P, Array]:
+    """Give `formula(r, dim, ...)` the checks and dtypes of `psi`, and its values outside [0, 1)."""
+
+    @wraps(formula)
+    def total(r: Array, *args: Any, **kwargs: Any) -> Array:
+        call: Callable[..., Array] = formula
+        return negative_entropy.on_unit_interval(lambda r: call(r, *args, **kwargs), r)
+
+    return _checks.elementwise(cast(Callable[P, Array], total))
+
 
 def _ruc(r: ArrayLike) -> tuple[Array, Array, Array]:
-    r = negative_entropy.in_domain(jnp.asarray(r))
+    """r, u = r² and c = 1 − r²."""
+    r = jnp.asarray(r)
     return r, r * r, negative_entropy.complement(r)
 
 
@@ -54,41 +72,41 @@ def closed_form_kl(r: ArrayLike, dim: int) -> Array:
     return (dim - 1) / 2 * (jnp.log1p(u / c) + integral)
 
 
-@_checks.elementwise
+@_of_length
 def psi_banerjee(r: ArrayLike, dim: int) -> Array:
     """ψ_B = ψ(0) + r²/2 − (D−1)/2 · log(1 − r²), the antiderivative of `dpsi_banerjee`."""
     _, u, c = _ruc(r)
     return (u + (dim - 1) * jnp.log1p(u / c)) / 2 - negative_entropy.log_area(dim)
 
 
-@_checks.elementwise
+@_of_length
 def dpsi_banerjee(r: ArrayLike, dim: int) -> Array:
     """ψ_B′ = r(D − r²)/(1 − r²), from Banerjee et al. (2005)."""
     r, u, c = _ruc(r)
     return r * (dim - u) / c
 
 
-@_checks.elementwise
+@_of_length
 def psi_1(r: ArrayLike, dim: int) -> Array:
     """ψ̃1, the antiderivative of `dpsi_1`: a logarithm for D ≥ 7, an arctangent below."""
     return closed_form_kl(r, dim) - negative_entropy.log_area(dim)
 
 
-@_checks.elementwise
+@_of_length
 def dpsi_1(r: ArrayLike, dim: int) -> Array:
     """ψ̃1′ = (D−1)r / (1 − r² − 1/ψ_B″): Banerjee's formula refined by the Hessian relation."""
     r, u, c = _ruc(r)
     return r * ((dim - 1) / c + 1 / _alpha(u, dim))
 
 
-@_checks.elementwise
+@_of_length
 def d2psi_1(r: ArrayLike, dim: int) -> Array:
     """ψ̃1″, the derivative of `dpsi_1`."""
     _, u, c = _ruc(r)
     return (dim - 1) * (1 + u) / c**2 + _residual_slope(u, dim)
 
 
-@_checks.elementwise
+@_of_length
 def dpsi_2(r: ArrayLike, dim: int) -> Array:
     """ψ̃2′ = (D−1)r / (1 − r² − 1/ψ̃1″): a second refinement."""
     r, u, c = _ruc(r)
@@ -109,12 +127,13 @@ def _perron(kappa: Array, dim: int, terms: int) -> Array:
 def dphi_perron(kappa: ArrayLike, dim: int, terms: int = 20) -> Array:
     """φ′(κ) by Perron's continued fraction, cut after `terms` terms."""
     kappa = jnp.asarray(kappa)
-    kappa = _arrays.nan_unless(kappa >= 0, kappa)
+    valid, infinite = kappa >= 0, kappa == math.inf
+    kappa = stand_in(valid & ~infinite, kappa, 1)
     g = _perron(kappa, dim, _checks.check_integer("terms", terms, 1))
-    return jnp.where(jnp.isinf(kappa), 1, kappa / (kappa + g))
+    return nan_unless(valid, jnp.where(infinite, 1, kappa / (kappa + g)))
 
 
-@_checks.elementwise
+@_of_length
 def dpsi_newton(r: ArrayLike, dim: int, steps: int = 2, terms: int = 20) -> Array:
     """κ by `steps` Newton steps on `dphi_perron`(κ) = r, from `dpsi_banerjee`."""
     terms = _checks.check_integer("terms", terms, 1)
@@ -127,4 +146,4 @@ def dpsi_newton(r: ArrayLike, dim: int, steps: int = 2, terms: int = 20) -> Arra
         # That loses a digit for each digit of κ; where few are left, use its limit.
         slope = jnp.where(kappa * jnp.finfo(r.dtype).eps < 1e-2, slope, c * c / (dim - 1) / (1 + u))
         kappa -= scale * (kappa * (1 - r) - r * g) / slope
-    return jnp.where(r == 1, jnp.inf, kappa)
+    return kappa

@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax import _distribution
-from vmfjax._arrays import floating, normalize, polar, widen
+from vmfjax._arrays import floating, polar, unit_or_stand_in, widen
 from vmfjax._backend import is_traced
 from vmfjax._checks import check_dim, vector_dim
+from vmfjax._masking import nan_unless
 
 try:
     from numpyro.distributions import Distribution, biject_to, constraints, kl, transforms, util
@@ -73,7 +74,7 @@ class VonMisesFisher(Distribution):
         batch_shape, event_shape = self.infer_shapes(direction.shape, kappa.shape)
         # NumPyro's `scan` stacks parameters along a new first axis, so they need one batch rank.
         direction = jnp.expand_dims(direction, range(len(batch_shape) + 1 - direction.ndim))
-        self.mean_direction = normalize(direction)
+        self.mean_direction = nan_unless(*unit_or_stand_in(direction))
         self.concentration = jnp.expand_dims(kappa, range(len(batch_shape) - kappa.ndim))
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
 
@@ -141,7 +142,8 @@ class _ToSphere(transforms.ParameterFreeTransform):
     codomain = constraints.sphere
 
     def __call__(self, x: Any) -> Array:
-        return polar(jnp.asarray(x))[0]
+        direction, length = polar(jnp.asarray(x))
+        return nan_unless(~jnp.isnan(length), direction)
 
     def _inverse(self, y: Any) -> Array:
         return self(*floating(y))

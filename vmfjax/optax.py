@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from vmfjax._checks import check_number, check_option
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._leaves import are_arrays
+from vmfjax._masking import memberwise
 from vmfjax._mixture.model import Mixture
 from vmfjax._natural import Coordinates, step_distribution, step_mixture
 
@@ -24,6 +25,8 @@ except ImportError as error:
     ) from error
 
 __all__ = ["natural_gradient"]
+
+T = TypeVar("T")
 
 
 class NaturalGradientState(NamedTuple):
@@ -42,13 +45,55 @@ def _without_nodes(tree: Any) -> Any:
     return jax.tree.map(lambda a: None if _is_node(a) else a, tree, is_leaf=_is_node)
 
 
+def _with_empty_nodes(tree: Any) -> Any:
+    def emptied(a: Any) -> Any:
+        return jax.tree.map(lambda _: None, a) if _is_node(a) else a
+
+    return jax.tree.map(emptied, tree, is_leaf=_is_node)
+
+
+def _for_others(call: Callable[..., T], *trees: Any) -> T:
+    """`call` on the `trees`, without the leaves of their distributions and mixtures."""
+    try:
+        return call(*map(_without_nodes, trees))  # Stored states have this structure.
+    except ValueError:  # A mask with the structure of the parameters needs the nodes in place.
+        return call(*map(_with_empty_nodes, trees))
+
+
+def _reachable(old: VonMisesFisher, new: VonMisesFisher) -> VonMisesFisher:
+    """`new`, with leaves that survive being written as the old ones plus an update.
+
+    Adding to a large κ cannot give a small one accurately. So that leaf takes the nearest positive
+    value that it can reach, and the length of the other leaf makes up the difference.
+    """
+    vector, kappa, shift = new._leaves
+    start = jax.lax.stop_gradient(old._leaves[1]).astype(kappa.dtype)
+    reached = start + (jax.lax.stop_gradient(kappa) - start)
+    missed = jnp.abs(reached - kappa) > 16 * jnp.finfo(kappa.dtype).eps * kappa
+    reached = jnp.where(missed, jnp.maximum(reached, jnp.spacing(jnp.abs(start))), 1)
+    vector = vector * jnp.where(missed, kappa / reached, 1)[..., None]
+    return new.tree_unflatten(new.dtype, (vector, jnp.where(missed, reached, kappa), shift))
+
+
 @partial(jax.jit, static_argnums=3)
 def _update(node: Any, gradient: Any, rate: Any, coordinates: Coordinates, max_kl: Any) -> Any:
-    step: Any = step_mixture if isinstance(node, Mixture) else step_distribution
-    old, structure = jax.tree.flatten(node)
-    new = jax.tree.leaves(step(node, gradient, rate, coordinates, max_kl))
-    changes = [a.astype(b.dtype) - b for a, b in zip(new, old, strict=True)]
-    return jax.tree.unflatten(structure, changes)
+    def changes(node: Any, gradient: Any, rate: Array) -> Any:
+        if isinstance(node, Mixture):
+            new = step_mixture(node, gradient, rate[..., None], coordinates, max_kl)
+            leaves = new._leaves, _reachable(node.components, new.components)
+        else:
+            leaves = (
+                (),
+                _reachable(node, step_distribution(node, gradient, rate, coordinates, max_kl)),
+            )
+        old, structure = jax.tree.flatten(node)
+        pairs = zip(jax.tree.leaves(leaves), old, strict=True)
+        return jax.tree.unflatten(structure, [a.astype(b.dtype) - b for a, b in pairs])
+
+    rank = len(node.batch_shape)
+    finite = [jnp.isfinite(a).all(range(rank, a.ndim)) for a in jax.tree.leaves((node, gradient))]
+    rate = jnp.broadcast_to(rate, node.batch_shape)
+    return memberwise(jnp.stack(finite).all(axis=0), changes, node, gradient, rate)
 
 
 def natural_gradient(
@@ -93,14 +138,16 @@ def natural_gradient(
                 "a Mixture. Give such leaves an optimizer, as in others=optax.adam(1e-3), or "
                 "freeze them with others=optax.set_to_zero()."
             )
-        return NaturalGradientState(jnp.zeros((), np.int32), rest.init(_without_nodes(params)))
+        return NaturalGradientState(jnp.zeros((), np.int32), _for_others(rest.init, params))
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if params is None:
             raise ValueError("natural_gradient needs the parameters: update(grads, state, params).")
         rate = learning_rate(state.step) if callable(learning_rate) else learning_rate
-        theirs, others_state = rest.update(
-            _without_nodes(updates), state.others, _without_nodes(params), **extra
+        theirs, others_state = _for_others(
+            lambda updates, params: rest.update(updates, state.others, params, **extra),
+            updates,
+            params,
         )
 
         def one(gradient: Any, node: Any, other: Any) -> Any:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._arrays import nan_unless, polynomial
+from vmfjax._arrays import polynomial
 from vmfjax._distribution.drift import rate
 from vmfjax._distribution.extended import head, log_density_slope
 from vmfjax._distribution.latitude import Latitude
 from vmfjax._distribution.tails import chords, mills_ratio
+from vmfjax._masking import nan_unless, stand_in
 from vmfjax._radial.log_partition import circular_variance, mean_length
 from vmfjax._radial.negative_entropy import Pair
 
@@ -97,7 +98,7 @@ def _probability(theta: Array, kappa: Array, dim: int, upper: bool) -> Array:
     inward = angle < center.theta
     log_mills = jnp.log(mills_ratio(angle, inward, kappa, dim))
     tail = jnp.exp(_log_density(angle, center, kappa, dim) + log_mills)
-    tail = jnp.where((theta <= 0) | (theta >= math.pi), 0 * center.total, tail)
+    tail = jnp.where((theta <= 0) | (theta >= math.pi), 0, tail)
     return jnp.where(inward == upper, 1 - tail, tail)
 
 
@@ -132,9 +133,9 @@ def _quantile(p: Array, kappa: Array, dim: int) -> Array:
         lower, upper = jnp.minimum(theta, center.theta), jnp.maximum(theta, center.theta)
         return _inside(jnp.where(inward, lower, upper))
 
-    start = jnp.where(jnp.isnan(p), p, center.theta)
+    start = center.theta + jnp.zeros_like(p)
     theta = lax.fori_loop(0, 12 if p.dtype == jnp.float64 else 10, newton, start)
-    return jnp.where(p == 0, 0 * start, jnp.where(p == 1, math.pi + 0 * start, theta))
+    return jnp.where(p == 0, 0, jnp.where(p == 1, math.pi, theta))
 
 
 @_quantile.defjvp
@@ -147,19 +148,24 @@ def _quantile_jvp(dim: int, primals: Pair, tangents: Pair) -> Pair:
     return theta, by_p * tangents[0] + by_kappa * tangents[1]
 
 
-def _aligned(f: Callable[..., Array], x: Array, kappa: Array, *static: int) -> Array:
-    """`f` with `x` of the full shape. κ is not repeated, so its center is found once."""
+def _aligned(f: Callable[..., Array], x: Array, valid: Array, kappa: Array, *static: int) -> Array:
+    """`f` with `x` of the full shape, and NaN unless `x` is `valid` and κ is finite.
+
+    κ is not repeated, so its center is found once.
+    """
     kappa = jnp.expand_dims(kappa, range(x.ndim - kappa.ndim)).astype(x.dtype)
-    x = jnp.expand_dims(x, range(kappa.ndim - x.ndim))
-    return f(x + jnp.zeros_like(kappa), kappa, *static)
+    x, valid = (jnp.expand_dims(a, range(kappa.ndim - x.ndim)) for a in (x, valid))
+    finite = jnp.isfinite(kappa)
+    x, kappa = stand_in(valid, x, 0.5), stand_in(finite, kappa, 1)
+    return nan_unless(valid & finite, f(x + jnp.zeros_like(kappa), kappa, *static))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def probability(theta: Array, kappa: Array, dim: int, upper: bool) -> Array:
     """P(angle > θ) if `upper`, else P(angle ≤ θ)."""
-    return _aligned(_probability, theta, kappa, dim, upper)
+    return _aligned(_probability, theta, ~jnp.isnan(theta), kappa, dim, upper)
 
 
 @partial(jax.jit, static_argnums=2)
 def quantile(p: Array, kappa: Array, dim: int) -> Array:
-    return _aligned(_quantile, nan_unless((p >= 0) & (p <= 1), p), kappa, dim)
+    return _aligned(_quantile, p, (p >= 0) & (p <= 1), kappa, dim)

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from vmfjax import _checks
-from vmfjax._arrays import as_array, nan_unless, polar
+from vmfjax._arrays import as_array, polar
 from vmfjax._backend import is_traced, to_host, while_loop
 from vmfjax._distribution import specimens
+from vmfjax._masking import nan_unless, stand_in
 
 _WIDEST = 80.0  # Of log F. Its exponential is finite in float32.
 
@@ -45,9 +46,11 @@ def log_f_quantile(p: Array, n: Array, dim: int) -> Array:
     side = jnp.where(jnp.log(p) + whole > below, 1 + zero, -1)
     target = whole + jnp.log(jnp.where(side > 0, 1 - p, p))
 
+    fixed_n, fixed_target = lax.stop_gradient((n, target))
+
     def bisect(state: tuple[Array, Array]) -> tuple[Array, Array]:
         trial = state[0] + side * state[1]
-        short = lax.stop_gradient(_log_tail(trial, side, n, a) > target)
+        short = _log_tail(trial, side, fixed_n, a) > fixed_target
         return jnp.where(short, trial, state[0]), state[1] / 2
 
     least = float(np.finfo(p.dtype).eps)
@@ -60,12 +63,12 @@ def log_f_quantile(p: Array, n: Array, dim: int) -> Array:
 
 @jax.jit
 def _cone(rows: specimens.Specimens, p: Array) -> tuple[Array, Array]:
-    n, mean, c = rows.moments()
+    valid, n, mean, c = rows.moments()
     (direction, r), eps = polar(mean), float(np.finfo(c.dtype).eps)
     several, inside = n > 1 + 8 * eps, (p > 0) & (p < 1)
     n = jnp.where(several, n, 2)
     quantile = partial(log_f_quantile, n=jnp.minimum(n, 1e15), dim=mean.shape[-1])
-    log_f = jax.vmap(quantile)(jnp.where(inside, p, 0.5).ravel()).reshape(p.shape)
+    log_f = jax.vmap(quantile)(stand_in(inside, p, 0.5).ravel()).reshape(p.shape)
     with jax.numpy_rank_promotion("allow"):
         point = (c <= 0) | (p == 0)
         across = jnp.where(
@@ -73,8 +76,8 @@ def _cone(rows: specimens.Specimens, p: Array) -> tuple[Array, Array]:
         )
         bounded = several & (across < r) & (p < 1)
         angle = jnp.arcsin(jnp.where(bounded, across, 0) / jnp.where(bounded, r, 1))
-        valid = (p >= 0) & (p <= 1) & ~jnp.isnan(r)
-        return direction, nan_unless(valid, jnp.where(bounded, angle, np.pi))
+        angle = nan_unless(valid & (p >= 0) & (p <= 1), jnp.where(bounded, angle, np.pi))
+        return nan_unless(valid, direction), angle
 
 
 def confidence_cone(

@@ -1,23 +1,29 @@
 """The distribution's moments, densities and divergences, on its `Parameters`.
 
-The terms in `tilt` are zero in value, and give the derivatives at κ = 0.
+The terms in `tilt` are zero in value. They make the first and second derivatives right at κ = 0.
+Members and rows that are not valid are replaced by stand-ins, as `_masking` explains.
 """
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, normalize
+from vmfjax._arrays import dot, unit_or_stand_in
 from vmfjax._backend import HIGHEST
 from vmfjax._distribution import sampler
 from vmfjax._distribution.parameters import Parameters
+from vmfjax._masking import infinite_where, memberwise, nan_unless, stand_in, zero_valued
 from vmfjax._radial import log_partition as radial
+from vmfjax._radial import operator
 from vmfjax._radial.negative_entropy import Pair, log_area
-from vmfjax._radial.operator import IdentityPlusRankOne
 from vmfjax._radial.vector import covariance_at, divergence
+
+T = TypeVar("T")
 
 
 def _with_rank(q: Parameters, rank: int) -> Parameters:
@@ -25,78 +31,128 @@ def _with_rank(q: Parameters, rank: int) -> Parameters:
     return jax.tree.map(partial(jnp.expand_dims, axis=range(rank - q.kappa.ndim)), q)
 
 
-@jax.custom_jvp
-def _half_square(tilt: Array) -> Array:
-    return jnp.zeros_like(tilt.sum(axis=-1))  # Computing it would keep XLA from vectorizing.
+def _nan_for_invalid(formula: Callable[..., T]) -> Callable[..., T]:
+    """Decorate `formula(q, ...)`, whose result has the batch's axes first."""
+
+    @wraps(formula)
+    def guarded(q: Parameters, *args: Any) -> T:
+        valid = ~jnp.isnan(q.kappa)
+        return nan_unless(valid, formula(q.or_stand_in(valid), *args))
+
+    return guarded
 
 
-_half_square.defjvps(lambda tangent, _, tilt: dot(tilt, tangent))
+def _finite(q: Parameters) -> tuple[Array, Parameters]:
+    """Which members have a density, and the parameters with stand-ins for the others."""
+    valid = jnp.isfinite(q.kappa)
+    return valid, q.or_stand_in(valid)
+
+
+def _tilt_square(q: Parameters) -> Array:
+    """‖η‖² at the origin: zero in value, but with a second derivative."""
+    return zero_valued(dot(q.tilt, q.tilt))
 
 
 def tilt_energy(q: Parameters) -> Array:
-    """Φ(η) − Φ(0), and also Ψ(μ) − Ψ(0), to third order about the origin."""
-    return _half_square(q.tilt) / q.dim
+    """What `tilt` adds to Φ(η), and also to Ψ(μ), up to third order about the origin."""
+    return _tilt_square(q) / (2 * q.dim)
 
 
-@jax.jit
-def mean(q: Parameters) -> Array:
+def _mean(q: Parameters) -> Array:
     return radial.mean_length(q.kappa, q.dim)[..., None] * q.direction + q.tilt / q.dim
+
+
+mean = jax.jit(_nan_for_invalid(_mean))
+
+
+def _natural(q: Parameters) -> Array:
+    return q.kappa[..., None] * q.direction + q.tilt
 
 
 @jax.jit
 def natural(q: Parameters) -> Array:
-    return q.kappa[..., None] * q.direction + q.tilt
+    return memberwise(jnp.isfinite(q.kappa), _natural, q)
 
 
-def _covariance(q: Parameters, dtype: np.dtype) -> IdentityPlusRankOne:
+def _covariance(q: Parameters, dtype: np.dtype) -> operator.IdentityPlusRankOne:
     _, across, along = radial.moments(q.kappa, q.dim)
-    return covariance_at(mean(q), q.direction, along, across, dtype)
+    across -= _tilt_square(q) / (q.dim**2 * (q.dim + 2))  # r/κ = 1/D − κ²/(D²(D + 2)) + ...
+    return covariance_at(_mean(q), q.direction, along, across, dtype)
 
 
 @partial(jax.jit, static_argnums=1)
+@_nan_for_invalid
 def covariance(q: Parameters, dtype: np.dtype) -> Array:
-    return _covariance(q, dtype).to_dense()
+    return operator.to_dense(_covariance(q, dtype))
 
 
 @partial(jax.jit, static_argnums=1)
+@_nan_for_invalid
 def variance(q: Parameters, dtype: np.dtype) -> Array:
-    return _covariance(q, dtype).diagonal()
+    return operator.diagonal(_covariance(q, dtype))
+
+
+@partial(jax.jit, static_argnums=1)
+def stddev(q: Parameters, dtype: np.dtype) -> Array:
+    squares = variance(q, dtype)
+    return memberwise(squares > 0, jnp.sqrt, squares)
 
 
 def _log_ratio_at(q: Parameters, x: Array, versine: Array) -> Array:
-    """At the unit vectors `x`, given 1 − m·x."""
+    """`log_ratio` at the unit vectors `x`, given 1 − m·x."""
     q = _with_rank(q, versine.ndim)
     value = radial.log_density_at_mode(q.kappa, q.dim) - q.kappa * versine
-    return value + dot(q.tilt, x) - tilt_energy(q)
+    return value + zero_valued(dot(q.tilt, x)) - tilt_energy(q)
 
 
-def log_ratio(q: Parameters, x: Array) -> Array:
-    """The log of the density at the direction of `x`, over the uniform density."""
-    q = _with_rank(q, x.ndim - 1)
-    unit = jnp.expand_dims(normalize(x), range(q.direction.ndim - x.ndim))
+def log_ratio(q: Parameters, x: Array) -> tuple[Array, Array]:
+    """The log of the density at the direction of `x` over the uniform density, on stand-ins.
+
+    It also returns where that is valid.
+    """
+    valid, q = _finite(_with_rank(q, x.ndim - 1))
+    has_direction, unit = unit_or_stand_in(jnp.expand_dims(x, range(q.direction.ndim - x.ndim)))
     chord = unit - q.direction  # 1 − m·x = ‖x − m‖²/2, which does not cancel.
-    return _log_ratio_at(q, unit, dot(chord, chord) / 2)
+    return _log_ratio_at(q, unit, dot(chord, chord) / 2), valid & has_direction
 
 
 @jax.jit
 def log_prob(q: Parameters, x: Array) -> Array:
-    return log_ratio(q, x) - log_area(q.dim)
+    ratio, valid = log_ratio(q, x)
+    return nan_unless(valid, ratio - log_area(q.dim))
+
+
+@jax.jit
+def prob(q: Parameters, x: Array) -> Array:
+    log = log_prob(q, x)
+    return memberwise(jnp.isfinite(jnp.exp(log)), jnp.exp, log)
+
+
+def _draws(q: Parameters, key: Array, shape: tuple[int, ...]) -> Pair:
+    """Draws x, and 1 − m·x."""
+    valid = ~jnp.isnan(q.kappa)
+    x, versine = sampler.sample(key, *q.or_stand_in(valid), shape)
+    return nan_unless(jnp.expand_dims(valid, range(len(shape))), x), versine
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def sample(q: Parameters, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return sampler.sample(key, *q, shape)[0].astype(dtype)
+    return _draws(q, key, shape)[0].astype(dtype)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 def sample_and_log_prob(q: Parameters, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Pair:
-    x, versine = sampler.sample(key, *q, shape)
-    return x.astype(dtype), _log_ratio_at(q, x, versine) - log_area(q.dim)
+    (x, versine), (valid, q) = _draws(q, key, shape), _finite(q)
+    valid = jnp.expand_dims(valid, range(len(shape)))
+    ratio = _log_ratio_at(q, stand_in(valid, x, 0), versine)
+    return x.astype(dtype), nan_unless(valid, ratio - log_area(q.dim))
 
 
-@jax.jit
-def kl_to_uniform(q: Parameters) -> Array:
+def _kl_to_uniform(q: Parameters) -> Array:
     return radial.kl_to_uniform(q.kappa, q.dim) + tilt_energy(q)
+
+
+kl_to_uniform = jax.jit(_nan_for_invalid(_kl_to_uniform))
 
 
 @jax.jit
@@ -104,10 +160,7 @@ def entropy(q: Parameters) -> Array:
     return log_area(q.dim) - kl_to_uniform(q)
 
 
-@partial(jax.jit, static_argnums=2)
-def kl_divergence(q: Parameters, p: Parameters, dim: int) -> Array:
-    """The vectors may be given by their coordinates in a subspace, so `dim` is stated."""
-    q, p = _with_rank(q, p.kappa.ndim), _with_rank(p, q.kappa.ndim)
+def _kl_between_densities(q: Parameters, p: Parameters, dim: int) -> Array:
     kappa = jnp.stack(jnp.broadcast_arrays(q.kappa, p.kappa))
     r, short = radial.mean_length(kappa, dim), radial.circular_variance(kappa, dim)
     c = radial.moments(kappa, dim).c
@@ -118,9 +171,18 @@ def kl_divergence(q: Parameters, p: Parameters, dim: int) -> Array:
     longer = jnp.where(shorter[..., None], p.direction, q.direction)
     difference = dr[..., None] * longer + (q.tilt - p.tilt) / dim
     difference += jnp.where(shorter, r[0], r[1])[..., None] * (q.direction - p.direction)
-    u_a, u_b = dot(q.tilt, q.tilt) / dim**2, dot(p.tilt, p.tilt) / dim**2
+    u_a, u_b = _tilt_square(q) / dim**2, _tilt_square(p) / dim**2
     a, b = (r[0] ** 2 + u_a, c[0] - u_a), (r[1] ** 2 + u_b, c[1] - u_b)
     return divergence(a, b, dr * (r[0] + r[1]) + u_a - u_b, dot(difference, difference), dim)
+
+
+@partial(jax.jit, static_argnums=2)
+def kl_divergence(q: Parameters, p: Parameters, dim: int) -> Array:
+    """The vectors may be given by their coordinates in a subspace, so `dim` is stated."""
+    q, p = _with_rank(q, p.kappa.ndim), _with_rank(p, q.kappa.ndim)
+    kl = _kl_between_densities(_finite(q)[1], _finite(p)[1], dim)
+    kl = infinite_where(jnp.isinf(q.kappa), kl)
+    return nan_unless(~jnp.isnan(q.kappa) & jnp.isfinite(p.kappa), kl)
 
 
 @jax.jit
@@ -132,17 +194,27 @@ def _scores(q: Parameters, x: Array) -> Array:
     """η·x − Φ(η) + Φ(0), for every row and every member."""
     offset = radial.log_normalizer(q.kappa, q.dim) + tilt_energy(q)
     asked = jax.config.values["jax_default_matmul_precision"] is not None
-    products = jnp.inner(x, natural(q), precision=None if asked else HIGHEST)
+    products = jnp.inner(x, _natural(q), precision=None if asked else HIGHEST)
     return products - jnp.expand_dims(offset, range(x.ndim - 1))
+
+
+def _both(rows: Array, members: Array) -> Array:
+    """For every row and every member, whether both are true."""
+    return jnp.expand_dims(rows, range(-members.ndim, 0)) & jnp.expand_dims(
+        members, range(rows.ndim)
+    )
 
 
 @jax.jit
 def pairwise_log_prob(q: Parameters, x: Array) -> Array:
-    return _scores(q, normalize(x)) - log_area(q.dim)
+    (valid, q), (has_direction, unit) = _finite(q), unit_or_stand_in(x)
+    return nan_unless(_both(has_direction, valid), _scores(q, unit) - log_area(q.dim))
 
 
 @jax.jit
 def pairwise_kl(q: Parameters, p: Parameters) -> Array:
-    own = jnp.expand_dims(kl_to_uniform(q), range(-p.kappa.ndim, 0))
-    kl = own - _scores(p, mean(q))
-    return kl - jax.lax.stop_gradient(jnp.minimum(kl, 0))
+    q_valid, (p_valid, p) = ~jnp.isnan(q.kappa), _finite(p)
+    q = q.or_stand_in(q_valid)
+    own = jnp.expand_dims(_kl_to_uniform(q), range(-p.kappa.ndim, 0))
+    kl = own - _scores(p, _mean(q))
+    return nan_unless(_both(q_valid, p_valid), kl - jax.lax.stop_gradient(jnp.minimum(kl, 0)))

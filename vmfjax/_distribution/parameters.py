@@ -11,14 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, nan_unless, polar, widen, with_value
+from vmfjax._arrays import dot, polar, widen
 from vmfjax._backend import is_traced, namespace, on_host
+from vmfjax._masking import nan_unless, stand_in, with_value
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._radial.negative_entropy import Pair, curvature, dpsi, kappa_over_r
 
 
 class Parameters(NamedTuple):
-    """(m, κ) is not a chart at η = 0. There `tilt`, always zero in value, has the tangent of η."""
+    """A direction m and a concentration κ, with η = κm + `tilt`.
+
+    `tilt` is always zero in value. It is there for its derivatives: at η = 0, m and κ are not
+    differentiable functions of η, so the tangent of η is carried by `tilt` instead.
+
+    A member of the batch that is not a distribution has κ = NaN, and some finite direction.
+    """
 
     direction: Array
     kappa: Array
@@ -32,6 +39,21 @@ class Parameters(NamedTuple):
     @property
     def dim(self) -> int:
         return self.direction.shape[-1]
+
+    def nan_unless(self, valid: Array) -> "Parameters":
+        """These parameters, with NaN for the members that are not `valid`."""
+        return self._replace(kappa=nan_unless(valid, self.kappa))
+
+    def or_stand_in(self, valid: Array) -> "Parameters":
+        """These parameters, with some distribution for the members that are not `valid`."""
+        return self._replace(kappa=stand_in(valid, self.kappa, 1))
+
+
+def _polar_or_stand_in(vectors: Array) -> tuple[Array, Array, Array]:
+    """Whether each vector is finite, its direction, and its length or a stand-in for that."""
+    direction, length = polar(vectors)
+    finite = ~namespace(length).isnan(length)
+    return finite, direction, stand_in(finite, length, 0.5)
 
 
 def of_leaves(vector: Array, factor: Array, shift: Array) -> Parameters:
@@ -47,27 +69,44 @@ def of_leaves(vector: Array, factor: Array, shift: Array) -> Parameters:
     plain = is_unit & ~shifted & ~negative
     if on_host(plain) and plain.all():
         return Parameters(vector, factor, shift)
+    valid = xp.isfinite(vector + shift).all(axis=-1) & (xp.isfinite(factor) | plain)
+    valid &= ~xp.isnan(factor)
+    vector, factor, shift = (stand_in(valid, a, 1) for a in (vector, factor, shift))
+    # An infinite κ is a constant. It is kept out of the products, where 0 × ∞ would be NaN.
+    infinite = xp.isinf(factor)
+    finite = xp.where(infinite, 1, factor)
     sign = 1 - 2 * negative.astype(factor.dtype)
-    along = xp.where(shifted, factor, sign)[..., None] * vector
+    along = xp.where(shifted, finite, sign)[..., None] * vector
     along += xp.where(shifted[..., None], shift, 0)
     direction, length = polar(along)
-    kappa = with_value(plain, factor, xp.where(shifted, 1, sign * factor) * length)
+    kappa = xp.where(shifted, 1, sign * finite) * length
+    kappa = with_value(plain, factor, xp.where(infinite, 0, kappa))
     direction = with_value(plain[..., None], vector, direction)
-    return Parameters.of(direction, kappa, xp.where(shifted[..., None], along, shift))
+    linear = xp.where(shifted[..., None], along, shift)
+    return Parameters.of(direction, kappa, linear).nan_unless(valid)
+
+
+def mean_direction(direction: Array, kappa: Array) -> Array:
+    """The direction, or NaN for a member that is not a distribution."""
+    xp = namespace(kappa)
+    if on_host(kappa) and not xp.isnan(kappa).any():
+        return direction
+    return nan_unless(~xp.isnan(kappa), direction)
 
 
 @jax.jit
 def from_polar(direction: Array, kappa: Array) -> Parameters:
-    unit, norm = polar(widen(direction))
-    kappa, norm = jnp.broadcast_arrays(widen(kappa), norm)
-    kappa = nan_unless((kappa == 0) | ((kappa > 0) & (norm > 0)), kappa)
+    finite, unit, norm = _polar_or_stand_in(widen(direction))
+    kappa, norm, finite = jnp.broadcast_arrays(widen(kappa), norm, finite)
     unit, _ = jnp.broadcast_arrays(unit, kappa[..., None])
+    kappa = nan_unless(finite & ((kappa == 0) | ((kappa > 0) & (norm > 0))), kappa)
     return Parameters(unit, kappa, jnp.zeros_like(unit))
 
 
 @jax.jit
 def from_natural(eta: Array) -> Parameters:
-    return Parameters.of(*polar(widen(eta)), widen(eta))
+    direction, kappa = polar(widen(eta))
+    return Parameters.of(direction, kappa, widen(eta))
 
 
 @jax.jit
@@ -101,7 +140,7 @@ def largest_ratio(cap: Any, dim: int) -> Any:
 @jax.jit
 def from_unconstrained(v: Array, limit: Array) -> Parameters:
     """`limit` is the `largest_ratio`."""
-    dim, (direction, norm) = v.shape[-1], polar(widen(v))
+    dim, (finite, direction, norm) = v.shape[-1], _polar_or_stand_in(widen(v))
     t = jnp.minimum(norm / dim**0.5, 1e9 * limit)
     t *= jax.lax.rsqrt(1 + (t / limit) ** 2)
-    return Parameters.of(direction, _concentration(t, dim), dim**0.5 * widen(v))
+    return Parameters.of(direction, _concentration(t, dim), dim**0.5 * widen(v)).nan_unless(finite)

@@ -14,10 +14,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vmfjax._arrays import dot
-from vmfjax._backend import stored, vary_like
+from vmfjax._backend import depend_on, stored, vary_like
 from vmfjax._distribution.drift import rate
 from vmfjax._distribution.latitude import Latitude, draw_latitude
 from vmfjax._distribution.uniform import Streams, quarter_sine
+from vmfjax._masking import zero_valued
 
 
 class _Draw(NamedTuple):
@@ -81,7 +82,7 @@ def _attach(draw: _Draw, direction: Array, kappa: Array, tilt: Array) -> _Draw:
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_Draw, _Draw]:
     # The field is written in terms of the attached draw, so higher orders are unbiased too.
     x, offset, latitude = draw = _attach(*primals)
-    _, m, kappa, _ = primals
+    _, m, kappa, tilt = primals
     _, dm, dkappa, dtilt = tangents
     dim, w, once = m.shape[-1], latitude.cos, partial(stored, like=kappa)
     # x moves by dx + by_offset × offset + by_mean × m, which reverse mode pays two sums for.
@@ -92,7 +93,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
         by_offset, by_mean, dw = -speed * w, speed * latitude.below, speed * latitude.sin2
 
     if not isinstance(dtilt, SymbolicZero):  # It pushes by dtilt, projected off x.
-        push = dtilt / (dim - 1)
+        # Near the origin the push weakens by η·x/D. That makes second derivatives unbiased.
+        push = dtilt * ((1 - zero_valued(dot(tilt, x)) / dim) / (dim - 1))[..., None]
         radial = once(dot(x, push))
         dx, by_offset, by_mean = dx + push, by_offset - radial, by_mean - radial
         dw += dot(m, push) - w * radial
@@ -124,5 +126,7 @@ def sample(
     leaves = (lax.broadcast(leaf, sample_shape) for leaf in (direction, kappa, tilt))
     direction, kappa, tilt = vary_like(tuple(leaves), (jax.random.key_data(key), direction, kappa))
     draw = _draw(key, lax.stop_gradient(direction), lax.stop_gradient(kappa))
+    # Under `vmap`, a value must be batched wherever its tangent is.
+    draw = depend_on(draw, direction, kappa, tilt)
     x, _, latitude = _attach(draw, direction, kappa, tilt)
     return x, latitude.below

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
-from vmfjax._arrays import as_array, dot, normalize, polar
+from vmfjax._arrays import as_array, dot, polar, unit_or_stand_in
 from vmfjax._backend import is_traced
 from vmfjax._distribution.concentration import Estimator, marginal, maximum_likelihood
 from vmfjax._distribution.parameters import Parameters
+from vmfjax._masking import stand_in
 from vmfjax._rows import checks
 
 
@@ -23,17 +24,21 @@ class Specimens(NamedTuple):
     weight: Array | None
     unit: Array
 
-    def moments(self) -> tuple[Array, Array, Array]:
-        """Their number, their mean, and 1 − r², which is accurate even where r rounds to 1."""
-        rows = normalize(self.x)
+    def moments(self) -> tuple[Array, Array, Array, Array]:
+        """Whether each member of the batch is valid; and the number of rows, their mean and 1 − r².
+
+        The last is accurate even where r rounds to 1. An invalid member gets stand-ins.
+        """
+        has_direction, rows = unit_or_stand_in(self.x)
+        valid = has_direction.all(axis=0) & (self.unit > 0)
         weight = jnp.ones(rows.shape[0], rows.dtype) if self.weight is None else self.weight
-        count = jnp.sum(weight) * self.unit
+        count = jnp.sum(weight) * jnp.where(self.unit > 0, self.unit, 1)
         weight = jnp.expand_dims(weight / jnp.sum(weight), range(1, rows.ndim))
         mean = jnp.sum(weight * rows, axis=0)
         centered = rows - mean[None]
         error = jnp.sum(weight * centered, axis=0)
         squares = jnp.sum(weight[..., 0] * dot(centered, centered), axis=0)
-        return count, mean, squares - dot(error, error)
+        return valid, count, mean, squares - dot(error, error)
 
 
 def read(x: Any, sample_weight: Any) -> tuple[Specimens, np.dtype]:
@@ -48,6 +53,7 @@ def read(x: Any, sample_weight: Any) -> tuple[Specimens, np.dtype]:
         weight, unit = checks.sample_weights(sample_weight, given.shape[0], dtype)
         if not is_traced(weight):
             checks.check_some_weight(np.count_nonzero(weight))
+            unit = max(unit, float(np.finfo(dtype).tiny))  # A unit of 0 means no weight at all.
     rows = checks.dense_rows(given, weight)
     put = partial(as_array, dtype=dtype, beside=[rows])
     half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
@@ -57,10 +63,13 @@ def read(x: Any, sample_weight: Any) -> tuple[Specimens, np.dtype]:
 
 @partial(jax.jit, static_argnums=2)
 def estimate(rows: Specimens, cap: Array, estimator: Estimator) -> Parameters:
-    count, mean, c = rows.moments()
+    valid, count, mean, c = rows.moments()
+    valid, cap = valid & (cap > 0), stand_in(cap > 0, cap, 1)
     dim, (direction, r) = mean.shape[-1], polar(mean)
     if estimator == "ml":
-        return Parameters.of(direction, maximum_likelihood(r, c, dim, cap), dim * mean)
+        kappa = maximum_likelihood(r, c, dim, cap)
+        return Parameters.of(direction, kappa, dim * mean).nan_unless(valid)
     counts = jnp.broadcast_to(count, (*r.shape, 1))
     kappa = marginal(counts, r[..., None], c[..., None], dim, cap)
-    return Parameters(direction, kappa, jnp.zeros_like(mean))  # Its κ is 0 all around the origin.
+    # This κ is 0 all around the origin, so there is no tangent for `tilt` to carry.
+    return Parameters(direction, kappa, jnp.zeros_like(mean)).nan_unless(valid)

@@ -18,7 +18,7 @@ from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, 
 from vmfjax._distribution import angle, formulas, parameters, specimens
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._leaves import Interpreted, are_arrays
+from vmfjax._leaves import Interpreted, are_arrays, computed
 
 # Checkpoints and pickles know the leaves by these names. `of_leaves` says what they mean.
 _LEAVES = "mean_direction", "concentration", "_origin"
@@ -177,7 +177,9 @@ class VonMisesFisher(Interpreted[Parameters]):
     @property
     def mean_direction(self) -> Array:
         """The unit vector m, in float32 or float64."""
-        return (self._meaning if are_arrays(self._leaves) else self._leaves)[0]
+        if not are_arrays(self._leaves):
+            return self._leaves[0]
+        return computed(parameters.mean_direction, *self._meaning[:2])
 
     @property
     def concentration(self) -> Array:
@@ -221,7 +223,7 @@ class VonMisesFisher(Interpreted[Parameters]):
 
     def stddev(self) -> Array:
         """The standard deviation of each coordinate."""
-        return jnp.sqrt(self.variance())
+        return formulas.stddev(self._meaning, self.dtype)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
@@ -241,13 +243,11 @@ class VonMisesFisher(Interpreted[Parameters]):
         It is accurate at any κ, and forms x − m for each pair. For every row against every
         member of a batch, `pairwise_log_prob` and `pairwise_kl` take far less time and memory.
         """
-        q, points = self._with_points(x)
-        _checks.broadcast("x", points.shape[:-1], self.batch_shape)
-        return formulas.log_prob(q, points)
+        return formulas.log_prob(*self._with_broadcast_points(x))
 
     def prob(self, x: ArrayLike) -> Array:
         """The density. In many dimensions it overflows, where `log_prob` does not."""
-        return jnp.exp(self.log_prob(x))
+        return formulas.prob(*self._with_broadcast_points(x))
 
     def pairwise_log_prob(self, x: ArrayLike) -> Array:
         """`log_prob` of every row under every member, of shape `x.shape[:-1] + batch_shape`.
@@ -314,6 +314,11 @@ class VonMisesFisher(Interpreted[Parameters]):
         if x.size > _FOLDED and is_traced(self) and not is_traced(value):
             x = opaque(x, x)
         return self._in_precision(x.dtype), x
+
+    def _with_broadcast_points(self, value: ArrayLike) -> tuple[Parameters, Array]:
+        q, points = self._with_points(value)
+        _checks.broadcast("x", points.shape[:-1], self.batch_shape)
+        return q, points
 
     def _paired_with(
         self, p: "VonMisesFisher", broadcast: bool = True

@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from vmfjax._arrays import nan_unless
-from vmfjax._backend import standard_rules, while_loop
+from vmfjax._backend import depend_on, standard_rules, while_loop
 from vmfjax._em.options import Options
 from vmfjax._em.statistics import Statistics, expect
 from vmfjax._em.update import Params, maximize
+from vmfjax._masking import nan_tangent_unless
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag
 
@@ -55,7 +55,7 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
     start: tuple[Array, ...] = jnp.uint32(0), jnp.zeros_like(b), b, b, pairs
     with jax.default_matmul_precision("highest"):
         x = while_loop(go, step, start, b)[1]
-    return nan_unless(jnp.abs(matvec(x) - b).max() <= eps**0.3, x) * size
+    return jnp.where(jnp.abs(matvec(x) - b).max() <= eps**0.3, x * size, jnp.nan)
 
 
 def _zero_tangent(a: Any) -> Any:
@@ -68,7 +68,7 @@ def attach(
     params: Params, stats: Statistics, data: Data, options: Options, converged: Flag
 ) -> Found:
     """The first two, with the derivatives that they have as functions of `data` and `options`."""
-    return params, stats
+    return depend_on((params, stats), data, options, converged)
 
 
 @attach.defjvp
@@ -94,7 +94,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)
     # With tol=0 a fit never reports convergence, but may well be at its fixed point.
     settled = converged | (jnp.sum((moved.sums - stats.sums) ** 2) < 1e-10 * jnp.sum(stats.sums**2))
-    d_stats = unravel(nan_unless(settled, ds) * units)
+    d_stats = unravel(nan_tangent_unless(settled, ds) * units)
     return (params, stats), (m_step(d_data, d_stats, d_options), d_stats)
 
 

@@ -6,9 +6,11 @@ from typing import Any, Literal, Self
 import numpy as np
 from jax.tree_util import register_dataclass
 
+from vmfjax._arrays import floating
 from vmfjax._backend import is_traced, to_host
 from vmfjax._checks import check_integer, check_number, check_option, check_positive
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
+from vmfjax._masking import nan_unless
 
 Assignment = Literal["soft", "hard"]
 FitMethod = Literal["table", "ode", "closed_form", "natural"]
@@ -66,7 +68,8 @@ def _checked_concentration(concentration: Any, count: int, tied: bool) -> Any:
             f"got shape {np.shape(concentration)}."
         )
     if is_traced(concentration):
-        return concentration
+        (kappa,) = floating(concentration)
+        return nan_unless((kappa >= 0) & (kappa < np.inf), kappa)
     concentration = np.asarray(to_host(concentration), float)
     for value in concentration.flat:
         check_positive("concentration", float(value))

@@ -23,6 +23,7 @@ class ByProduct(NamedTuple):
 
     natural: FloatDK
     bias: FloatK
+    factors: FloatK | None = None  # See `Scorer`.
 
     def scores(self, block: Block) -> FloatNK:
         scores = block.project(self.natural)
@@ -37,6 +38,7 @@ class ByDistance(NamedTuple):
     slopes: FloatK
     at_mode: FloatK
     tilt: ByProduct | None
+    factors: FloatK | None
 
     def at(self, block: Block, distances: FloatNK) -> FloatNK:
         scores = self.at_mode[None] - self.slopes[None] / 2 * distances
@@ -57,6 +59,9 @@ class Scorer(NamedTuple):
     at_mode: FloatK
     tight: Flag  # Whether products are too coarse.
     tilt: ByProduct | None = None  # Zero in value; it carries derivatives where κ = 0.
+    # The weights that are at or near 0, and 1 for the others. Their logarithm is then left out of
+    # `at_mode`. Only the soft kernels apply them.
+    factors: FloatK | None = None
 
     @classmethod
     def of_distances(cls, directions: FloatKD, slope: Any, tight: Flag) -> "Scorer":
@@ -84,10 +89,11 @@ class Scorer(NamedTuple):
         bias = self.at_mode - self.slopes
         if self.tilt is not None:
             natural, bias = natural + self.tilt.natural, bias + self.tilt.bias
-        return ByProduct(natural, bias)
+        return ByProduct(natural, bias, self.factors)
 
     def by_distance(self, data: Data) -> ByDistance:
-        return ByDistance(Centers.of(data, self.directions), self.slopes, self.at_mode, self.tilt)
+        centers = Centers.of(data, self.directions)
+        return ByDistance(centers, self.slopes, self.at_mode, self.tilt, self.factors)
 
     def apply(self, data: Data, f: Callable[[Form, int], T]) -> T:
         """`f` of the form that suits these scores and rows, and of its width. It may be padded."""
@@ -115,11 +121,11 @@ def all_scores(block: Block, form: Form) -> FloatNK:
 
 
 def log_density(block: Block, form: Form) -> FloatN:
-    return soften(form.scores(block), floored=True)[2]
+    return soften(form.scores(block), floored=True, factors=form.factors)[2]
 
 
 def responsibilities(block: Block, form: Form) -> FloatNK:
-    odds, total, _ = soften(form.scores(block), floored=False)
+    odds, total, _ = soften(form.scores(block), floored=False, factors=form.factors)
     return odds * (1 / total)[:, None]
 
 

@@ -3,10 +3,8 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 from jax.custom_batching import sequential_vmap
 
-from vmfjax._arrays import nan_gradient
 from vmfjax._backend import best_of, is_traced, on_accelerator, stop_gradient
 from vmfjax._em import implicit
 from vmfjax._em.collapse import spurious_likelihood
@@ -16,6 +14,7 @@ from vmfjax._em.starts import begin
 from vmfjax._em.starts.randomness import derive, seed_of
 from vmfjax._em.statistics import Statistics, expect
 from vmfjax._em.update import Params
+from vmfjax._masking import nan_gradient
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Scalar, Seed
 
@@ -63,6 +62,6 @@ def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
     if not options.hard:
         found = implicit.attach(*found, data, replace(options, tol=None), run.converged)
         if init is not None:  # A finished fit has forgotten its start; an unfinished one has not.
-            found = jax.tree.map(lambda a: nan_gradient(a, init, ~run.converged), found)
+            found = nan_gradient(found, init, ~run.converged)
         history = nan_gradient(history, (data.weight, found[0].weights, init))
     return run._replace(params=found[0], stats=found[1], history=history)

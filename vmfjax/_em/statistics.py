@@ -106,7 +106,7 @@ def _soft(block: Block, weight: FloatN, _: None, shared: tuple[Form, Centers | N
     else:
         located = form.centers.locate(block)
         scores = form.at(block, located.distances)
-    shares, total, log_density = soften(scores, floored=True)
+    shares, total, log_density = soften(scores, floored=True, factors=form.factors)
     shares *= (weight / total)[:, None]
     counts, objective = sum_along(shares, 0), (weight * log_density).sum()
     if located is None:

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from vmfjax import approx
-from vmfjax._arrays import nan_unless
 from vmfjax._backend import call, namespace, replace_rows
 from vmfjax._distribution.concentration import marginal, maximum_likelihood, pool
 from vmfjax._em.distances import finest_spread, is_tight, tight_spread
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics
+from vmfjax._masking import with_value
 from vmfjax._radial.log_partition import circular_variance, log_density_at_mode
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, FloatK, FloatKD, Scalar
@@ -53,9 +53,10 @@ class Params(NamedTuple):
         """With the exact normalizer and known directions, whatever the method and estimator."""
         return Params.of(self.weights, self.directions, self.kappa)
 
-    def scorer(self) -> Scorer:
+    def scorer(self, logits: FloatK | None = None) -> Scorer:
+        """`logits`, if given, take the place of the weights' logarithms."""
         dim, slopes = self.directions.shape[1], self.kappa
-        at_mode = log_weights(self.weights) + self.at_mode
+        at_mode = (log_weights(self.weights) if logits is None else logits) + self.at_mode
         if self.posterior_kappa is not None:
             # An uncertain direction counts as its posterior mean, which is shorter than 1.
             loss = self.kappa * circular_variance(self.posterior_kappa, dim)
@@ -94,8 +95,7 @@ def marginal_concentrations(data: Data, stats: Statistics, options: Options) -> 
 
 
 def fixed_concentrations(data: Data, options: Options) -> FloatK:
-    kappa = data.xp.broadcast_to(data.xp.asarray(options.concentration, data.dtype), options.count)
-    return nan_unless(kappa >= 0, kappa)
+    return data.xp.broadcast_to(data.xp.asarray(options.concentration, data.dtype), options.count)
 
 
 def _concentrations(
@@ -133,6 +133,8 @@ def maximize(data: Data, stats: Statistics, previous: Params, options: Options) 
     weights = counts = xp.where(dead, 0, stats.counts)
     if options.min_weight is not None:
         weights = counts / counts.sum()
+    else:  # An empty component's weight is 0, but it may still have a derivative.
+        weights = with_value(dead, 0, stats.counts)
 
     lost = dead | (norms == 0)
     directions = stats.sums * (1 / xp.where(lost, 1, norms))[:, None]
@@ -141,7 +143,7 @@ def maximize(data: Data, stats: Statistics, previous: Params, options: Options) 
         return Params.of_centers(directions)
 
     stats, r = stats._replace(counts=counts), xp.where(dead, 0, norms / xp.where(dead, 1, counts))
-    kappa, at_mode = _concentrations(data, stats, weights, r, options)
+    kappa, at_mode = _concentrations(data, stats, xp.where(dead, 0, weights), r, options)
     if not (options.tied or options.fixed):
         kappa = xp.where(dead, previous.kappa, kappa)
         at_mode = xp.where(dead, previous.at_mode, at_mode)

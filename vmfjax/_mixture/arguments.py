@@ -1,18 +1,24 @@
 """From a caller's key, rows and `init` to what `solve` takes."""
 
+from collections.abc import Callable
 from dataclasses import is_dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from vmfjax import _checks
-from vmfjax._arrays import normalize
+from vmfjax._arrays import normalize, unit_or_stand_in
 from vmfjax._backend import is_traced, to_host
 from vmfjax._em.options import STARTS, Options
+from vmfjax._masking import nan_unless
 from vmfjax._mixture.model import Mixture, parameters
 from vmfjax._rows.base import Rows
+from vmfjax._rows.data import Input
 from vmfjax._types import Array, IntN
+
+T = TypeVar("T")
 
 
 def key_data(key: Any) -> Array:
@@ -45,6 +51,17 @@ def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
     return placement.store(labels.astype(np.int32))
 
 
+def run_fit(fit: Callable[..., T], key: Any, given: Input, init: Any, options: Options) -> T:
+    """`fit(data, key, init, options)` on rows that have been read, from a caller's arguments."""
+    key, (init, options) = key_data(key), read_start(init, given.rows, options)
+    if options.start == "labels" and is_traced(init):
+        # Labels have no NaN. So traced ones that are out of range make the weights invalid.
+        in_range = ((init >= -1) & (init < options.count)).all()
+        given = replace(given, unit=jnp.where(in_range, given.unit, np.nan))
+        init = jnp.clip(init, -1, options.count - 1)
+    return given.run(fit, key, init, options)
+
+
 def _check_given(arrays: Any, shape: tuple[int, ...], rows: Rows, count: int) -> None:
     if shape != (count, rows.shape[1]):
         raise ValueError(
@@ -72,7 +89,10 @@ def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
     elif (given := _checks.as_numbers("init", init)).ndim == 2:
         given = given if is_traced(given) else to_host(given).astype(float)
         with np.errstate(all="ignore"):
-            kind, given = "centers", normalize(1.0 * given).astype(rows.dtype)
+            unit = (
+                nan_unless(*unit_or_stand_in(1.0 * given)) if is_traced(given) else normalize(given)
+            )
+            kind, given = "centers", unit.astype(rows.dtype)
         _check_given([given], given.shape, rows, options.count)
     else:
         kind, given = "labels", _labels(given, rows, options.count)

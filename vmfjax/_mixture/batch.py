@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
-from vmfjax._arrays import nan_gradient
-from vmfjax._backend import is_traced
+from vmfjax._backend import is_traced, weighted_odds
 from vmfjax._distribution import formulas
 from vmfjax._distribution.parameters import Parameters
+from vmfjax._masking import nan_gradient, nan_unless
 from vmfjax._mixture.weights import Weights
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.base import Rows
@@ -32,30 +32,57 @@ def checked_points(x: Any, batch_shape: tuple[int, ...]) -> Array:
     return x if is_traced(x) or not x.size else dense_rows(x.reshape(-1, dim)).reshape(x.shape)
 
 
-def _scores(log_weights: Array, q: Parameters, x: Array) -> Array:
-    ratios = formulas.log_ratio(q, x[..., None, :])
-    return ratios + jnp.broadcast_to(log_weights, ratios.shape).astype(ratios.dtype)
+def _log_ratios(weights: Weights, q: Parameters, x: Array) -> tuple[Array, Weights, Array]:
+    """Whether each row and its mixture are valid; and on stand-ins, weights and log densities."""
+    ratios, valid = formulas.log_ratio(q, x[..., None, :])
+    valid_weights, weights = jax.tree.map(
+        lambda a: jnp.expand_dims(a, range(ratios.ndim - q.kappa.ndim)), weights.or_stand_in()
+    )
+    return valid.all(axis=-1) & valid_weights, weights, ratios
+
+
+def _odds(weights: Weights, q: Parameters, x: Array) -> tuple[Array, Array, Array]:
+    """Validity, each component's weight × density over exp(top), and `top`."""
+    valid, weights, ratios = _log_ratios(weights, q, x)
+    log, factors = weights.split(ratios.dtype)
+    return valid, *weighted_odds(ratios + log, factors, axis=-1)
 
 
 @jax.jit
-def log_prob(log_weights: Array, q: Parameters, x: Array) -> Array:
-    return jax.nn.logsumexp(_scores(log_weights, q, x), axis=-1) - log_area(q.dim)
+def log_prob(weights: Weights, q: Parameters, x: Array) -> Array:
+    valid, odds, top = _odds(weights, q, x)
+    return nan_unless(valid, top[..., 0] + jnp.log(odds.sum(axis=-1)) - log_area(q.dim))
 
 
 @jax.jit
-def responsibilities(log_weights: Array, q: Parameters, x: Array) -> Array:
-    return jax.nn.softmax(_scores(log_weights, q, x))
+def responsibilities(weights: Weights, q: Parameters, x: Array) -> Array:
+    valid, odds, _ = _odds(weights, q, x)
+    return nan_unless(valid, odds / odds.sum(axis=-1, keepdims=True))
 
 
 @jax.jit
-def predict(log_weights: Array, q: Parameters, x: Array) -> Array:
-    scores = _scores(log_weights, q, x)
-    return jnp.where(jnp.isnan(scores).any(axis=-1), -1, scores.argmax(axis=-1).astype(np.int32))
+def predict(weights: Weights, q: Parameters, x: Array) -> Array:
+    valid, weights, ratios = _log_ratios(weights, q, x)
+    labels = (ratios + weights.log.astype(ratios.dtype)).argmax(axis=-1)
+    return jnp.where(valid, labels.astype(np.int32), -1)
 
 
 @jax.jit
-def mean(weights: Array, q: Parameters) -> Array:
-    return jnp.sum(weights[..., None] * formulas.mean(q), axis=-2)
+def mean(weights: Weights, q: Parameters) -> Array:
+    (valid_weights, weights), valid = weights.or_stand_in(), ~jnp.isnan(q.kappa)
+    means = formulas.mean(q.or_stand_in(valid))
+    total = jnp.sum(weights.plain[..., None] * means, axis=-2)
+    return nan_unless(valid_weights & valid.all(axis=-1), total)
+
+
+def _chosen(leaf: Array, labels: Array, rank: int) -> Array:
+    """For each label, that component of its own mixture. A batch of mixtures has `rank` axes."""
+    if not any(jax.typeof(leaf).sharding.spec):
+        return leaf[(*jnp.indices(leaf.shape[:rank], sparse=True), labels)]
+    # An explicitly sharded array cannot be indexed by arrays. So this sums a one-hot selection.
+    axis, leaf = labels.ndim, jnp.expand_dims(leaf, range(labels.ndim - rank))
+    hot = labels[..., None] == jnp.expand_dims(jnp.arange(leaf.shape[axis]), range(axis))
+    return jnp.where(jnp.expand_dims(hot, range(hot.ndim, leaf.ndim)), leaf, 0).sum(axis=axis)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -64,10 +91,15 @@ def sample(
 ) -> tuple[Array, Array]:
     """Draws, and the components that they came from."""
     (label_key, key), (*batch_shape, count) = jax.random.split(key), q.kappa.shape
+    valid, weights = weights.or_stand_in()
     if batch_shape:
         labels = jax.random.categorical(label_key, weights.log, shape=(*shape, *batch_shape))
     else:  # This needs no number for each draw and component.
         labels = jax.random.choice(label_key, count, shape, p=weights.plain)
-    members = (*jnp.indices(batch_shape, sparse=True), labels)
-    x = formulas.sample(jax.tree.map(lambda a: a[members], q), key, (), dtype)
-    return jnp.asarray(nan_gradient(x, weights.log)), labels
+    chosen = jax.tree.map(lambda leaf: _chosen(leaf, labels, len(batch_shape)), q)
+    x = formulas.sample(chosen, key, (), dtype)
+    # The choice is discrete, so each draw's derivative in its own mixture's weights is NaN.
+    of_mixture = nan_gradient(jnp.zeros_like(valid, dtype), weights, jnp.ones_like(valid))
+    of_draw = jnp.expand_dims(of_mixture, range(len(shape))) + jnp.zeros_like(labels, dtype)
+    x = nan_gradient(x, of_draw, jnp.ones_like(labels, bool))
+    return nan_unless(jnp.expand_dims(valid, range(len(shape))), x), labels

@@ -17,9 +17,11 @@ from vmfjax._em.loop import Run
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.solve import exact_posterior, solve
 from vmfjax._em.update import at_cap
-from vmfjax._mixture.arguments import key_data, read_start
-from vmfjax._mixture.model import Mixture, assemble
+from vmfjax._masking import nan_unless, stand_in
+from vmfjax._mixture.arguments import run_fit
+from vmfjax._mixture.model import Mixture, mixture_of
 from vmfjax._mixture.precision import warn_of_cap
+from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
@@ -86,8 +88,11 @@ class MixtureFit:
 
 @partial(jit, static_argnums=3)
 def _information(mean: Scalar, total: Scalar, n_parameters: Count, name: str) -> Any:
-    charge = 2 if name == "aic" else namespace(total).log(total)
-    return n_parameters.astype(total.dtype) * charge - 2 * total * mean
+    xp = namespace(mean, total)
+    valid = ~xp.isnan(mean + total)
+    mean, total = stand_in(valid, mean, 1), stand_in(valid, total, 1)
+    charge = 2 if name == "aic" else xp.log(total)
+    return nan_unless(valid, n_parameters.astype(total.dtype) * charge - 2 * total * mean)
 
 
 def criterion_score(fit: MixtureFit, criterion: str) -> Array:
@@ -97,6 +102,7 @@ def criterion_score(fit: MixtureFit, criterion: str) -> Array:
     return getattr(fit, criterion) + 2 * fit._spurious[0]
 
 
+@nan_for_bad_input
 def _fit(data: Data, key: Array, init: Any, options: Options) -> MixtureFit:
     return summarize(data, solve(data, key, init, options), options)
 
@@ -115,12 +121,12 @@ def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
         "at_cap": at_cap(data, params, options),
         "_spurious": spurious,
     }
-    return MixtureFit(assemble(*params[:3]), **arrays)
+    return MixtureFit(mixture_of(params, stats, options), **arrays)
 
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:
     """A fit of rows that have been read. Its arrays stay where they were computed."""
-    return given.run(_fit, key_data(key), *read_start(init, given.rows, options))
+    return run_fit(_fit, key, given, init, options)
 
 
 def fit_mixture(

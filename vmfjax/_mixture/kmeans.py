@@ -14,14 +14,16 @@ from vmfjax._em.loop import scorer_of
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.scores import Scorer, all_scores, best_with_score, labels_of
 from vmfjax._em.solve import solve
-from vmfjax._mixture.arguments import key_data, read_start
+from vmfjax._mixture.arguments import run_fit
 from vmfjax._mixture.model import Mixture, for_each_row
 from vmfjax._mixture.precision import warn_of_blur
+from vmfjax._mixture.validity import nan_for_bad_input, nan_for_bad_rows
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
 from vmfjax._types import FloatKD, FloatN, FloatNK, IntN, Scalar
 
 
+@nan_for_bad_rows
 def nearest(data: Data, centers: FloatKD) -> IntN:
     centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
     return labels_of(data, Scorer.of_centers(data, centers))
@@ -75,6 +77,7 @@ class KMeansFit:
         return for_each_row(nearest, self.centers, self.centers.shape, x)
 
 
+@nan_for_bad_input
 def _fit(data: Data, key: Array, init: Any, options: Options) -> tuple[Any, ...]:
     run = solve(data, key, init, options)
     labels = labels_of(data, scorer_of(data, run.params, options, run.tight))
@@ -89,8 +92,7 @@ def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> tuple[KMeansFit, Scalar]:
     """A fit of rows that have been read, and their mean squared distance from their centers."""
-    start = read_start(init, given.rows, options)
-    distance, centers, labels, *rest = given.run(_fit, key_data(key), *start)
+    distance, centers, labels, *rest = run_fit(_fit, key, given, init, options)
     return KMeansFit(centers, given.rows.placement.unstore(labels), *rest), distance
 
 

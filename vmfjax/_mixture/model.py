@@ -18,10 +18,14 @@ from vmfjax._distribution.formulas import tilt_energy
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher
 from vmfjax._em import scores
+from vmfjax._em.options import Options
 from vmfjax._em.scores import ByProduct, Scorer
+from vmfjax._em.statistics import Statistics
 from vmfjax._em.update import Params
 from vmfjax._leaves import Interpreted, are_arrays, computed
+from vmfjax._masking import zero_valued
 from vmfjax._mixture import batch
+from vmfjax._mixture.validity import nan_for_bad_rows
 from vmfjax._mixture.weights import Weights, from_logits, from_weights, of_leaves
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
@@ -166,12 +170,12 @@ class Mixture(Interpreted[Weights]):
     @property
     def log_weights(self) -> Array:
         """They keep their value and gradient where `weights` underflow."""
-        return self._meaning.log
+        return self._meaning.differentiable_log()
 
     @property
     def mean(self) -> Array:
         """E[x], of shape (..., D)."""
-        return batch.mean(self.weights, self.components._meaning).astype(self.components.dtype)
+        return batch.mean(self._meaning, self.components._meaning).astype(self.components.dtype)
 
     @property
     def means(self) -> Array:
@@ -202,7 +206,7 @@ class Mixture(Interpreted[Weights]):
         if not self.batch_shape:
             return evaluate(single, self, x)
         q, points = self.components._with_points(batch.checked_points(x, self.batch_shape))
-        return several(self.log_weights, q, points)
+        return several(self._meaning, q, points)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (D,)`.
@@ -220,14 +224,29 @@ class Mixture(Interpreted[Weights]):
         return to_device(jax.tree.map(lambda a: a[kept], known), place_beside(self))
 
 
-def assemble(weights: FloatK | Weights, directions: FloatKD, kappa: FloatK) -> Mixture:
+def assemble(
+    weights: FloatK | Weights, directions: FloatKD, kappa: FloatK, tilt: FloatKD | None = None
+) -> Mixture:
     """A mixture from values that are already valid, bit for bit."""
-    leaves: Any = directions, kappa, namespace(directions).zeros_like(directions)
+    tilt = namespace(directions).zeros_like(directions) if tilt is None else tilt
+    leaves: Any = directions, kappa, tilt
     q = VonMisesFisher.tree_unflatten(
         jax.dtypes.canonicalize_dtype(kappa.dtype), Parameters(*leaves)
     )
     known = weights if isinstance(weights, Weights) else Weights.of_shares(weights)
     return object.__new__(Mixture)._fill(known.leaves(), known, q)
+
+
+def mixture_of(params: Params, stats: Statistics, options: Options) -> Mixture:
+    """The mixture of an M-step, which found `params` from `stats`."""
+    tilt = None
+    own_kappa = not options.fixed and (not options.tied or options.count == 1)
+    if is_traced(stats) and own_kappa and options.estimator == "ml":
+        # Where a component's rows cancel, κ = 0, and η = D μ to second order.
+        cancelled = (params.kappa == 0) & (params.weights > 0)
+        natural = params.directions.shape[1] * zero_valued(stats.means())
+        tilt = jnp.where(cancelled[:, None], natural, 0)
+    return assemble(params.weights, params.directions, params.kappa, tilt)
 
 
 def check_single(mixture: Any) -> None:
@@ -250,16 +269,19 @@ def parameters(mixture: Mixture, dtype: Any) -> tuple[FloatK, FloatKD, FloatK]:
     return namespace(plain).where((plain < tiny) & (log > -np.inf), tiny, plain), directions, kappa
 
 
-def scorer(mixture: Mixture, dtype: Any, posterior_kappa: FloatK | None = None) -> Scorer:
-    log, q = jax.tree.map(
-        lambda a: a.astype(dtype), (mixture.log_weights, mixture.components._meaning)
-    )
-    present = (log > -np.inf).astype(dtype)
-    even = (
-        Params.of(present, q.direction, q.kappa)._replace(posterior_kappa=posterior_kappa).scorer()
-    )
-    tilt = ByProduct(q.tilt.T, -tilt_energy(q)) if is_traced(q) else None  # It carries derivatives.
-    return even._replace(at_mode=even.at_mode + log, tilt=tilt)
+def scorer(
+    mixture: Mixture, dtype: Any, hard: bool, posterior_kappa: FloatK | None = None
+) -> Scorer:
+    """The scores under `mixture`, for hard assignments or for soft ones."""
+    weights, q = mixture._meaning, mixture.components._meaning
+    q = jax.tree.map(lambda a: a.astype(dtype), q)
+    present = (weights.log > -np.inf).astype(dtype)
+    params = Params.of(present, q.direction, q.kappa)._replace(posterior_kappa=posterior_kappa)
+    if hard or not is_traced(q):
+        return params.scorer(weights.log.astype(dtype))
+    # These two carry the derivatives at κ = 0 and at a weight of 0.
+    (log, factors), tilt = weights.split(dtype), ByProduct(q.tilt.T, -tilt_energy(q))
+    return params.scorer(log)._replace(tilt=tilt, factors=factors)
 
 
 def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -274,17 +296,20 @@ def evaluate(
     return for_each_row(algorithm, mixture, (mixture.n_components, mixture.dim), x, deliver)
 
 
-def _scorer_for(data: Data, mixture: Mixture) -> Scorer:
-    return scorer(mixture, np.promote_types(data.dtype, mixture.log_weights.dtype))
+def _scorer_for(data: Data, mixture: Mixture, hard: bool = False) -> Scorer:
+    return scorer(mixture, np.promote_types(data.dtype, mixture.weights.dtype), hard)
 
 
+@nan_for_bad_rows
 def log_prob(data: Data, mixture: Mixture) -> FloatN:
     return _scorer_for(data, mixture).each(data, scores.log_density) - log_area(data.dim)
 
 
+@nan_for_bad_rows
 def responsibilities(data: Data, mixture: Mixture) -> FloatNK:
     return _scorer_for(data, mixture).each(data, scores.responsibilities)
 
 
+@nan_for_bad_rows
 def predict(data: Data, mixture: Mixture) -> IntN:
-    return scores.labels_of(data, _scorer_for(data, mixture))
+    return scores.labels_of(data, _scorer_for(data, mixture, hard=True))

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import is_traced, namespace, place_beside, to_device, to_host
+from vmfjax._backend import is_traced, namespace, place_beside, select, to_device, to_host
 from vmfjax._checks import check_number, check_same_dim
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.implicit import refuse_gradient
@@ -16,9 +16,12 @@ from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics, expect_resolved, merge
 from vmfjax._em.update import Params, at_cap, maximize, with_posterior
-from vmfjax._mixture.model import Mixture, assemble, check_single, parameters, scorer
+from vmfjax._masking import nan_unless, stand_in
+from vmfjax._mixture.model import Mixture, check_single, mixture_of, parameters, scorer
 from vmfjax._mixture.precision import warn_of_cap
+from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._radial.log_partition import mean_length, moments
+from vmfjax._rows.checks import NoWeightError
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
 from vmfjax._types import BoolK, FloatK
@@ -33,9 +36,10 @@ def _scorer(
         mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
     if options.kmeans:
         return Scorer.of_centers(data, mixture.mean_directions.astype(data.dtype))
-    return scorer(mixture, data.dtype, posterior_kappa)
+    return scorer(mixture, data.dtype, options.hard, posterior_kappa)
 
 
+@nan_for_bad_input
 def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, BoolK]:
     previous = Params.of(*parameters(mixture, data.dtype))
     stats = expect_resolved(data, _scorer(data, mixture, options), options.hard)
@@ -45,7 +49,7 @@ def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, Bool
         uncertain = _scorer(data, mixture, options, previous.posterior_kappa)
         stats = expect_resolved(data, uncertain, options.hard)
     params = maximize(data, stats, previous, options)
-    return assemble(*params[:3]), at_cap(data, params, options)
+    return mixture_of(params, stats, options), at_cap(data, params, options)
 
 
 def _run(
@@ -109,10 +113,13 @@ class OnlineState:
 def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
     """The state in which `mixture` has been fitted to rows of that weight."""
     weights, directions, kappa = parameters(mixture, mixture.weights.dtype)
-    total = namespace(weights).asarray(total_weight, weights.dtype)
+    xp = namespace(weights)
+    total, valid = xp.asarray(total_weight, weights.dtype), xp.isfinite(weights + kappa)
+    weights, kappa = stand_in(valid, weights, 1), stand_in(valid, kappa, 1)
     sums = (weights * mean_length(kappa, mixture.dim))[:, None] * directions
-    stats = Statistics(weights, sums, 0 * total, weights * moments(kappa, mixture.dim).c)
-    return OnlineState(mixture, total, stats)
+    scatter = weights * moments(kappa, mixture.dim).c
+    counts, sums, scatter = (nan_unless(valid, a) for a in (weights, sums, scatter))
+    return OnlineState(mixture, total, Statistics(counts, sums, 0 * total, scatter))
 
 
 def online_init(mixture: Mixture) -> OnlineState:
@@ -123,6 +130,17 @@ def online_init(mixture: Mixture) -> OnlineState:
 
 
 def _advance(
+    data: Data, state: OnlineState, decay: Any, options: Options
+) -> tuple[OnlineState, BoolK]:
+    new, capped = _absorb_batch(data, state, decay, options)
+    # A batch with no weight leaves the state as it was.
+    leaves, structure = jax.tree.flatten(new)
+    leaves = select(data.unit == 0, jax.tree.leaves(state), leaves)
+    return (jax.tree.unflatten(structure, leaves) if is_traced(new) else new), capped
+
+
+@nan_for_bad_input
+def _absorb_batch(
     data: Data, state: OnlineState, decay: Any, options: Options
 ) -> tuple[OnlineState, BoolK]:
     total = state.total_weight.astype(data.dtype) + data.total_weight()
@@ -160,8 +178,8 @@ def absorb(
 
 
 def state_of(params: Params, stats: Statistics, total: Any, options: Options) -> OnlineState:
-    weights = stats.counts if options.kmeans else params.weights
-    return OnlineState(assemble(weights, params.directions, params.kappa), total, stats)
+    params = params._replace(weights=stats.counts) if options.kmeans else params
+    return OnlineState(mixture_of(params, stats, options), total, stats)
 
 
 def check_decay(decay: Any) -> None:
@@ -184,7 +202,7 @@ def online_step(
 
     Args:
         state: From `online_init` or the previous step.
-        x: A batch of rows.
+        x: A batch of rows. If all their weights are 0, the state is returned as it was.
         decay: The t-th of equal batches moves the statistics by t^(−decay). 1 averages all
             batches; smaller values forget the start sooner, and above 0.5 still converge.
 
@@ -206,4 +224,7 @@ def online_step(
         max_concentration=max_concentration,
         concentration=concentration,
     )
-    return _run(_advance, x, sample_weight, state.mixture.dim, [state, decay], options)
+    try:
+        return _run(_advance, x, sample_weight, state.mixture.dim, [state, decay], options)
+    except NoWeightError:
+        return state

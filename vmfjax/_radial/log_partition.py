@@ -5,12 +5,13 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import nan_unless
 from vmfjax._backend import custom_jvp, jit, namespace
 from vmfjax._checks import elementwise
+from vmfjax._masking import nan_unless, stand_in
 from vmfjax._radial import series
 from vmfjax._radial.negative_entropy import Pair, kl_of_mean, log_area
 
@@ -81,7 +82,12 @@ def circular_variance(kappa: Array, dim: int) -> Array:
     return moments(kappa, dim).c / (1 + mean_length(kappa, dim))
 
 
-@_with_slope(lambda kappa, dim: kappa * moments(kappa, dim).along)
+def _kl_slope(kappa: Array, dim: int) -> Array:
+    """κφ″(κ), which tends to 0 as κ grows."""
+    return namespace(kappa).where(kappa == np.inf, 0, kappa) * moments(kappa, dim).along
+
+
+@_with_slope(_kl_slope)
 def kl_to_uniform(kappa: Array, dim: int) -> Array:
     """ψ(r) − ψ(0), the divergence from the uniform law."""
     return kl_of_mean(mean_length(kappa, dim) ** 2, moments(kappa, dim).c, dim, "table")
@@ -105,8 +111,9 @@ def log_density_at_mode(kappa: Array, dim: int) -> Array:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _derivative(kappa: Array, order: int, dim: int) -> Array:
-    value = (log_normalizer, mean_length, variance)[order](nan_unless(kappa >= 0, kappa), dim)
-    return value + log_area(dim) if order == 0 else value
+    valid = kappa >= 0
+    value = (log_normalizer, mean_length, variance)[order](stand_in(valid, kappa, 1), dim)
+    return nan_unless(valid, value + log_area(dim) if order == 0 else value)
 
 
 @elementwise

@@ -1,6 +1,7 @@
 """The negative entropy ψ(r) and its derivatives. Throughout, u = r² and c = 1 − u."""
 
 import math
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, Literal
 
@@ -8,9 +9,9 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import nan_unless
 from vmfjax._backend import call, custom_jvp, namespace
 from vmfjax._checks import check_option, elementwise
+from vmfjax._masking import infinite_where, nan_unless, stand_in
 from vmfjax._radial import series
 
 Method = Literal["table", "ode"]
@@ -80,9 +81,11 @@ def _kl_of_mean_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> 
     return kl_of_mean(*primals, dim, method), kappa_over_r(*primals, dim, method) / 2 * tangents[0]
 
 
-def in_domain(r: Array) -> Array:
-    """`r`, with NaN outside [0, 1]."""
-    return nan_unless((r >= 0) & (r <= 1), r)
+def on_unit_interval(f: Callable[[Array], Array], r: Any) -> Array:
+    """`f(r)` for a function that is +∞ at r = 1. Outside [0, 1] the result is NaN."""
+    inside = (r >= 0) & (r < 1)
+    value = infinite_where(r == 1, f(stand_in(inside, r, 0.5)))
+    return nan_unless(inside | (r == 1), value)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2))
@@ -116,7 +119,7 @@ def _d2psi(r: Array, dim: int, method: Method) -> Array:
 
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _derivative(r: Array, order: int, dim: int, method: Method) -> Array:
-    return (_psi, _dpsi, _d2psi)[order](in_domain(r), dim, method)
+    return on_unit_interval(lambda r: (_psi, _dpsi, _d2psi)[order](r, dim, method), r)
 
 
 def _evaluate(r: ArrayLike, order: int, dim: int, method: Method) -> Array:

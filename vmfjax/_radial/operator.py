@@ -1,7 +1,9 @@
 """Symmetric matrices of the form identity plus rank one, held in O(D)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,9 @@ from jax.typing import ArrayLike
 
 from vmfjax._arrays import dot, floating, widen
 from vmfjax._checks import check_same_dim, vector_dim
+from vmfjax._masking import memberwise
+
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -41,15 +46,17 @@ class IdentityPlusRankOne:
     def _terms(self) -> tuple[Array, Array, Array]:
         return self._vector, self._far, jnp.where(self._far > 0, self._along, self._coefficient)
 
+    def _is_finite(self) -> Array:
+        return jnp.isfinite(self._along) & jnp.isfinite(self._across)
+
+    def _is_invertible(self) -> Array:
+        return self._is_finite() & (self._along != 0) & (self._across != 0)
+
     def matvec(self, vector: ArrayLike) -> Array:
         """The product with vectors of shape (..., D); leading axes broadcast."""
         (x,) = floating(vector, at_least=self.dtype)
         check_same_dim("vector", vector_dim("vector", x), self.shape[-1])
-        v, p, q = self._terms()
-        dtype, x = x.dtype, widen(x)
-        part = dot(v, x)[..., None] * v
-        product = self._across[..., None] * (x - p[..., None] * part) + q[..., None] * part
-        return product.astype(dtype)
+        return _matvec(self, widen(x)).astype(x.dtype)
 
     def __matmul__(self, other: ArrayLike) -> Array:
         """As for arrays: `other` is a vector (D,) or has columns (..., D, M)."""
@@ -62,16 +69,11 @@ class IdentityPlusRankOne:
 
     def inverse(self) -> "IdentityPlusRankOne":
         """The inverse, which has the same form."""
-        coefficient = -self._coefficient / self._along / self._across
-        return IdentityPlusRankOne(
-            self._vector, self._far, 1 / self._along, 1 / self._across, coefficient, self.dtype
-        )
+        return _for_each(_inverse, self._is_invertible(), self)
 
     def diagonal(self) -> Array:
         """The diagonal, of shape (..., D)."""
-        v, p, q = self._terms()
-        across, p, q = (a[..., None] for a in (self._across, p, q))
-        return (across * (1 - p * v * v) + q * v * v).astype(self.dtype)
+        return _for_each(diagonal, self._is_finite(), self)
 
     def trace(self) -> Array:
         """The sum of the eigenvalues."""
@@ -79,16 +81,52 @@ class IdentityPlusRankOne:
 
     def logdet(self) -> Array:
         """The logarithm of the determinant."""
-        value = jnp.log(self._along) + (self.shape[-1] - 1) * jnp.log(self._across)
-        return value.astype(self.dtype)
+        return _for_each(_logdet, self._is_invertible(), self)
 
     def to_dense(self) -> Array:
         """The matrices as an array of shape (..., D, D)."""
-        v, p, q = self._terms()
-        outer = v[..., :, None] * v[..., None, :]
-        eye = jnp.broadcast_to(jnp.eye(self.shape[-1], dtype=v.dtype), outer.shape)
-        across, p, q = (a[..., None, None] for a in (self._across, p, q))
-        return (across * (eye - p * outer) + q * outer).astype(self.dtype)
+        return _for_each(to_dense, self._is_finite(), self)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.to_dense(), dtype)
+
+
+@partial(jax.jit, static_argnums=0)
+def _for_each(f: Callable[[IdentityPlusRankOne], T], regular: Array, a: IdentityPlusRankOne) -> T:
+    return memberwise(regular, f, a)
+
+
+@jax.jit
+def _matvec(a: IdentityPlusRankOne, x: Array) -> Array:
+    def product(a: IdentityPlusRankOne, x: Array) -> Array:
+        v, p, q = a._terms()
+        part = dot(v, x)[..., None] * v
+        return a._across[..., None] * (x - p[..., None] * part) + q[..., None] * part
+
+    shape, rank = jnp.broadcast_shapes(a._far.shape, x.shape[:-1]), a._far.ndim
+    a = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape[rank:]), a)
+    x = jnp.broadcast_to(x, a._vector.shape)
+    return memberwise(a._is_finite() & jnp.isfinite(x).all(axis=-1), product, a, x)
+
+
+def _inverse(a: IdentityPlusRankOne) -> IdentityPlusRankOne:
+    coefficient = -a._coefficient / a._along / a._across
+    return IdentityPlusRankOne(a._vector, a._far, 1 / a._along, 1 / a._across, coefficient, a.dtype)
+
+
+def _logdet(a: IdentityPlusRankOne) -> Array:
+    return (jnp.log(a._along) + (a.shape[-1] - 1) * jnp.log(a._across)).astype(a.dtype)
+
+
+def diagonal(a: IdentityPlusRankOne) -> Array:
+    v, p, q = a._terms()
+    across, p, q = (term[..., None] for term in (a._across, p, q))
+    return (across * (1 - p * v * v) + q * v * v).astype(a.dtype)
+
+
+def to_dense(a: IdentityPlusRankOne) -> Array:
+    v, p, q = a._terms()
+    outer = v[..., :, None] * v[..., None, :]
+    eye = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=v.dtype), outer.shape)
+    across, p, q = (term[..., None, None] for term in (a._across, p, q))
+    return (across * (eye - p * outer) + q * outer).astype(a.dtype)

@@ -3,6 +3,7 @@
 They are written in squared lengths, never lengths, so all derivatives are right at the origin.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import dot, floating, magnitude, nan_unless, widen
+from vmfjax._arrays import dot, floating, magnitude, widen
 from vmfjax._checks import check_same_dim, vector_dim
+from vmfjax._masking import memberwise, nan_unless, stand_in
 from vmfjax._radial import series
 from vmfjax._radial.log_partition import Moments, moments_from_root
 from vmfjax._radial.negative_entropy import Pair, curvature, kappa_over_r, kl_of_mean, log_area
@@ -28,14 +30,20 @@ def _vectors(name: str, value: ArrayLike) -> Array:
 def _squares(mean: Array) -> Pair:
     """u = μ·μ and c = 1 − u; NaN outside the unit ball."""
     u = dot(mean, mean)
-    u = nan_unless(u <= 1, u)
+    u = jnp.where(u <= 1, u, jnp.nan)
     return u, 1 - u
+
+
+def _is_inside(mean: Array) -> Array:
+    """Whether each mean lies in the open unit ball, where all these functions are smooth."""
+    return dot(mean, mean) < 1
 
 
 @jax.jit
 def _negative_entropy(mean: Array) -> Array:
     dim = mean.shape[-1]
-    return kl_of_mean(*_squares(mean), dim, "table") - log_area(dim)
+    kl = memberwise(_is_inside(mean), lambda mu: kl_of_mean(*_squares(mu), dim, "table"), mean)
+    return kl - log_area(dim)
 
 
 def negative_entropy(mean: ArrayLike) -> Array:
@@ -46,8 +54,11 @@ def negative_entropy(mean: ArrayLike) -> Array:
 
 @jax.jit
 def _to_natural(mean: Array) -> Array:
-    factor = kappa_over_r(*_squares(mean), mean.shape[-1])[..., None]
-    return jnp.where((mean == 0) & jnp.isinf(factor), 0, factor) * mean
+    def gradient(mean: Array) -> Array:
+        factor = kappa_over_r(*_squares(mean), mean.shape[-1])[..., None]
+        return jnp.where((mean == 0) & jnp.isinf(factor), 0, factor) * mean
+
+    return memberwise(_is_inside(mean), gradient, mean)
 
 
 def mean_to_natural(mean: ArrayLike) -> Array:
@@ -69,10 +80,17 @@ def _to_mean(natural: Array) -> Array:
     return _moments(natural).across[..., None] * natural
 
 
+@partial(jax.jit, static_argnums=0)
+def _of_finite(f: Callable[[Array], Array], natural: Array) -> Array:
+    """`f(natural)`, and NaN for a vector that is not finite."""
+    finite = jnp.isfinite(natural).all(axis=-1)
+    return nan_unless(finite, f(stand_in(finite, natural, 1)))
+
+
 def natural_to_mean(natural: ArrayLike) -> Array:
     """μ = ∇Φ(η) = φ′(‖η‖) η/‖η‖."""
     natural = _vectors("natural", natural)
-    return _to_mean(widen(natural)).astype(natural.dtype)
+    return _of_finite(_to_mean, widen(natural)).astype(natural.dtype)
 
 
 @jax.custom_jvp
@@ -89,7 +107,7 @@ _log_partition.defjvps(lambda tangent, _, natural: dot(_to_mean(natural), tangen
 def log_partition(natural: ArrayLike) -> Array:
     """Φ(η) = φ(‖η‖) = log ∫ exp(η·x) dx. Its gradient is `natural_to_mean`."""
     natural = _vectors("natural", natural)
-    return _log_partition(widen(natural))
+    return _of_finite(_log_partition, widen(natural))
 
 
 @partial(jax.jit, static_argnums=4)
@@ -118,6 +136,16 @@ def divergence(a: Pair, b: Pair, gap: Array, distance2: Array, dim: int) -> Arra
     return (jnp.where(near, remainder, direct) + kappa_over_r(u_b, c_b, dim) * distance2) / 2
 
 
+@jax.jit
+def _bregman_divergence(a: Array, b: Array) -> Array:
+    def of_means(a: Array, b: Array) -> Array:
+        gap, distance2 = dot(a - b, a + b), dot(a - b, a - b)
+        return divergence(_squares(a), _squares(b), gap, distance2, a.shape[-1])
+
+    a, b = jnp.broadcast_arrays(a, b)
+    return memberwise(_is_inside(a) & _is_inside(b), of_means, a, b)
+
+
 def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
     """Ψ(a) − Ψ(b) − ∇Ψ(b)·(a − b) = KL(p_a ‖ p_b), for mean parameters inside the unit ball.
 
@@ -126,9 +154,7 @@ def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
     a, b = floating(a, b)
     dim = vector_dim("a", a)
     check_same_dim("b", vector_dim("b", b), dim)
-    a, b = jnp.broadcast_arrays(widen(a), widen(b))
-    gap, distance2 = dot(a - b, a + b), dot(a - b, a - b)
-    return divergence(_squares(a), _squares(b), gap, distance2, dim)
+    return _bregman_divergence(widen(a), widen(b))
 
 
 def _rank_one_part(mean: Array, direction: Array) -> tuple[Array, Array, Array]:
@@ -150,11 +176,14 @@ def covariance_at(
 
 @partial(jax.jit, static_argnums=1)
 def _hessian(mean: Array, dtype: np.dtype) -> IdentityPlusRankOne:
-    dim, (u, c) = mean.shape[-1], _squares(mean)
-    direction = mean / jnp.sqrt(jnp.maximum(u, 0.25))[..., None]  # Used only far from 0.
-    vector, far, coefficient = _rank_one_part(mean, direction)
-    eigenvalues = curvature(u, c, dim), kappa_over_r(u, c, dim)
-    return IdentityPlusRankOne(vector, far, *eigenvalues, coefficient, dtype)
+    def operator(mean: Array) -> IdentityPlusRankOne:
+        dim, (u, c) = mean.shape[-1], _squares(mean)
+        direction = mean / jnp.sqrt(jnp.maximum(u, 0.25))[..., None]  # Used only far from 0.
+        vector, far, coefficient = _rank_one_part(mean, direction)
+        eigenvalues = curvature(u, c, dim), kappa_over_r(u, c, dim)
+        return IdentityPlusRankOne(vector, far, *eigenvalues, coefficient, dtype)
+
+    return memberwise(_is_inside(mean), operator, mean)
 
 
 def hessian(mean: ArrayLike) -> IdentityPlusRankOne:

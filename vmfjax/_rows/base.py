@@ -162,6 +162,10 @@ class Rows(ABC):
         """These rows with their `scales`, which the other methods rely on."""
         return self
 
+    def has_direction(self) -> Any:
+        """Whether each row has one. Only traced rows may lack it; blocks give them a stand-in."""
+        return np.True_
+
     def rounded(self, count: int) -> int:
         """How many components to pass for `count`, so that similar fits share their compiling."""
         return count

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import nan_unless, widen
+from vmfjax._arrays import widen
 from vmfjax._backend import dot, is_traced, namespace, place_beside, to_device, to_host
 from vmfjax._checks import MAX_INDEX, as_numbers, working_dtype
+from vmfjax._masking import nan_unless, stand_in
 
 
 class RowError(ValueError):
@@ -119,7 +120,11 @@ def _without_extremes(x: np.ndarray, dtype: Any) -> Array:
 
 
 def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
-    """Checked weights over their largest, and that largest. Bad traced weights become NaN."""
+    """Checked weights over their largest, and that largest.
+
+    Traced weights cannot be checked. If they are all zero, the largest is 0, and if one is negative
+    or not finite, it is NaN. In both cases the weights that are returned are stand-ins.
+    """
     if weights is None:
         return np.broadcast_to(np.ones((), dtype), n_rows), 1.0
     weights = as_numbers("sample_weight", weights)
@@ -132,9 +137,12 @@ def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
         )
     if is_traced(weights):
         weights = widen(weights) if weights.dtype.kind in "fV" else weights.astype(dtype)
-        weights = nan_unless(weights >= 0, weights)
+        valid = ((weights >= 0) & (weights < np.inf)).all()
         largest = jax.lax.stop_gradient(weights.max())
-        return (weights / largest).astype(dtype), largest.astype(dtype)
+        usable = valid & (largest >= jnp.finfo(weights.dtype).tiny)
+        weights = stand_in(usable, weights, 1) / jnp.where(usable, largest, 1)
+        largest = jnp.maximum(largest.astype(dtype), np.finfo(dtype).tiny) * usable.astype(dtype)
+        return weights.astype(dtype), nan_unless(valid, largest)
     weights = np.asarray(jax.device_get(weights), np.float64)
     bad = ~(np.isfinite(weights) & (weights >= 0))
     if bad.any():
@@ -147,9 +155,13 @@ def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
     return (weights / largest).astype(dtype), largest
 
 
+class NoWeightError(ValueError):
+    """Every row has weight 0."""
+
+
 def check_some_weight(n_weighted: Any) -> None:
     if n_weighted == 0:
-        raise ValueError("sample_weight is zero for every row, so there is nothing to fit.")
+        raise NoWeightError("sample_weight is zero for every row, so there is nothing to fit.")
 
 
 def check_count(count: int, shape: tuple[int, ...], n_weighted: int) -> None:

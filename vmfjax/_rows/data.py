@@ -25,7 +25,7 @@ class Data:
     rows: Rows
     weight: FloatN  # In storage order, and at most 1.
     mass: Scalar  # Its sum.
-    unit: Scalar  # The sample weight that 1 stands for.
+    unit: Scalar  # The sample weight that 1 stands for; 0 or NaN for bad traced weights.
     row_share: Scalar  # The share of the weight that counts as one row; a sample keeps the whole's.
     size: int = field(metadata={"static": True})  # The rows; of a sample, those asked for.
 
@@ -106,7 +106,7 @@ def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Dat
     if given is not None:
         # Weights are repeats. Where they are too small for that, the rows that matter are counted.
         distinct = xp.sqrt(stop_gradient(weight)).sum() ** 2 / mass
-        n_rows = stop_gradient(xp.maximum(mass * unit, distinct))
+        n_rows = stop_gradient(xp.fmax(mass * unit, distinct))
     return Data(rows.scaled(rows.scales()), weight, mass, unit, 1 / n_rows, size)
 
 

@@ -104,6 +104,9 @@ def read(x: Any, sample_weight: Any, count: int, *others: Any, fitting: bool = F
             checks.check_some_weight(n_weighted := int(counts.sum()))
             shared_unit = float(units[counts > 0].max())
             weight, unit = weight * min(unit / shared_unit, 1.0), shared_unit
+            unit = max(
+                unit, float(np.finfo(rows.dtype).tiny)
+            )  # A unit of 0 means no weight at all.
         weight = rows.placement.store(weight)
     if fitting:
         checks.check_count(count, rows.shape, n_weighted)

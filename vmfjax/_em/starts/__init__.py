@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from vmfjax._arrays import nan_unless
 from vmfjax._backend import dot
 from vmfjax._em import tuning
 from vmfjax._em.loop import scorer_of
@@ -96,9 +95,7 @@ def begin(data: Data, seed: Seed, init: Any, options: Options) -> Params | Stati
             return _held(data, given, options)
         return maximize(data, seeding.around(data, init), given, options.for_start(tied=True))
     if options.start == "labels":
-        valid = ((init >= -1) & (init < options.count)).all()
         stats = of_labels(data, init, options.count)
-        stats = stats._replace(counts=nan_unless(valid, stats.counts))
         return _from(data, stats, options, options.tied)
     if options.start == "random" or options.count == 1:
         stats = seeding.random_partition(data, seed, options.count)

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._arrays import nan_unless
+from vmfjax._arrays import has_direction
 from vmfjax._backend import FEW_LABELS, HIGHEST, dot, if_needed, matmul, one_hot, top_k
+from vmfjax._masking import stand_in
 from vmfjax._rows.base import Kind, ceil_div, summed_at_once
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
@@ -57,9 +58,12 @@ class DenseBlock(NamedTuple):
 
 
 def _inverse_length(x: Array) -> Array:
-    scale = 1 / jnp.abs(lax.stop_gradient(x)).max(axis=1)  # So that the squares stay in range.
-    inverse = scale / jnp.sqrt(dot(y := x * scale[:, None], y))
-    return nan_unless(inverse > 0, inverse)
+    """NaN for a row that has no direction."""
+    largest = jnp.abs(lax.stop_gradient(x)).max(axis=1)
+    usable = has_direction(x) & (1 / largest > 0)
+    scale = 1 / jnp.where(usable, largest, 1)  # So that the squares stay in range.
+    y = stand_in(usable, x, 1) * scale[:, None]
+    return jnp.where(usable, scale / jnp.sqrt(dot(y, y)), jnp.nan)
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +102,14 @@ class DenseRows(BlockedRows):
 
     def block(self, i: Array) -> DenseBlock:
         assert self.scale is not None
-        return DenseBlock(self.cut(self.x, i) * self.cut(self.scale, i)[:, None])
+        scale = self.cut(self.scale, i)
+        usable = ~jnp.isnan(scale)
+        x = stand_in(usable, self.cut(self.x, i), self.shape[1] ** -0.5)
+        return DenseBlock(x * jnp.where(usable, scale, 1)[:, None])
+
+    def has_direction(self) -> Array:
+        assert self.scale is not None
+        return ~jnp.isnan(self.scale)
 
     def take(self, weight: Array, most: int, width: int) -> tuple["DenseRows", Array]:
         assert self.scale is not None

@@ -64,6 +64,9 @@ class ShardedRows(Rows):
     def scaled(self, scales: Array) -> Self:
         return replace(self, local=self.local.scaled(scales))
 
+    def has_direction(self) -> Array:
+        return self._map(lambda _, rows: rows.has_direction(), None)
+
     def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int) -> Any:
         def on_device(shared: Any, rows: Rows, weight: Array, per_row: Any) -> Any:
             own = rows.total(kernel, shared, weight, per_row, width)

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
-from vmfjax._arrays import nan_unless
 from vmfjax._backend import is_traced, one_hot, to_device, to_host
+from vmfjax._masking import stand_in
 from vmfjax._rows import checks
 from vmfjax._rows.base import Kind, ceil_div, round_up
 from vmfjax._rows.csr import coordinates, is_sparse, unit_csr
@@ -100,6 +100,14 @@ class SparseRows(BlockedRows):
         by_row, by_column = jax.tree.map(lambda a: a[i], (self.by_row, self.by_column))
         return SparseBlock(by_row, by_column, (self.height, self.extent[1]))
 
+    def has_direction(self) -> Array:
+        def of_block(i: Array) -> Array:
+            _, value, owner = self.block(i).by_row
+            sizes = jnp.abs(jax.lax.stop_gradient(value)).sum(axis=1)
+            return jax.ops.segment_sum(sizes, owner, self.height) > 0
+
+        return self.join(of_block, 1, self)
+
     @cached_property
     def csr(self) -> Any:
         """These rows, unpacked again on the host."""
@@ -110,7 +118,9 @@ class SparseRows(BlockedRows):
         row = np.minimum(fresh, self.shape[0] - self.height) + owner
         kept = (value != 0) & (row >= fresh)[..., None]
         row = np.broadcast_to(row[..., None], kept.shape)
-        return csr_array((value[kept], (row[kept].astype(np.int32), index[kept])), self.shape)
+        csr = csr_array((value[kept], (row[kept].astype(np.int32), index[kept])), self.shape)
+        checks.check_rows(np.diff(csr.indptr))  # Rows that were packed under `jit` are unchecked.
+        return csr
 
 
 def _cut(matrix: Any) -> Pieces:
@@ -155,8 +165,11 @@ def stack(blocks: list[Pieces], length: int) -> Pieces:
     return out
 
 
-def _pack_traced(x: Any, weight: Any) -> SparseRows:
-    """Shapes cannot depend on values here, so every entry is a piece of its own."""
+def _pack_traced(x: Any) -> SparseRows:
+    """Shapes cannot depend on values here, so every entry is a piece of its own.
+
+    A row that has no direction is stored as zeros.
+    """
     _checks.check_shape(x.shape)
     n_rows, dim = x.shape
     coo = coordinates(x)
@@ -169,9 +182,8 @@ def _pack_traced(x: Any, weight: Any) -> SparseRows:
     sizes = jnp.abs(jnp.nan_to_num(jax.lax.stop_gradient(value), nan=jnp.inf, posinf=jnp.inf))
     largest = jax.ops.segment_max(sizes, row, n_rows)
     usable = (largest > 0) & (largest < jnp.inf)
-    value = jnp.where(usable[row], value, 1) / jnp.where(usable, largest, 1)[row]
-    value /= jnp.sqrt(jax.ops.segment_sum(value**2, row, n_rows))[row]
-    value = nan_unless(jnp.all(usable if weight is None else usable | (weight == 0)), value)
+    value = stand_in(usable[row], value, 0) / jnp.where(usable, largest, 1)[row]
+    value /= jnp.sqrt(jnp.where(usable, jax.ops.segment_sum(value**2, row, n_rows), 1))[row]
     value = value[None, :, None]
     return SparseRows(
         Pieces(column[None, :, None], value, row[None]),
@@ -183,7 +195,7 @@ def _pack_traced(x: Any, weight: Any) -> SparseRows:
 def packed(x: Any, weight: Any = None) -> SparseRows:
     """A sparse matrix, packed. Rows of `weight` 0 need have no direction."""
     if is_traced(x):
-        return _pack_traced(x, weight)
+        return _pack_traced(x)
     csr = unit_csr(x, checks.ignored_rows(weight))
     cuts = cut_blocks(csr, count_blocks(csr.shape, csr.nnz))
     by_row, by_column = (stack(blocks, most_pieces(blocks)) for blocks in cuts)
