@@ -3,8 +3,9 @@ PYTHON ?= python3
 extras_demo = sklearn
 extras_test = test,lint
 extras_bench = bench
+extras_gpu = gpu-check
 
-.PHONY: demo test lint bench notebooks table
+.PHONY: demo test lint gpu-check bench notebooks table
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
@@ -17,6 +18,10 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+
+# It needs Linux, and no GPU.
+gpu-check: .venv-gpu/ready
+	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 .venv-gpu/bin/python -m bench.gpu
 
 # For example: make bench NAME=radial
 bench: .venv-bench/ready

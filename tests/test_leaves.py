@@ -1,5 +1,7 @@
 """Whatever an optimizer does to the leaves, they stand for one true distribution."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -85,15 +87,49 @@ def test_leaves_keep_the_accuracy_of_a_large_concentration():
     close(jax.grad(log_prob)(np.float32(1e8)), exact, 1e-5)
 
 
-def test_checkpoints_of_leaves_are_read_rightly_or_refused(tmp_path):
-    m, kappa = circle([0.0, 2, 4]), np.array([3.0, 0, 9])
-    released = [jnp.float32(a) for a in ([0.2, 0.8, 0], m, kappa, 0 * m)]  # Those of 0.2.0.
-    eqx.tree_serialise_leaves(tmp_path / "q", released[1:])
-    q = eqx.tree_deserialise_leaves(tmp_path / "q", VonMisesFisher(np.ones((3, 2)), 1.0))
-    close(q.natural, kappa[:, None] * m, atol=1e-6)
-    close(eqx.tree_at(lambda q: q.concentration, q, jnp.ones(3)).natural, m, atol=1e-6)
-    eqx.tree_serialise_leaves(tmp_path / "mixture", released)
-    with pytest.raises(RuntimeError):
-        eqx.tree_deserialise_leaves(tmp_path / "mixture", START)
-    with pytest.raises(ValueError, match="Too few leaves"):
-        jax.tree.structure(START).unflatten(released)
+@pytest.fixture
+def trained():
+    """Its leaves are not its parameters: the vectors have length 2, and one has a shift."""
+    vector, factor, shift = 2 * circle([0.0, 2, 4]), [3.0, -1, 9], np.eye(3, 2, -2)
+    leaves = np.log([1, 3, 4]), np.zeros(3), vector, factor, shift
+    return jax.tree.unflatten(jax.tree.structure(START), [jnp.float32(a) for a in leaves])
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_tree_at_replaces_a_parameter_and_no_other(trained, wrap):
+    def parameters(m):
+        return m.weights, m.mean_directions, m.concentrations
+
+    new = np.float32([0.5, 0, 0.5]), np.float32(circle([1.0, 3, 5])), np.float32([7, 8, 2])
+    for chosen in [0], [1], [2], [0, 1, 2]:
+
+        def replace(m, chosen=chosen):
+            values = [jnp.asarray(new[i]) for i in chosen]
+            return eqx.tree_at(lambda m: list(map(parameters(m).__getitem__, chosen)), m, values)
+
+        for i, value in enumerate(parameters(wrap(replace)(trained))):
+            close(value, new[i] if i in chosen else parameters(trained)[i], 1e-6, 1e-6)
+
+
+def test_an_equinox_filter_freezes_the_weights():
+    trainable = eqx.tree_at(lambda m: m.weights, jax.tree.map(lambda _: True, START), False)
+    free, frozen = eqx.partition(START, trainable)
+    free = train(optax.adam(0.1), lambda m: -eqx.combine(m, frozen).log_prob(GRID[9]), free, 20)
+    close(eqx.combine(free, frozen).weights, START.weights)
+    assert eqx.combine(free, frozen).log_prob(GRID[9]) > START.log_prob(GRID[9]) + 0.5
+
+
+def test_asdict_has_all_the_parameters(trained):
+    fields = dataclasses.asdict(vmf.fit_mixture(KEY, GRID, 3, init=trained, max_iter=0))["mixture"]
+    close(fields["weights"], [1 / 8, 3 / 8, 4 / 8], 1e-6)
+    close(fields["components"]["mean_direction"], trained.mean_directions, atol=1e-6)
+    close(fields["components"]["concentration"], trained.concentrations, 1e-6)
+
+
+def test_a_moving_average_lets_a_lost_component_fade():
+    new, average = (Mixture(w, START.components) for w in ([0.5, 0.5, 0], [0.7, 0.2, 0.1]))
+    for step in range(1, 4):
+        average = optax.incremental_update(new, average, 0.01)
+        close(average.weights, new.weights + 0.99**step * np.array([0.2, -0.3, 0.1]), atol=3e-3)
+        close(average.weights[2], 0.1 * 0.99**step, 1e-5)
+    assert_true(average)

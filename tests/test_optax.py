@@ -194,3 +194,31 @@ def test_bad_arguments():
     ):
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_full_step_from_a_huge_concentration():
+    x = vonmises_fisher([0, 0, 1], 2.5).rvs(200, random_state=0)
+    optimizer = natural_gradient(1, max_kl=None)
+    q = VonMisesFisher([0.0, 0, 1], np.float32([1e4, 1e6, 1e8]))
+    q = train(optimizer, lambda q: -q.log_prob(x[:, None]).mean(axis=0).sum(), q, 1)
+    direction, kappa = vonmises_fisher.fit(x)
+    close(q.natural, np.tile(kappa * direction, (3, 1)), atol=1e-4)
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_other_optimizer_takes_a_mask(whole):
+    params = {"q": VonMisesFisher([0.0, 1], 3.0), "kernel": jnp.ones(2), "bias": jnp.ones(2)}
+    mask = jax.tree.map(lambda _: False, params) | {"kernel": True} | ({} if whole else {"q": None})
+    optimizer = natural_gradient(0.1, others=optax.adamw(0.5, weight_decay=1, mask=mask))
+    new = train(optimizer, lambda p: p["q"].kl_to_uniform(), params, 1)
+    close([new["kernel"], new["bias"]], [[0.5, 0.5], [1, 1]], 1e-6)
+    assert new["q"].concentration < 3
+
+    # The state has None in the place of the distribution's leaves.
+    def copied(moment, parameter):
+        return None if moment is None else parameter
+
+    state = optax.tree_utils.tree_map_params(
+        optimizer, copied, optimizer.init(params), params, is_leaf=lambda a: a is None
+    )
+    close(optax.tree_utils.tree_get(state, "mu")["kernel"], [1, 1])

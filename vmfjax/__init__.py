@@ -1,6 +1,6 @@
 """The von Mises-Fisher distribution in JAX: exact, fast and differentiable in any dimension."""
 
-from vmfjax import _jaxlib, _moved, approx  # noqa: F401
+from vmfjax import _jaxlib, approx, compat  # noqa: F401
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._distribution.cone import confidence_cone
 from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture
@@ -37,6 +37,7 @@ __all__ = [
     "VonMisesFisher",
     "approx",
     "bregman_divergence",
+    "compat",
     "confidence_cone",
     "d2phi",
     "d2psi",

@@ -8,7 +8,7 @@ the host and `jax.numpy` for all others. This module holds what the two spell di
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -27,7 +27,7 @@ FEW_COLUMNS = 48  # With no more than this, NumPy is faster working down them.
 FEW_LABELS = 8  # With no more, XLA sums by label as fast with a product, and compiles it sooner.
 CPU = "cpu"  # Tests rename it, so that the CPU is taken for an accelerator.
 
-_HOST_TYPES = {np.ndarray, float, int, bool, str, type(None)}
+_HOST_TYPES = {np.ndarray, np.memmap, float, int, bool, str, type(None)}
 
 
 def on_host(*values: Any) -> bool:
@@ -74,6 +74,11 @@ def to_device(tree: T, place: Sharding | None = None) -> T:
     place = place if place is None or place.is_fully_addressable else None
     with jax.core.eval_context():
         return jax.tree.map(lambda a: jax.device_put(a, place) if on_host(a) else a, tree)
+
+
+def per_platform(cpu: Callable[[], T], others: Callable[[], T]) -> T:
+    """One of two equal computations, chosen by the platform that the program is compiled for."""
+    return lax.platform_dependent(cpu=cpu, default=others)
 
 
 def call(compiled: Callable[..., T], *args: Any) -> T:
@@ -182,13 +187,24 @@ def one_hot(values: FloatN, labels: IntN, count: int) -> FloatNK:
     )
 
 
+def by_label(count: int, scatter: Callable[[], T], with_one_hot: Callable[[], T]) -> T:
+    """One of two ways to sum rows by their labels, of which there are `count`.
+
+    A scatter does the least work. But on a GPU its order is not fixed, and with
+    `xla_gpu_deterministic_ops` it becomes a loop over the rows.
+    """
+    return with_one_hot() if count <= FEW_LABELS else per_platform(scatter, with_one_hot)
+
+
 def segment_sum(values: FloatN, labels: IntN, count: int) -> FloatK:
     """The sum of the `values` that bear each label in range(count)."""
     if on_host(values, labels):
         return np.bincount(labels, values, count).astype(values.dtype)
-    if count <= FEW_LABELS:
-        return one_hot(values, labels, count).sum(axis=0)
-    return jax.ops.segment_sum(values, labels, count, mode="promise_in_bounds")
+    return by_label(
+        count,
+        lambda: jax.ops.segment_sum(values, labels, count, mode="promise_in_bounds"),
+        lambda: one_hot(values, labels, count).sum(axis=0),
+    )
 
 
 def segment_max(values: FloatN, labels: IntN, count: int) -> FloatK:
@@ -283,7 +299,7 @@ def lgamma(x: Array) -> Array:
 
 def witness(tree: Any) -> jax.Array:
     """One value that is batched, and differs between devices, wherever `tree` is or does."""
-    # XLA never computes this where it is used, so it may as well read every entry.
+    # Its value is never needed, so XLA does not compute it.
     flags = [
         lax.stop_gradient(a).astype(bool).any() for a in map(jnp.asarray, jax.tree.leaves(tree))
     ]
@@ -343,6 +359,32 @@ def map_rows(f: Callable[[Array], Array], array: Array) -> Array:
     if on_host(array):
         return np.stack([f(row) for row in array])
     return lax.map(jax.checkpoint(f, prevent_cse=False), array)
+
+
+def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
+    """`f`, whose `vmap` takes the members one after another if it is compiled for a CPU.
+
+    A batch of loops runs until its slowest member is done, which only pays on an accelerator.
+    """
+    compiled = jax.jit(f)  # It is traced once for both platforms.
+    wrapped = jax.custom_batching.custom_vmap(compiled)
+
+    @wrapped.def_vmap
+    def _(_size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+
+        def member(g: Callable[..., T], own: list[Any]) -> T:
+            merged = [shared if a is None else a for a, shared in zip(own, leaves, strict=True)]
+            return g(*jax.tree.unflatten(structure, merged))
+
+        mapped = [a if flag else None for a, flag in zip(leaves, flags, strict=True)]
+        result = per_platform(
+            lambda: lax.map(partial(member, wrapped), mapped),
+            lambda: jax.vmap(partial(member, compiled))(mapped),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
 
 
 def best_of(attempt: Callable[[Any], tuple[T, Scalar]], count: int, like: Any) -> T:

@@ -23,6 +23,15 @@ jobs:
           cache: pip
       - run: bash .ci/run
 
+  gpu-check:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make gpu-check
+
   lower-bounds:
     runs-on: ubuntu-latest
     steps:

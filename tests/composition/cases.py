@@ -247,6 +247,8 @@ NOT_TRACED = [
     "Selection.n_components",
     "select_mixture",
     "stream",
+    "compat.template",
+    "compat.upgrade",
     "save",
     "load",
 ]

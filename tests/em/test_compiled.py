@@ -63,7 +63,7 @@ def test_an_accelerators_sizes_give_the_same_results(monkeypatch, start):
 
     expected = run(x)
     trips = []
-    monkeypatch.setattr(blocked, "per_platform", lambda _, others: trips.append(1) or others())
+    monkeypatch.setattr(_backend, "per_platform", lambda _, others: trips.append(1) or others())
     monkeypatch.setattr(_backend, "CPU", None)
     monkeypatch.setattr(blocked, "TRIP_ENTRIES", 9000)
     monkeypatch.setattr(dense, "summed_at_once", lambda _: 150)

@@ -8,7 +8,7 @@ from tests.helpers import planted
 from vmfjax._em.loop import scorer_of
 from vmfjax._em.options import checked_options
 from vmfjax._em.scores import labels_of
-from vmfjax._em.starts.exchange import improve
+from vmfjax._em.starts.exchange import _choose, improve
 from vmfjax._em.statistics import of_labels
 from vmfjax._rows.data import Input
 from vmfjax._rows.host.rows import gathered
@@ -31,3 +31,10 @@ def test_an_exchange_mends_a_partition(fault):
     given = Input(gathered([np.float32(x)]), None, 1, None)
     found = [given.run(mended, np.uint32([seed])) for seed in range(40)]
     assert sum(adjusted_rand_score(truth, labels) > 0.95 for labels in found) >= 38
+
+
+def test_rounding_does_not_decide_which_of_a_pair_is_kept():
+    cuts = np.array([[0.0, 0, 5], [0, 0, 0]])
+    merges = np.array([[-np.inf, -1, -9], [-1, -np.inf, -9], [-9, -9, -np.inf]])
+    nudged = merges + 1e-15 * np.eye(3, k=-1)
+    np.testing.assert_array_equal(_choose(cuts, nudged, 0.0), _choose(cuts, merges, 0.0))

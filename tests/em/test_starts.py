@@ -9,7 +9,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import vmfjax as vmf
-from tests.helpers import KEY, all_finite, circle, close, planted
+from tests.helpers import KEY, all_finite, circle, close, draws, planted, unit
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -120,3 +120,32 @@ def test_kmeans_uses_every_cluster_if_there_are_enough_distinct_rows(init, max_i
     for x, used in (blobs, 60), (repeated, 60), (repeated[:-9], 59):
         labels = vmf.spherical_kmeans(KEY, x, 60, init=init, max_iter=max_iter).labels
         assert len(np.unique(labels)) == used
+
+
+def orthogonal_clusters(sizes, kappas, seed):
+    rng, axes = np.random.default_rng(seed), np.eye(32)
+    parts = zip(axes, kappas, sizes, strict=False)
+    x = [draws(m, k, n, rng) if k else unit(rng.normal(size=(n, 32))) for m, k, n in parts]
+    return np.float32(np.concatenate(x)), np.repeat(np.arange(len(sizes)), sizes)
+
+
+@pytest.mark.parametrize(
+    "sizes, kappas", [((400,) * 3, (400, 120, 50)), ((400, 400, 80), (50, 50, 0))]
+)
+def test_fixed_concentrations_find_their_clusters_in_any_order(sizes, kappas):
+    for seed, order in enumerate(itertools.permutations(range(3))):
+        (x, labels), given = orthogonal_clusters(sizes, kappas, seed), np.take(kappas, order)
+        fit = vmf.fit_mixture(jax.random.key(seed), x, 3, concentration=given)
+        close(fit.mixture.concentrations, given)
+        assert np.mean(given[fit.predict(x)] == np.take(kappas, labels)) > 0.98
+        assert fit.n_parameters == 2 + 31 * np.count_nonzero(kappas)
+    with pytest.raises(ValueError, match="concentration must be a positive"):
+        vmf.fit_mixture(KEY, x, 3, concentration=[0, 0, 0])
+
+
+def test_kmeans_on_repeated_rows_takes_one_step(dtype):
+    for seed, dim in enumerate([3, 16, 100]):
+        distinct = np.random.default_rng(seed).normal(size=(8, dim)).astype(dtype)
+        fit = vmf.spherical_kmeans(KEY, np.repeat(distinct, 10 * np.arange(1, 9), axis=0), 8)
+        assert fit.converged and fit.n_iter == 1
+        close(np.sort(np.bincount(fit.labels)), 10 * np.arange(1, 9))

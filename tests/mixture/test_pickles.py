@@ -1,5 +1,6 @@
 """What the releases pickled still loads, and still works."""
 
+import copy
 import pickle
 from pathlib import Path
 
@@ -50,6 +51,13 @@ def test_estimators(old):
     close(kmeans.score(X), -kmeans.inertia_, 1e-5)
     close(mixture.fit(X).lower_bound_, old["fit"].log_likelihood, atol=1e-3)
     assert "n_clusters=3" in repr(kmeans.fit(X))
+
+
+def test_estimators_learn_from_further_batches(old):
+    mixture, kmeans = (copy.deepcopy(old[f"{name}_estimator"]) for name in ("mixture", "kmeans"))
+    before = mixture.mean_directions_, kmeans.cluster_centers_
+    after = mixture.partial_fit(X).mean_directions_, kmeans.partial_fit(X).cluster_centers_
+    close(after, before, atol=0.01)
 
 
 def test_streams_and_estimators_in_mid_stream():

@@ -123,7 +123,7 @@ def test_results_are_where_the_rows_are(x, start, request, accelerated):
 
 @pytest.mark.parametrize("members, shape, count", [(0, (10**6, 16), 64), (16, (10**6, 3), 16)])
 def test_an_accelerators_trips_keep_their_budget(monkeypatch, members, shape, count):
-    monkeypatch.setattr(blocked, "per_platform", lambda _, others: others())
+    monkeypatch.setattr(_backend, "per_platform", lambda _, others: others())
     start = vmf.Mixture(np.ones(count), np.full((count, shape[1]), 0.1))
 
     def fit(x):

@@ -1,5 +1,7 @@
+import copy
 import pickle
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -175,3 +177,40 @@ def test_the_kept_rows_sum_to_the_whole_on_average():
         totals += stands_for @ rows.whole.x / 500
     close(totals.reshape(3, 20).sum(axis=1), weight.reshape(3, 20).sum(axis=1), 0.15)
     close(totals[-5:], weight[-5:], 1e-12)
+
+
+@pytest.fixture(params=[SphericalKMeans, VonMisesFisherMixture])
+def mid_stream(request):
+    """An estimator that has not yet computed the attributes of its last batch, and their name."""
+    rows = planted()[0]
+    estimator = request.param(3, random_state=0).partial_fit(rows[:140]).partial_fit(rows[140:142])
+    assert estimator._last_batch is not None
+    name = "cluster_centers_" if request.param is SphericalKMeans else "mean_directions_"
+    return estimator, name, rows[142:]
+
+
+def test_assigned_centers_stay_and_are_learned_from(mid_stream):
+    estimator, name, rows = mid_stream
+    centers = getattr(copy.deepcopy(estimator), name)[::-1].copy()
+    setattr(estimator, name, centers)
+    assert len(estimator.labels_) == 2
+    close(getattr(estimator, name), centers)
+    close(getattr(estimator.partial_fit(rows), name), centers, atol=0.15)
+
+
+def test_a_copy_and_vars_are_snapshots(mid_stream):
+    estimator, name, rows = mid_stream
+    expected, twin = getattr(copy.deepcopy(estimator), name), copy.copy(estimator)
+    close(vars(copy.deepcopy(estimator))[name], expected)
+    after = getattr(estimator.partial_fit(rows), name)
+    close(getattr(twin, name), expected)
+    close(getattr(twin.partial_fit(rows), name), after)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_a_memory_mapped_estimator_keeps_its_precision(mid_stream, tmp_path, streamed):
+    estimator, name, rows = mid_stream
+    joblib.dump(estimator if streamed else estimator.fit(planted()[0]), tmp_path / "estimator")
+    found = getattr(joblib.load(tmp_path / "estimator", mmap_mode="r").partial_fit(rows), name)
+    assert found.dtype == np.float64
+    close(found, getattr(estimator.partial_fit(rows), name), atol=1e-12)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vmfjax._backend import vary_like
@@ -50,13 +51,13 @@ def _by_rejection(streams: Streams, kappa: Array, dim: int) -> Latitude:
     b = half / (kappa + jnp.hypot(kappa, half))
 
     @jax.jit
-    def attempt(count: Array, odds: Array) -> Array:
+    def attempt(count: Array) -> Array:
         turn, test, *height = streams.fork(count).uniforms(min(dim, 3), b.dtype)
         proposal = _beta_odds(dim, turn, *height)
         # Wood's log acceptance ratio, rearranged so that no term grows with κ.
         excess = (1 - b) * (proposal - 1) / (2 * (1 + b * proposal))
         rejected = jnp.exp((dim - 1) * (jnp.log1p(excess) - excess)) < test
-        return jnp.where((odds >= 0) | rejected, odds, proposal)
+        return jnp.where(rejected, -1, proposal)
 
     def pending(state: tuple[Array, Array]) -> Array:
         return (state[0] < _MAX_ATTEMPTS) & (state[1].min(initial=0) < 0)
@@ -64,8 +65,10 @@ def _by_rejection(streams: Streams, kappa: Array, dim: int) -> Latitude:
     def run(steps: int) -> Array:
         def trip(state: tuple[Array, Array]) -> tuple[Array, Array]:
             count, odds = state
-            for i in range(steps):
-                odds = attempt(count + i, odds)
+            # Unrolled attempts would take a GPU's compiler ten times as long as this batch does.
+            counts = count + np.arange(steps, dtype=count.dtype)
+            for new in jax.vmap(attempt)(counts) if steps > 1 else [attempt(count)]:
+                odds = jnp.where(odds >= 0, odds, new)
             return count + steps, odds
 
         # A literal 0 is on no mesh, so `vmap` over a sharded axis could not batch it.

@@ -46,7 +46,9 @@ class Parameters(NamedTuple):
 
     def or_stand_in(self, valid: Array) -> "Parameters":
         """These parameters, with some distribution for the members that are not `valid`."""
-        return self._replace(kappa=stand_in(valid, self.kappa, 1))
+        kappa = stand_in(valid, self.kappa, 1)
+        # Nothing changes with an infinite κ, so it is taken as a constant.
+        return self._replace(kappa=jnp.where(kappa == np.inf, np.inf, kappa))
 
 
 def _polar_or_stand_in(vectors: Array) -> tuple[Array, Array, Array]:

@@ -1,9 +1,9 @@
 """The von Mises-Fisher distribution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from vmfjax import _checks
+from vmfjax import _checks, _tree_at
 from vmfjax._arrays import as_array, common_dtype, floating
 from vmfjax._backend import is_traced, opaque, to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
@@ -26,6 +26,11 @@ _LEAVES = "mean_direction", "concentration", "_origin"
 _FOLDED = 2**14
 
 
+def _plain_leaves(*leaves: Any) -> Sequence[Any]:
+    """Leaves that stand for the same distribution, and of which the first two are m and κ."""
+    return computed(parameters.of_leaves, *leaves) if are_arrays(leaves) else leaves
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class VonMisesFisher(Interpreted[Parameters]):
@@ -33,6 +38,13 @@ class VonMisesFisher(Interpreted[Parameters]):
 
     An immutable pytree. Its batch shape is the broadcast of its parameters' leading axes.
     Whatever an optimizer does to its leaves, it remains a distribution.
+
+    That is because the attributes are computed from all the leaves: κ is one leaf times the length
+    of another. So an attribute of a *gradient* is no derivative, and freezing one leaf does not
+    freeze κ. To read or to freeze a parameter, make it an argument of your own:
+
+        jax.grad(lambda kappa: VonMisesFisher(direction, kappa).entropy())(5.0)
+        jax.grad(lambda direction: VonMisesFisher(direction, 20.0).log_prob(x))(direction)
 
     Args:
         mean_direction: m, of shape (..., D). It is scaled to unit length.
@@ -43,7 +55,10 @@ class VonMisesFisher(Interpreted[Parameters]):
             Traced values cannot be checked, and give NaN.
     """
 
-    dtype: np.dtype
+    if not TYPE_CHECKING:  # These are properties. As fields too, `dataclasses.asdict` finds them.
+        mean_direction: Array
+        concentration: Array
+    dtype: np.dtype = field(init=False)
 
     _interpret = parameters.of_leaves
 
@@ -178,13 +193,16 @@ class VonMisesFisher(Interpreted[Parameters]):
     def mean_direction(self) -> Array:
         """The unit vector m, in float32 or float64."""
         if not are_arrays(self._leaves):
-            return self._leaves[0]
-        return computed(parameters.mean_direction, *self._meaning[:2])
+            return _tree_at.wrapper_for(self, 0, _plain_leaves)
+        direction = computed(parameters.mean_direction, *self._meaning[:2])
+        return _tree_at.note_reading(self._leaves, 0, direction)
 
     @property
     def concentration(self) -> Array:
         """κ, in float32 or float64."""
-        return (self._meaning if are_arrays(self._leaves) else self._leaves)[1]
+        if not are_arrays(self._leaves):
+            return _tree_at.wrapper_for(self, 1, _plain_leaves)
+        return _tree_at.note_reading(self._leaves, 1, self._meaning.kappa)
 
     @property
     def dim(self) -> int:

@@ -51,4 +51,8 @@ def evidence(
     value = claimed + partition + total * (stats.entropy(params.scorer()) - log_area(data.dim))
     value -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
     spurious = xp.stack([total * spurious_likelihood(data, params, options), claimed - believed])
-    return (n_alive * data.dim - 1 + n_free).astype(np.int32), value, stop_gradient(spurious)
+    n_directions = n_alive
+    if options.fixed:  # A component that is held uniform has no direction.
+        n_directions = ((params.weights > 0) & (kappa > 0)).sum()
+    n_parameters = n_directions * (data.dim - 1) + n_alive - 1 + n_free
+    return n_parameters.astype(np.int32), value, stop_gradient(spurious)

@@ -6,7 +6,7 @@ import numpy as np
 
 from vmfjax._backend import namespace, select, written
 from vmfjax._em import progress, tuning
-from vmfjax._em.distances import any_are_close, tight_spread
+from vmfjax._em.distances import any_are_close, finest_spread, tight_spread
 from vmfjax._em.options import Options
 from vmfjax._em.refill import refill
 from vmfjax._em.scores import Scorer
@@ -62,6 +62,8 @@ def _has_converged(data: Data, old: Run, new: Run, options: Options) -> Flag:
     if options.tol is not None:
         return (gain < options.tol) & (options.tol > 0)
     least = tolerance(new.params, new.stats, options)
+    if options.kmeans:  # Once the rows lie on their centers, all further change is rounding.
+        return (gain <= least) | ((-new.objective <= finest_spread(data.rows)) & (new.n_iter > 0))
     if not options.hard and data.dim > tuning.FEW_DIMENSIONS:
         # Fitted to N rows, K directions take K/N of the spread for signal. EM would go on
         # refining that for dozens of steps.
@@ -70,25 +72,37 @@ def _has_converged(data: Data, old: Run, new: Run, options: Options) -> Flag:
     return gain <= least
 
 
-def _needs_exact_distances(data: Data, centers: FloatKD, stats: Statistics) -> Flag:
-    small = tight_spread(data.dtype)
-    several_rows = stats.counts > 1.5 * data.row_share
-    some = data.xp.any(several_rows & (stats.scatter < small * stats.counts))
-    close = data.if_needed(some, lambda: some & any_are_close(centers), lambda: some)
-    return close | (stats.scatter.sum() < small)
+def _prepare_kmeans(
+    data: Data, params: Params, old: Run, refilling: bool
+) -> tuple[Params, Flag, Flag]:
+    """Deal with empty clusters and with tight ones, before a pass of k-means.
 
+    Returns the centers, whether an empty cluster could be refilled (False once every row lies on a
+    center), and whether the pass needs exact distances.
+    """
+    xp, stats, small = data.xp, old.stats, tight_spread(data.dtype)
+    empty = (stats.counts == 0) & refilling
+    tight = (stats.counts > 1.5 * data.row_share) & (stats.scatter < small * stats.counts)
+    any_empty, any_tight = xp.any(empty), xp.any(tight) & data.rows.has_differences
+    yes = xp.asarray(True)
 
-def _refilled(data: Data, params: Params, stats: Statistics) -> tuple[Params, Flag]:
-    """k-means with no empty cluster; and False if every row already lies on a center."""
-    empty, centers = stats.counts == 0, params.directions
-    some = data.xp.any(empty)
+    def thorough() -> tuple[FloatKD, Flag, Flag]:
+        centers, moved = params.directions, yes
+        if refilling:
+            centers, moved = data.if_needed(
+                any_empty,
+                lambda: refill(data, params.directions, empty),
+                lambda: (params.directions, yes),
+            )
+        close = data.if_needed(any_tight, lambda: any_tight & any_are_close(centers), lambda: ~yes)
+        return centers, moved | ~any_empty, close
 
-    def thorough() -> tuple[FloatKD, Flag]:
-        filled, moved = refill(data, centers, empty)
-        return filled, moved | ~some
-
-    centers, possible = data.if_needed(some, thorough, lambda: (centers, ~some))
-    return Params.of_centers(centers), possible
+    # One conditional covers both rare cases, since an accelerator waits for the host at each.
+    centers, fillable, close = data.if_needed(
+        any_empty | any_tight, thorough, lambda: (params.directions, yes, ~yes)
+    )
+    all_tight = (stats.scatter.sum() < small) & data.rows.has_differences
+    return Params.of_centers(centers), fillable & refilling, old.tight | close | all_tight
 
 
 def iterate(data: Data, start: Params | Statistics, options: Options, trial: bool = False) -> Run:
@@ -103,10 +117,8 @@ def iterate(data: Data, start: Params | Statistics, options: Options, trial: boo
         old = state.run
         params = select(state.ready, old.params, maximize(data, old.stats, old.params, options))
         tight, fillable = old.tight, no
-        if options.kmeans and not trial:
-            params, fillable = _refilled(data, params, old.stats)
-        if options.kmeans and data.rows.has_differences:
-            tight = tight | _needs_exact_distances(data, params.directions, old.stats)
+        if options.kmeans:
+            params, fillable, tight = _prepare_kmeans(data, params, old, refilling=not trial)
         stats = expect(data, scorer_of(data, params, options, tight), options.hard)
         objective, n_iter = stats.objective, old.n_iter + ~state.ready
         if params.posterior_kappa is not None:

@@ -3,9 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from jax.custom_batching import sequential_vmap
-
-from vmfjax._backend import best_of, is_traced, on_accelerator, stop_gradient
+from vmfjax._backend import best_of, in_turn_on_cpu, is_traced, stop_gradient
 from vmfjax._em import implicit
 from vmfjax._em.collapse import spurious_likelihood
 from vmfjax._em.loop import Run, iterate
@@ -55,9 +53,7 @@ def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
     if options.hard:
         what = "spherical_kmeans" if options.kmeans else "A hard fit"
         data, init, options = implicit.refuse_gradient((data, init, options), what)
-    # A batch would run until its slowest member is done. A CPU is faster taking them in turn.
-    search = _best_run if on_accelerator(data) else sequential_vmap(_best_run)
-    run = search(*stop_gradient((data, seed, init, options)))
+    run = in_turn_on_cpu(_best_run)(*stop_gradient((data, seed, init, options)))
     found, history = (run.params, run.stats), run.history
     if not options.hard:
         found = implicit.attach(*found, data, replace(options, tol=None), run.converged)

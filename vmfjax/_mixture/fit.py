@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -60,16 +59,9 @@ class MixtureFit:
     _spurious: Array = field(repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A fit that release 0.1 pickled knows neither its evidence nor its cap."""
-        mixture = state["mixture"]
-        unknown = np.full_like(state["log_likelihood"], np.nan)
-        default_cap = np.asarray(mixture.concentrations) == max(1e6, 100 * mixture.dim)
-        added = {
-            "log_evidence": unknown,
-            "at_cap": default_cap,
-            "_spurious": np.zeros(2, unknown.dtype),
-        }
-        self.__dict__.update(added | state)
+        from vmfjax.compat._fields import fit_fields
+
+        self.__dict__.update(fit_fields(state))
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row of `x`."""
@@ -153,7 +145,8 @@ def fit_mixture(
 
     On concrete rows it compiles nothing on a CPU, and a few passes on a mesh or an accelerator.
     Under `jax.jit` or `jax.vmap` it is one program. A converged soft fit can be differentiated
-    with respect to `x`, `sample_weight` and `concentration`; an unconverged one has NaN gradients.
+    with respect to `x`, `sample_weight` and `concentration`; pass `tol=1e-6` or less for that. An
+    unconverged fit has NaN gradients, unless the loss leaves it out by `fit.converged`.
 
     Args:
         key: A JAX random key, for the start.
@@ -180,7 +173,8 @@ def fit_mixture(
             identical to rounding. A fit that reaches it has `at_cap` set, and warns.
         method: How κ follows from a mean: "table" or "ode" (exact), "closed_form" (the
             paper's ψ̃1 and ψ̃2′) or "natural" (Newton on Perron's fraction).
-        concentration: One κ, or K of them, to hold fixed.
+        concentration: One κ, or K of them, to hold fixed. The start finds which cluster suits which
+            value. A 0 among them gives a uniform component, which takes the outliers.
         min_weight: A component lighter than this share is dropped. Like one that empties, it
             stays in place with weight 0; see `Mixture.prune`.
         progress: Whether to show a progress bar.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _checks
+from vmfjax import _checks, _tree_at
 from vmfjax._arrays import as_array, common_dtype
 from vmfjax._backend import is_traced, namespace, place_beside, to_device, to_host
 from vmfjax._checks import as_shape, check_same_dim, vector_dim
@@ -26,11 +26,18 @@ from vmfjax._leaves import Interpreted, are_arrays, computed
 from vmfjax._masking import zero_valued
 from vmfjax._mixture import batch
 from vmfjax._mixture.validity import nan_for_bad_rows
-from vmfjax._mixture.weights import Weights, from_logits, from_weights, of_leaves
+from vmfjax._mixture.weights import Weights, from_logits, from_weights, leaves_for, of_leaves
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
 from vmfjax._types import FloatK, FloatKD, FloatN, FloatNK, IntN
+
+# While `equinox.tree_at` replaces the weights, this stands for the logits that will follow them.
+_FROM_WEIGHTS = object()
+
+
+def _plain_leaves(*leaves: Any) -> tuple[Any, Any]:
+    return _FROM_WEIGHTS, computed(of_leaves, *leaves).plain if are_arrays(leaves) else leaves[1]
 
 
 def for_each_row(
@@ -74,7 +81,8 @@ class Mixture(Interpreted[Weights]):
 
     A single mixture takes rows as the fits do: dense, sparse, packed, sharded or streamed. A batch
     takes dense rows, whose leading axes broadcast with `batch_shape`. Whatever an optimizer does
-    to its leaves, it remains a distribution.
+    to its leaves, it remains a distribution. As for `VonMisesFisher`, an attribute of a gradient is
+    therefore no derivative. To read the gradient in the weights, build the mixture inside the loss.
 
     Args:
         weights: Of shape (..., K), not negative; they are scaled to sum to 1.
@@ -82,6 +90,8 @@ class Mixture(Interpreted[Weights]):
             themselves, as a `VonMisesFisher` of batch shape (..., K).
     """
 
+    if not TYPE_CHECKING:  # This is a property. As a field too, `dataclasses.asdict` finds it.
+        weights: Array
     components: VonMisesFisher
 
     _interpret = of_leaves
@@ -124,17 +134,21 @@ class Mixture(Interpreted[Weights]):
 
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Sequence[Any]) -> Self:
-        return object.__new__(cls)._fill(leaves[:2], None, leaves[2])
+        logits, weights, components = leaves
+        if logits is _FROM_WEIGHTS:  # A mask or a filter for the weights applies to both leaves.
+            logits, weights = leaves_for(weights) if are_arrays([weights]) else (weights, weights)
+        return object.__new__(cls)._fill((logits, weights), None, components)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_leaves": tuple(self._leaves), "components": self.components}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Releases up to 0.2 stored the weights alone."""
-        leaves = state.get("_leaves") or (
-            computed(from_weights, state["weights"])[0][0],
-            state["weights"],
-        )
+        if "_leaves" in state:
+            leaves = state["_leaves"]
+        else:  # Releases up to 0.2 stored the weights alone.
+            from vmfjax.compat._fields import logits
+
+            leaves = logits(state["weights"], state["components"]), state["weights"]
         self._fill(leaves, None, state["components"])
 
     def __repr__(self) -> str:
@@ -165,7 +179,10 @@ class Mixture(Interpreted[Weights]):
 
     @property
     def weights(self) -> Array:
-        return self._meaning.plain if are_arrays(self._leaves) else self._leaves[1]
+        """The share of each component, of shape (..., K). They sum to 1."""
+        if not are_arrays(self._leaves):
+            return _tree_at.wrapper_for(self, 1, _plain_leaves)
+        return _tree_at.note_reading(self._leaves, 1, self._meaning.plain)
 
     @property
     def log_weights(self) -> Array:

@@ -79,7 +79,8 @@ def em_step(
     """One EM step from `mixture`. The options are those of `fit_mixture`.
 
     A soft step is differentiable in `mixture`, `x` and `sample_weight`. A hard step is
-    differentiable in the last two, with its assignments held fixed.
+    differentiable in the last two, with its assignments held fixed. When the step is a layer of a
+    network, pass `max_concentration`: a component that is left with one row has no finite κ.
     """
     check_single(mixture)
     options = checked_options(
@@ -108,6 +109,11 @@ class OnlineState:
     mixture: Mixture
     total_weight: Array
     _statistics: Statistics = field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from vmfjax.compat._fields import statistics
+
+        self.__dict__.update(state, _statistics=statistics(*state["_statistics"]))
 
 
 def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:

@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -82,12 +81,7 @@ def circular_variance(kappa: Array, dim: int) -> Array:
     return moments(kappa, dim).c / (1 + mean_length(kappa, dim))
 
 
-def _kl_slope(kappa: Array, dim: int) -> Array:
-    """κφ″(κ), which tends to 0 as κ grows."""
-    return namespace(kappa).where(kappa == np.inf, 0, kappa) * moments(kappa, dim).along
-
-
-@_with_slope(_kl_slope)
+@_with_slope(lambda kappa, dim: kappa * moments(kappa, dim).along)
 def kl_to_uniform(kappa: Array, dim: int) -> Array:
     """ψ(r) − ψ(0), the divergence from the uniform law."""
     return kl_of_mean(mean_length(kappa, dim) ** 2, moments(kappa, dim).c, dim, "table")

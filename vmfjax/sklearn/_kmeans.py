@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn import base
 
+from vmfjax._arrays import normalize
 from vmfjax._backend import to_host
 from vmfjax._em.options import Options
 from vmfjax._mixture import kmeans, model, precision
@@ -24,7 +25,11 @@ from vmfjax.sklearn._online import OnlineEstimator
 
 
 class SphericalKMeans(
-    base.ClassNamePrefixFeaturesOutMixin, base.TransformerMixin, base.ClusterMixin, OnlineEstimator
+    OnlineEstimator,
+    base.ClassNamePrefixFeaturesOutMixin,
+    base.TransformerMixin,
+    base.ClusterMixin,
+    base.BaseEstimator,
 ):
     """k-means by cosine similarity, used like `KMeans`.
 
@@ -100,9 +105,12 @@ class SphericalKMeans(
         self.n_iter_ = int(result.n_iter)
         return self
 
+    def _parameters(self) -> list[np.ndarray]:
+        return [self.cluster_centers_]
+
     def _fitted_mixture(self) -> model.Mixture:
         """Its rows count as lying on their centers."""
-        centers = self.cluster_centers_
+        centers = normalize(np.asarray(self.cluster_centers_))  # The user may have assigned them.
         if self._sizes is None:
             self._sizes = np.bincount(self.labels_, minlength=len(centers))
             self._total_weight = float(len(self.labels_))
@@ -113,7 +121,8 @@ class SphericalKMeans(
         self, learner: Learner, mixture: model.Mixture, given: Input, weight: Any, blank: Any
     ) -> None:
         self.cluster_centers_ = centers = np.array(mixture.mean_directions)
-        self._heaviest, self._n_features_out = mixture.weights.argmax(), len(centers)
+        self._sizes = np.array(mixture.weights)
+        self._heaviest, self._n_features_out = self._sizes.argmax(), len(centers)
         self.labels_ = mended(given.run(kmeans.nearest, centers), blank, self._heaviest)
         self.inertia_ = float(given.run(kmeans.least_squared_distance, centers) @ weight)
         if learner.last_fit is not None:

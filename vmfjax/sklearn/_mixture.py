@@ -31,7 +31,7 @@ from vmfjax.sklearn._base import (
 from vmfjax.sklearn._online import OnlineEstimator
 
 
-class VonMisesFisherMixture(base.DensityMixin, OnlineEstimator):
+class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimator):
     """A mixture of von Mises-Fisher distributions, used like `GaussianMixture`.
 
     The parameters are those of `vmfjax.fit_mixture`, with `random_state` for the key and
@@ -103,8 +103,11 @@ class VonMisesFisherMixture(base.DensityMixin, OnlineEstimator):
         self.warm_start = warm_start
         self.verbose = verbose
 
+    def _parameters(self) -> list[np.ndarray]:
+        return [self.weights_, self.mean_directions_, self.concentrations_]
+
     def _fitted_mixture(self) -> model.Mixture:
-        return model.assemble(self.weights_, self.mean_directions_, self.concentrations_)
+        return model.assemble(*self._parameters())
 
     @property
     def mixture_(self) -> model.Mixture:

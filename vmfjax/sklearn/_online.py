@@ -1,5 +1,6 @@
 """`partial_fit`, for both estimators."""
 
+import copy
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,7 +25,12 @@ from vmfjax.sklearn._base import (
 
 
 class OnlineEstimator(Estimator):
-    """Between refits, the attributes that a batch changes are computed on request."""
+    """Between refits, the attributes that a batch changes are computed on request.
+
+    That saves an M-step and a labelling for each batch. Reading an attribute, assigning one, and
+    `vars` all bring the attributes up to date first. For `vars` to do so, this class must be the
+    first among an estimator's bases.
+    """
 
     _CHANGING: ClassVar[tuple[str, ...]]  # Those attributes. The first has a row for each cluster.
 
@@ -33,6 +39,20 @@ class OnlineEstimator(Estimator):
     _last_batch: Any = None  # Until it has been labelled: unit rows, weights and blank rows.
     _online: OnlineState | None = None  # Release 0.2 kept this in place of a learner.
     _total_weight = 0.0
+    _shown: list[np.ndarray] | None = None  # The parameters as the learner last gave them.
+
+    def _stored(self) -> dict[str, Any]:
+        """The attributes as they are, without bringing them up to date."""
+        return super().__dict__
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        self._catch_up()
+        return self._stored()
+
+    def _parameters(self) -> list[np.ndarray]:
+        """The attributes that `_fitted_mixture` reads."""
+        raise NotImplementedError
 
     def _fitted_mixture(self) -> Mixture:
         """What `fit` found."""
@@ -45,7 +65,7 @@ class OnlineEstimator(Estimator):
         raise NotImplementedError
 
     def _end_stream(self, total_weight: float) -> None:
-        self._learner = self._last_batch = self._online = None
+        self._learner = self._last_batch = self._online = self._shown = None
         self._total_weight = total_weight
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -55,15 +75,17 @@ class OnlineEstimator(Estimator):
         the stream grows or changes. Clusters keep their numbers. **A pickle holds those rows.**
         Nothing can be predicted before K rows have come. `labels_` is for the last batch.
         """
+        if self._was_edited():
+            self._end_stream(self._learner.total_weight)  # type: ignore[union-attr]
         learner, options = self._learner, self._options()
-        fitted = learner is None and self._CHANGING[0] in vars(self)
+        fitted = learner is None and self._CHANGING[0] in self._stored()
         check_decay(self.decay)
         if not self._is_like_earlier(X):  # The check of the rows' lengths will find a NaN.
             X = self._validate(X, reset=learner is None and not fitted, finite=False)
         if learner is None:
             state = None
             if fitted:
-                state = self._online or resume_online(self._fitted_mixture(), self._total_weight)
+                state = self._online or self._resumed()
             learner = Learner(key_from(self.random_state), options, state)
         check_same_count(options.count, learner.count)
         weight, unit = checks.sample_weights(sample_weight, X.shape[0], np.float64)
@@ -76,16 +98,29 @@ class OnlineEstimator(Estimator):
             learner.learn(x, weight, float(self.decay), self._start_for)
         self._learner, self._online = learner, None
         if learner.state is not None:
-            self._last_batch = x, weight, blank_rows(X, weight)
+            self._last_batch, self._shown = (x, weight, blank_rows(X, weight)), None
             for name in self._CHANGING:
-                self.__dict__.pop(name, None)
+                self._stored().pop(name, None)
             if learner.last_fit is not last_fit or len(weight) > tuning.KEPT_ROWS / 2:
                 self._catch_up()
         return self
 
+    def _was_edited(self) -> bool:
+        """Whether the user has changed the parameters since the last batch."""
+        if self._shown is None:
+            return False
+        return not all(map(np.array_equal, self._shown, self._parameters()))
+
+    def _resumed(self) -> OnlineState:
+        mixture = self._fitted_mixture()
+        # Release 0.1 did not record the number of rows. Its fits count as having just enough.
+        total = self._total_weight or tuning.SETTLED_ROWS * mixture.n_components
+        return resume_online(mixture, total)
+
     def _is_like_earlier(self, X: Any) -> bool:
         """scikit-learn's validation would take a quarter of a batch's time."""
-        if self._learner is None or type(X) is not np.ndarray or "feature_names_in_" in vars(self):
+        named = "feature_names_in_" in self._stored()
+        if self._learner is None or type(X) is not np.ndarray or named:
             return False
         same = X.dtype == self._learner.dtype and X.shape[1:] == (self.n_features_in_,)
         return same and len(X) > 0
@@ -97,16 +132,30 @@ class OnlineEstimator(Estimator):
 
     def _catch_up(self) -> None:
         if self._learner is not None and (batch := self._last_batch) is not None:
+            self._last_batch = None
             with precision_of(x := batch[0]):
                 mixture = self._learner.current(x).mixture
                 self._show(self._learner, mixture, Input(gathered([x]), None, 1, None), *batch[1:])
-            self._last_batch = None
+            self._shown = [np.array(a) for a in self._parameters()]
 
     def __getattr__(self, name: str) -> Any:
         if name in self._CHANGING:
             self._check_enough_rows()
             self._catch_up()
         return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._CHANGING:
+            self._catch_up()  # Otherwise a later reading would overwrite the new value.
+        super().__setattr__(name, value)
+
+    def __copy__(self) -> Self:
+        """The copy has its own learner, which each batch changes in place."""
+        twin = object.__new__(type(self))
+        twin._stored().update(self._stored())
+        if self._learner is not None:
+            twin._learner = copy.deepcopy(self._learner)
+        return twin
 
     def _check_enough_rows(self) -> None:
         if (learner := self._learner) is not None and learner.state is None:
@@ -116,7 +165,7 @@ class OnlineEstimator(Estimator):
             )
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._last_batch is not None or self._CHANGING[0] in vars(self)
+        return self._last_batch is not None or self._CHANGING[0] in self._stored()
 
     def _check_fitted(self) -> None:
         self._check_enough_rows()

@@ -14,6 +14,7 @@ from vmfjax._em.scores import Scorer
 from vmfjax._em.starts import sampling, seeding
 from vmfjax._em.starts.annealing import anneal
 from vmfjax._em.starts.exchange import improve
+from vmfjax._em.starts.matching import matched
 from vmfjax._em.starts.randomness import centered, fork
 from vmfjax._em.statistics import Statistics, expect_resolved, of_labels
 from vmfjax._em.update import Params, maximize
@@ -100,5 +101,8 @@ def begin(data: Data, seed: Seed, init: Any, options: Options) -> Params | Stati
     if options.start == "random" or options.count == 1:
         stats = seeding.random_partition(data, seed, options.count)
         return _from(data, stats, options, options.tied or options.hard)
-    stats = _search_samples(data, seed, options)
-    return stats if np.ndim(options.concentration) else _in_order(data, stats)
+    if np.ndim(options.concentration):
+        # The search estimates each cluster's κ, since it cannot know yet which value is whose.
+        stats = _search_samples(data, seed, replace(options, concentration=None))
+        return matched(data, stats, options)
+    return _in_order(data, _search_samples(data, seed, options))

@@ -58,6 +58,8 @@ def _choose(cuts: FloatK, merges: FloatKK, least: Scalar) -> IntK:
         losses = xp.where(free[:, None] & (places[partners] == partners), merges, -np.inf).ravel()
         pair = losses.argmax().astype(np.uint32)
         i, j = pair // partners.shape[1], partners.ravel()[pair].astype(np.uint32)
+        # Each pair is listed in both orders, and rounding must not choose between them.
+        i, j = xp.minimum(i, j), xp.maximum(i, j)
         gains = xp.where(free, cuts, -np.inf).ravel()
         best = gains.argmax().astype(np.uint32)
         go, k = losses[pair] + gains[best] > least, best % count

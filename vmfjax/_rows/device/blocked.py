@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vmfjax import _backend
 from vmfjax._backend import vary_like, witness
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
 
@@ -27,10 +28,6 @@ def _members(count: Array, witness: Array) -> Array:
 
 
 _members.def_vmap(lambda size, _, count, witness: (_members(count * size, witness.any()), False))
-
-
-def per_platform(cpu: Callable[[], Any], others: Callable[[], Any]) -> Any:
-    return lax.platform_dependent(cpu=cpu, default=others)
 
 
 class BlockedRows(Rows):
@@ -64,18 +61,23 @@ class BlockedRows(Rows):
         )
 
     def _in_trips(self, run: Callable[[int], Any], width: int, like: Any) -> Any:
-        """`run(blocks in each trip)`: one on a CPU, or if under `vmap` more would not fit."""
+        """`run(blocks in each trip)`: one on a CPU, and elsewhere as many as the budget allows."""
         entries = self.block_entries(width)
-        at_once = ceil_div(self.n_blocks, ceil_div(self.n_blocks, max(TRIP_ENTRIES // entries, 1)))
-        if at_once == 1:
+        most = ceil_div(self.n_blocks, ceil_div(self.n_blocks, max(TRIP_ENTRIES // entries, 1)))
+        if most == 1:
             return run(1)
-        singly = partial(run, 1)
 
         def budgeted() -> Any:
-            fits = _members(np.int32(1), witness(like)) <= TRIP_ENTRIES // (at_once * entries)
-            return lax.cond(fits, partial(run, at_once), singly)
+            # The members of a `vmap` share the budget. Their number is not known until the program
+            # is batched, so a few sizes are traced, and XLA keeps the largest that fits.
+            sizes = [most, *(ceil_div(most, n) for n in (4, 32) if most > 2 * n), 1]
+            capacities = np.array(
+                [TRIP_ENTRIES // (size * entries) for size in sizes[:-1]], np.int32
+            )
+            index = (_members(np.int32(1), witness(like)) > capacities).sum()
+            return lax.switch(index, [partial(run, size) for size in sizes])
 
-        return per_platform(singly, budgeted)
+        return _backend.per_platform(partial(run, 1), budgeted)
 
     def ones(self) -> Array:
         return jnp.ones(self.shape[0], self.dtype)
@@ -97,6 +99,9 @@ class BlockedRows(Rows):
                     return term(i)
                 terms = jax.vmap(term)(i * at_once + jnp.arange(at_once, dtype=jnp.int32))
                 return jax.tree.map(partial(jnp.sum, axis=0), terms)
+
+            if at_once == self.n_blocks:  # A loop of unknown length would wait for the host.
+                return vary_like(trip(jnp.int32(0)), like)
 
             def add(i: Array, running: tuple[Any, Any]) -> tuple[Any, Any]:
                 total, error = running  # Kahan's summation.

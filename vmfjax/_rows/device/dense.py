@@ -1,7 +1,6 @@
 """Dense rows on a device. They are scaled to unit length a block at a time, and never copied."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -10,13 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import has_direction
-from vmfjax._backend import FEW_LABELS, HIGHEST, dot, if_needed, matmul, one_hot, top_k
+from vmfjax._backend import HIGHEST, by_label, dot, matmul, one_hot, top_k
 from vmfjax._masking import stand_in
 from vmfjax._rows.base import Kind, ceil_div, summed_at_once
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
 _BLOCK_ENTRIES = 2**20  # A block should stay in cache between its two products.
+_ALIGNMENT = 8  # A GPU's products copy a block whose height is no multiple of this, to pad it.
 _SHORT = 16
 
 
@@ -37,17 +37,10 @@ class DenseBlock(NamedTuple):
         return matmul(lax.optimization_barrier(coefficients.T), self.x)
 
     def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
-        if count <= FEW_LABELS:
-            return self.combine(one_hot(factors, labels, count))
-        add = partial(jax.ops.segment_sum, num_segments=count)
-        if self.x.shape[1] <= _SHORT:
-            return add(self.x * factors[:, None], labels)
-        # Unweighted rows need no second copy: those that count for nothing get no label.
-        return if_needed(
-            ((factors != 0) & (factors != 1)).any(),
-            lambda: add(self.x * factors[:, None], labels),
-            lambda: add(self.x, jnp.where(factors == 0, count, labels)),
-            (self.x, labels, factors),
+        return by_label(
+            count,
+            lambda: jax.ops.segment_sum(self.x * factors[:, None], labels, count),
+            lambda: self.combine(one_hot(factors, labels, count)),
         )
 
     def dense(self) -> FloatND:
@@ -79,13 +72,16 @@ class DenseRows(BlockedRows):
         return Kind(self.x.shape, self.x.dtype, False)
 
     @property
-    def n_blocks(self) -> int:
+    def height(self) -> int:
         n_rows, dim = self.shape
-        if self.fixed_height:
-            return n_rows // self.fixed_height
-        if not isinstance(n_rows, int):  # It is symbolic, for `jax.export`.
-            return 1
-        return ceil_div(n_rows, min(max(_BLOCK_ENTRIES // dim, 256), summed_at_once(dim)))
+        if self.fixed_height or not isinstance(n_rows, int):  # It is symbolic for `jax.export`.
+            return self.fixed_height or n_rows
+        count = ceil_div(n_rows, min(max(_BLOCK_ENTRIES // dim, 256), summed_at_once(dim)))
+        return min(_ALIGNMENT * ceil_div(n_rows, _ALIGNMENT * count), n_rows)
+
+    @property
+    def n_blocks(self) -> int:
+        return ceil_div(self.shape[0], self.height) if isinstance(self.shape[0], int) else 1
 
     def block_entries(self, width: int) -> int:
         return (
@@ -114,7 +110,7 @@ class DenseRows(BlockedRows):
     def take(self, weight: Array, most: int, width: int) -> tuple["DenseRows", Array]:
         assert self.scale is not None
         # Blocks of the same height as here let XLA compile the same kernels for both.
-        height = min(self.height, most)
+        height = min(self.height, _ALIGNMENT * ceil_div(most, _ALIGNMENT))
         most, n_used = ceil_div(most, height) * height, (weight > 0).sum(dtype=np.int32)
         index = top_k(jnp.sign(weight), min(most, len(weight)))[1]  # Ties are taken in order.
         index = jnp.pad(index, (0, most - len(index)))

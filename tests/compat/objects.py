@@ -1,0 +1,100 @@
+"""The objects that the files in `released` hold. This module runs under every release.
+
+To write the files of a release, put its package first on the path and run this module.
+"""
+
+import pickle
+import shutil
+import tempfile
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+from flax import serialization
+
+import vmfjax as vmf
+from tests.helpers import KEY, planted
+
+FOLDER = Path(__file__).with_name("released")
+X, _, CENTERS = planted(3, (40, 25, 15), (30, 20, 40), seed=3)
+X = np.float32(X)
+ADAM = optax.adam(0.02)
+
+
+def mixture():
+    return vmf.Mixture([0.2, 0.3, 0.5], vmf.VonMisesFisher(np.float32(CENTERS), 5.0))
+
+
+def adam_step(params, state, x=X):
+    updates, state = ADAM.update(jax.grad(lambda m: -m.log_prob(x).mean())(params), state)
+    return optax.apply_updates(params, updates), state
+
+
+def tree(x=X):
+    """Every kind of pytree whose leaves have changed, at several depths."""
+    fit = vmf.fit_mixture(KEY, x, 3, init=mixture(), max_iter=8)
+    return {
+        "model": {"head": mixture(), "scale": jnp.ones(2)},
+        "pruned": vmf.Mixture([0.5, 0.5, 0], fit.mixture.components),
+        "fit": fit,
+        "selection": vmf.select_mixture(KEY, x, [1, 3], max_iter=8),
+        "online": [vmf.online_step(vmf.online_init(mixture()), x[:40])],
+        "training": jax.jit(adam_step)(mixture(), ADAM.init(mixture()), x),
+    }
+
+
+def facts(tree):
+    """What a release says of that tree, in plain arrays."""
+    fit, (online,) = tree["fit"], tree["online"]
+    mixtures = {
+        "head": tree["model"]["head"],
+        "pruned": tree["pruned"],
+        "fit": fit.mixture,
+        "selection": tree["selection"].fit.mixture,
+        "online": vmf.online_step(online, X[40:]).mixture,
+    }
+    found = {f"{name} weights": m.weights for name, m in mixtures.items()}
+    found |= {f"{name} means": m.means for name, m in mixtures.items()}
+    found |= {"bic": fit.bic, "history": fit.history, "score": tree["selection"].scores[3]}
+    trained = tree["training"][0].weights
+    return found | {"trained": trained / trained.sum(), "seen": online.total_weight}
+
+
+def pickled(tree, release):
+    stored = {"tree": tree, "half": eqx.partition(tree["fit"], False)[0]}
+    stored["shapes"] = jax.eval_shape(lambda: tree["fit"])
+    stored["protocol 0"] = pickle.dumps(tree["online"][0], 0)
+    if release == "0.3":
+        from vmfjax.optax import natural_gradient
+        from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
+
+        stored["natural"] = natural_gradient(0.1, others=ADAM).init(tree["model"])
+        estimators = VonMisesFisherMixture(3, random_state=0), SphericalKMeans(3, random_state=0)
+        stored["streaming"] = [e.partial_fit(X[:70]).partial_fit(X[70:72]) for e in estimators]
+        mixture, kmeans = (e.partial_fit(X[72:]) for e in pickle.loads(pickle.dumps(estimators)))
+        stored["streaming next"] = np.array([mixture.mean_directions_, kmeans.cluster_centers_])
+    return stored
+
+
+def write():
+    release, objects = vmf.__version__[:3], tree()
+    path, leaves = FOLDER / release, jax.tree.leaves(objects)
+    path.mkdir()
+    np.savez(path / "facts.npz", **facts(objects))
+    np.savez(path / "leaves.npz", *leaves)
+    eqx.tree_serialise_leaves(path / "leaves.eqx", objects)
+    (path / "leaves.msgpack").write_bytes(serialization.to_bytes(leaves))
+    (path / "objects.pickle").write_bytes(pickle.dumps(pickled(objects, release)))
+    with tempfile.TemporaryDirectory() as folder:
+        ocp.PyTreeCheckpointer().save(Path(folder, "tree"), objects)
+        for marker in Path(folder).glob("tree/commit_success.txt"):
+            marker.write_text("")  # It names the temporary folder.
+        shutil.make_archive(str(path / "orbax"), "zip", Path(folder, "tree"))
+
+
+if __name__ == "__main__":
+    write()

@@ -1,0 +1,124 @@
+"""Checkpoints and pickles that the releases themselves wrote open whole."""
+
+import pickle
+import shutil
+
+import equinox as eqx
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from flax import serialization
+
+import vmfjax as vmf
+from tests.compat import objects
+from tests.compat.objects import FOLDER, X
+from tests.helpers import all_finite, close, same_mixture
+from vmfjax import compat
+from vmfjax.optax import natural_gradient
+
+pytestmark = [
+    pytest.mark.usefixtures("light"),
+    pytest.mark.filterwarnings("ignore:Trying to unpickle estimator"),
+]
+
+
+@pytest.fixture(params=["0.1", "0.2", "0.3"])
+def release(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def blank():
+    """A tree of today's structure, with none of the stored numbers."""
+    return jax.tree.map(lambda a: jax.device_put(np.zeros_like(a)), objects.tree())
+
+
+def with_leaves(template, leaves):
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def by_equinox(folder, template, _):
+    return eqx.tree_deserialise_leaves(folder / "leaves.eqx", template)
+
+
+def by_numpy(folder, template, _):
+    with np.load(folder / "leaves.npz") as stored:
+        return with_leaves(template, list(stored.values()))
+
+
+def by_flax(folder, template, _):
+    stored = (folder / "leaves.msgpack").read_bytes()
+    return with_leaves(template, serialization.from_bytes(jax.tree.leaves(template), stored))
+
+
+def by_orbax(folder, template, scratch):
+    shutil.unpack_archive(folder / "orbax.zip", scratch)
+    return ocp.StandardCheckpointer().restore(scratch, template)
+
+
+def by_partial_orbax(folder, template, scratch):
+    shutil.unpack_archive(folder / "orbax.zip", scratch)
+    arguments = ocp.checkpoint_utils.construct_restore_args(template)
+    wanted = ocp.args.PyTreeRestore(template, restore_args=arguments, partial_restore=True)
+    return ocp.PyTreeCheckpointer().restore(scratch, wanted)
+
+
+def unpickled(release):
+    return pickle.loads((FOLDER / release / "objects.pickle").read_bytes())
+
+
+def assert_whole(tree, release, blank):
+    assert jax.tree.structure(tree) == jax.tree.structure(blank)
+    with np.load(FOLDER / release / "facts.npz") as expected:
+        for name, value in objects.facts(tree).items():
+            # Release 0.1's next online step differs from today's in the fourth digit.
+            close(
+                value,
+                expected[name],
+                1e-4,
+                1e-3 if (release, name[:6]) == ("0.1", "online") else 1e-6,
+            )
+    assert np.isnan(tree["fit"].log_evidence) == (release == "0.1")
+
+
+@pytest.mark.parametrize("restore", [by_equinox, by_numpy, by_flax, by_orbax, by_partial_orbax])
+def test_leaves(release, restore, blank, tmp_path):
+    old = restore(FOLDER / release, compat.template(blank, release), tmp_path)
+    assert_whole(compat.upgrade(old), release, blank)
+
+
+def test_a_template_of_shapes(release, blank, tmp_path):
+    template = compat.template(jax.eval_shape(lambda: blank), f"{release}.0")
+    assert_whole(compat.upgrade(by_equinox(FOLDER / release, template, None)), release, blank)
+    with pytest.raises(ValueError, match="release must be one of"):
+        compat.template(blank, float(release))
+
+
+def test_pickles(release, blank):
+    stored = unpickled(release)
+    assert_whole(stored["tree"], release, blank)
+    fit = stored["tree"]["fit"]
+    assert not jax.tree.leaves(stored["half"])
+    same_mixture(eqx.combine(stored["half"], fit).mixture, fit.mixture, 0)
+    shapes = [jax.tree.map(lambda a: (a.shape, a.dtype), t) for t in (stored["shapes"], fit)]
+    assert jax.tree.leaves(shapes[0]) == jax.tree.leaves(shapes[1])
+    states = pickle.loads(stored["protocol 0"]), stored["tree"]["online"][0]
+    same_mixture(*(vmf.online_step(state, X).mixture for state in states), 0)
+
+
+def test_training_goes_on(release):
+    training, step = unpickled(release)["tree"]["training"], jax.jit(objects.adam_step)
+    for _ in range(300):
+        training = step(*training)
+    assert all_finite(training)
+    # Where the likelihood is stationary, the weights are the mean responsibilities.
+    close(training[0].weights, training[0].responsibilities(X).mean(axis=0), atol=0.005)
+
+
+def test_optimizers_and_estimators_in_mid_stream(blank):
+    stored = unpickled("0.3")
+    state = natural_gradient(0.1, others=objects.ADAM).init(blank["model"])
+    assert jax.tree.structure(stored["natural"]) == jax.tree.structure(state)
+    mixture, kmeans = (estimator.partial_fit(X[72:]) for estimator in stored["streaming"])
+    close([mixture.mean_directions_, kmeans.cluster_centers_], stored["streaming next"], atol=1e-5)
