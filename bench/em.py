@@ -62,6 +62,17 @@ def soft() -> None:
         report(f"{name} step", times[name], "twice one bare product", 2 * times["peer"])
 
 
+def statistics() -> None:
+    print("the two public steps, beside em_step")
+    for n_rows, dim, count in (2000, 64, 10), (100_000, 384, 64), (10**6, 3, 16):
+        x = unit_rows(n_rows, dim)
+        start = vmf.Mixture(jnp.ones(count), x[:count] / 4)
+        steps = {"ours": lambda m, x: m.statistics(x).mixture(), "em_step": vmf.em_step}
+        for how, wrap in ("concrete", lambda f: f), ("under jit", jax.jit):
+            times, _ = race(21, **{n: partial(wrap(f), start, x) for n, f in steps.items()})
+            report(f"{n_rows:,} x {dim}, {how}", times["ours"], "em_step", times["em_step"])
+
+
 def kmeans() -> None:
     for n_rows, dim, count in (100_000, 384, 64), (32_000, 256, 1000), (10**6, 3, 16):
         print(f"dense {n_rows:,} x {dim}, K = {count}, float32")
@@ -117,7 +128,7 @@ def batched() -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (soft, kmeans, sparse, tight, batched)}
+    parts = {part.__name__: part for part in (soft, statistics, kmeans, sparse, tight, batched)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for name in parser.parse_args().only:

@@ -1,14 +1,18 @@
 """The von Mises-Fisher distribution in JAX: exact, fast and differentiable in any dimension."""
 
+import importlib
+
 from vmfjax import _jaxlib, approx, compat  # noqa: F401
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._distribution.cone import confidence_cone
-from vmfjax._mixture.fit import MixtureFit, Selection, fit_mixture
+from vmfjax._mixture.fit import MixtureFit, fit_mixture
 from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans
 from vmfjax._mixture.model import Mixture
-from vmfjax._mixture.selection import select_mixture
-from vmfjax._mixture.steps import OnlineState, em_step, online_init, online_step
+from vmfjax._mixture.selection import Selection, select_mixture
+from vmfjax._mixture.steps import em_step
 from vmfjax._mixture.storage import load, save
+from vmfjax._mixture.sufficient import SufficientStatistics
+from vmfjax._online.state import OnlineState, online_init, online_step
 from vmfjax._radial.log_partition import d2phi, dphi, phi
 from vmfjax._radial.negative_entropy import d2psi, dpsi, psi
 from vmfjax._radial.operator import IdentityPlusRankOne
@@ -34,6 +38,7 @@ __all__ = [
     "MixtureFit",
     "OnlineState",
     "Selection",
+    "SufficientStatistics",
     "VonMisesFisher",
     "approx",
     "bregman_divergence",
@@ -63,3 +68,10 @@ __all__ = [
     "stream",
     "variance_function",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`vmfjax.ode` is imported on its first use, because Diffrax takes a second to import."""
+    if name == "ode":
+        return importlib.import_module("vmfjax.ode")
+    raise AttributeError(f"module 'vmfjax' has no attribute {name!r}")

@@ -13,10 +13,10 @@ from vmfjax._backend import (
     custom_jvp,
     dot,
     is_traced,
+    materialize,
     namespace,
     place_beside,
     stop_gradient,
-    stored,
 )
 from vmfjax._masking import stand_in
 from vmfjax._types import SameArray
@@ -119,7 +119,7 @@ def polar(x: Array) -> tuple[Array, Array]:
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     (dx,), (direction, length) = tangents, polar(*primals)
     # Stored apart, so that in reverse mode the length's work is not fused with a sum.
-    zero, (along, growth) = length == 0, (stored(dot(direction, dx), length) for _ in range(2))
+    zero, (along, growth) = length == 0, (materialize(dot(direction, dx), length) for _ in range(2))
     inverse = (length > 0).astype(length.dtype) / jnp.where(length > 0, length, 1)
     turn = (dx - along[..., None] * direction) * inverse[..., None]
     return (direction, length), (turn, jnp.where(zero, 0, growth))

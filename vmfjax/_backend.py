@@ -23,8 +23,8 @@ T = TypeVar("T")
 
 # Accelerators otherwise multiply float32 matrices with as few as 8 mantissa bits.
 HIGHEST = lax.Precision.HIGHEST
-FEW_COLUMNS = 48  # With no more than this, NumPy is faster working down them.
-FEW_LABELS = 8  # With no more, XLA sums by label as fast with a product, and compiles it sooner.
+FEW_COLUMNS = 48  # With at most this many columns, NumPy reduces the transpose faster.
+FEW_LABELS = 8  # With at most this many, a one-hot product is as fast as a scatter.
 CPU = "cpu"  # Tests rename it, so that the CPU is taken for an accelerator.
 
 _HOST_TYPES = {np.ndarray, np.memmap, float, int, bool, str, type(None)}
@@ -47,12 +47,12 @@ def is_traced(*trees: Any) -> bool:
 
 
 def device_arrays(tree: Any) -> list[jax.Array]:
-    """The leaves that are JAX's and concrete."""
+    """The leaves that are concrete JAX arrays."""
     return [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
 
 
 def on_accelerator(tree: Any) -> bool:
-    """Whether these arrays lie on one. Traced and host arrays go by JAX's default device."""
+    """Whether these arrays are on an accelerator. For others, JAX's default device decides."""
     arrays = device_arrays(tree)
     device = next(iter(arrays[0].devices())) if arrays else jax.config.values["jax_default_device"]
     return (getattr(device, "platform", device) or jax.default_backend()) != CPU
@@ -69,7 +69,7 @@ def to_host(tree: Any) -> Any:
 
 
 def to_device(tree: T, place: Sharding | None = None) -> T:
-    """Concrete JAX arrays for the host's, even if the caller is being traced."""
+    """Turn NumPy leaves into concrete JAX arrays, even if the caller is being traced."""
     # Among several processes, each has its own labels and its own copy of a fit.
     place = place if place is None or place.is_fully_addressable else None
     with jax.core.eval_context():
@@ -82,7 +82,7 @@ def per_platform(cpu: Callable[[], T], others: Callable[[], T]) -> T:
 
 
 def call(compiled: Callable[..., T], *args: Any) -> T:
-    """A jitted function of `args`. For the host's arrays it runs at once, and returns such."""
+    """Call a jitted function. Given NumPy arrays, it runs at once and returns NumPy arrays."""
     if not on_host(*args):
         return compiled(*args)
     with jax.core.eval_context():
@@ -101,7 +101,7 @@ def transfers_are_guarded() -> bool:
 
 @contextmanager
 def standard_rules() -> Iterator[None]:
-    """Promote as both libraries do by default, and leave NaN and infinity unremarked."""
+    """Use the default rules of promotion, and silence NumPy's warnings about NaN and infinity."""
     with (
         np.errstate(all="ignore"),
         jax.numpy_dtype_promotion("standard"),
@@ -111,14 +111,14 @@ def standard_rules() -> Iterator[None]:
 
 
 class custom_jvp(jax.custom_jvp[T]):
-    """`jax.custom_jvp`, which steps aside for host arrays."""
+    """`jax.custom_jvp`, but given NumPy arrays it calls the plain function."""
 
     def __call__(self, *args: Any) -> T:  # type: ignore[override]
         return self.fun(*args) if on_host(*args) else super().__call__(*args)
 
 
 def jit(f: Callable[..., T], static_argnums: int | tuple[int, ...]) -> Callable[..., T]:
-    """`jax.jit`, which steps aside for host arrays."""
+    """`jax.jit`, but given NumPy arrays it calls the plain function."""
     compiled = jax.jit(f, static_argnums=static_argnums)
     return wraps(f)(lambda *args: f(*args) if on_host(*args) else compiled(*args))
 
@@ -141,14 +141,15 @@ def replace_rows(matrix: Array, chosen: Array, others: Array) -> Array:
     """`matrix`, with the `chosen` rows from `others`. The host copies nothing if none is."""
     if on_host(chosen) and not chosen.any():
         return matrix
-    return namespace(matrix, chosen).where(chosen[:, None], others, matrix)
+    return namespace(matrix, chosen).where(chosen[..., None], others, matrix)
 
 
 def dot(a: Array, b: Array) -> Any:
-    """Along the last axis."""
+    """The dot product along the last axis."""
     if not on_host(a, b):
         return jnp.sum(a * b, axis=-1)
-    # Each is the faster of the two there; BLAS also adds long rows more accurately.
+    # `vecdot` is faster for long rows and `einsum` for short ones.
+    # BLAS also adds long rows more accurately.
     return np.vecdot(a, b) if a.shape[-1] > 32 else np.einsum("...i,...i->...", a, b)
 
 
@@ -170,7 +171,7 @@ def sum_along(matrix: Array, axis: int) -> Array:
 
 
 def pair_differences(a: Array, b: Array) -> FloatNKD:
-    """Each short row of `a` less each of `b`."""
+    """a[n] − b[k] for every n and k. It is meant for short rows."""
     return np.subtract(a[:, None], b[None], order="F") if on_host(a, b) else a[:, None] - b[None]
 
 
@@ -225,64 +226,7 @@ def top_k(values: Array, count: int) -> tuple[Array, Array]:
     return np.take_along_axis(values, index, -1), index
 
 
-def harden(scores: FloatNK) -> tuple[IntN, FloatN]:
-    """The first argmax and the maximum of each row. With a NaN, the maximum is NaN."""
-    xp, count = namespace(scores), scores.shape[1]
-    if isinstance(scores, np.ndarray) and (scores.flags.c_contiguous or count > 255):
-        labels = scores.argmax(axis=1)
-        return labels, scores[np.arange(len(labels)), labels]
-    # Two plain reductions vectorize, and neither library's argmax does in this layout.
-    top = scores.max(axis=1)
-    countdown = xp.arange(count, 0, -1, dtype=np.uint8 if xp is np else scores.dtype)[None]
-    first = ((scores == top[:, None]) * countdown).max(axis=1)
-    if xp is np:
-        return (count - np.maximum(first, 1)).astype(np.intp), top
-    # They are unsigned, so that indexing need not provide for negative labels.
-    return (count - xp.maximum(first, 1)).astype(np.uint32), xp.where(first > 0, top, np.nan)
-
-
-def weighted_odds(scores: Array, factors: Array, axis: int, floor: Any = None) -> tuple[Any, Any]:
-    """factors × exp(scores − top), and `top`, which is chosen so that the largest of them is 1.
-
-    Unlike a logarithm added to the scores, a factor has the right derivatives at 0.
-    """
-    top = stop_gradient((scores + jnp.log(factors)).max(axis, keepdims=True))
-    # Only the term of a zero factor is unbounded. The limit keeps it and its square finite.
-    limit = jnp.where(factors > 0, np.inf, 0.4 * math.log(np.finfo(scores.dtype).max))
-    return factors * jnp.exp(jnp.clip(scores - top, floor, limit.astype(scores.dtype))), top
-
-
-def soften(
-    scores: FloatNK, floored: bool, factors: FloatK | None = None
-) -> tuple[FloatNK, FloatN, FloatN]:
-    """A softmax as odds of at most 1 and their sums, and the log-sum-exp. It uses up `scores`.
-
-    `floored` odds stop short of the subnormal numbers, which many processors multiply slowly.
-    If there are `factors`, they multiply the odds of each column.
-    """
-    xp = namespace(scores)
-    floor = 0.7 * math.log(np.finfo(scores.dtype).tiny) if floored else None
-    # With too few columns to fill a vector register, work along the rows.
-    turned = scores.shape[1] <= (FEW_COLUMNS if xp is np else 8)
-    scores, axis = (transposed(scores), 0) if turned else (scores, 1)
-    if factors is not None:
-        odds, top = weighted_odds(scores, jnp.expand_dims(factors, 1 - axis), axis, floor)
-        total = odds.sum(axis)
-        return odds.T if turned else odds, total, top.squeeze(axis) + jnp.log(total)
-    if xp is np and not turned:  # NumPy's max is slower than its argmax on short rows.
-        top = harden(scores)[1][:, None]
-    else:
-        top = stop_gradient(scores.max(axis, keepdims=True))
-    scores -= top
-    if isinstance(scores, np.ndarray):
-        odds = np.exp(np.clip(scores, floor, 1, out=scores) if floored else scores, out=scores)
-    else:
-        odds = xp.exp(xp.maximum(scores, floor) if floored else scores)
-    total = sum_along(odds, axis)
-    return odds.T if turned else odds, total, top.squeeze(axis) + xp.log(total)
-
-
-def written(array: Array, index: Array, value: Array) -> Array:
+def set_at(array: Array, index: Array, value: Array) -> Array:
     """`array` with `value` at `index`. As if it were donated, `array` must not be used again."""
     if not on_host(array, index, value):
         return jnp.asarray(array).at[index].set(value, wrap_negative_indices=False)
@@ -294,11 +238,12 @@ def lgamma(x: Array) -> Array:
     return np.vectorize(math.lgamma, [x.dtype])(x) if on_host(x) else lax.lgamma(x)
 
 
-# Control flow. `like` holds what the functions close over, and says where they run.
+# Control flow. The argument `like` holds the arrays that the functions close over. It tells whether
+# they run on the host, and inside `shard_map` whether their results differ between devices.
 
 
-def witness(tree: Any) -> jax.Array:
-    """One value that is batched, and differs between devices, wherever `tree` is or does."""
+def dependency_token(tree: Any) -> jax.Array:
+    """A boolean that is batched if any leaf is, and varies between devices if any leaf does."""
     # Its value is never needed, so XLA does not compute it.
     flags = [
         lax.stop_gradient(a).astype(bool).any() for a in map(jnp.asarray, jax.tree.leaves(tree))
@@ -312,7 +257,7 @@ def depend_on(tree: T, *others: Any) -> T:
     The value of a `custom_jvp` must depend on every input that its tangent depends on. Otherwise
     `vmap` batches the tangent and not the value, and `grad` of that `vmap` fails.
     """
-    mark = witness(others)
+    mark = dependency_token(others)
     return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 
@@ -321,17 +266,18 @@ def vary_like(tree: T, like: Any) -> T:
     return depend_on(tree, like) if jax.sharding.get_abstract_mesh().manual_axes else tree
 
 
-def stored(x: Array, like: Array) -> Array:
-    """`x`, computed once. So is its cotangent, if it is a tangent. `like` is a primal value ≥ 0.
+def materialize(x: Array, like: Array) -> Array:
+    """Make XLA compute `x` once and store it. If `x` is a tangent, its cotangent is stored too.
 
     On a CPU, XLA computes a row's cheap values again for each of its entries, and then does not
-    vectorize. It stores a quotient, so this divides by a 1 that it cannot foresee.
+    vectorize. It stores a quotient, so this divides by a 1 that it cannot foresee, which is made
+    from `like`: any primal value that is not negative.
     """
     return x / jnp.where(like < 0, lax.stop_gradient(like), 1)
 
 
-def opaque(x: T, like: Any) -> T:
-    """`x`, which XLA will not work through as it compiles, even if it is a constant."""
+def optimization_barrier(x: T, like: Any) -> T:
+    """Keep XLA from folding `x` as it compiles, which for a large constant takes seconds."""
     return x if on_host(x) else vary_like(lax.optimization_barrier(x), like)
 
 
@@ -344,7 +290,7 @@ def while_loop(go: Callable[[T], Flag], step: Callable[[T], T], state: T, like: 
 
 
 def fixed_point(step: Callable[[Any], Any], x: Any, n_steps: int) -> Any:
-    """Apply the contraction `step` `n_steps` times; on the host, only until it stands still."""
+    """Apply the contraction `step` `n_steps` times; on the host, only until it converges."""
     if not on_host(x):
         return lax.scan(lambda x, _: (step(x), None), x, length=n_steps)[0]
     for _ in range(n_steps):

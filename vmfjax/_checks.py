@@ -221,3 +221,22 @@ def check_shape(shape: tuple[int, ...]) -> None:
         )
     if any(isinstance(size, int) and size > MAX_INDEX for size in shape):  # Or symbolic.
         raise ValueError(f"x has shape {shape}, but 32-bit indices allow at most {MAX_INDEX}.")
+
+
+def checked_labels(name: str, labels: Any, n_rows: int, count: int) -> Any:
+    """One integer in range(count), or −1, for each row. Traced ones are checked only for shape."""
+    labels = as_numbers(name, labels)
+    if labels.shape != (n_rows,) or labels.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must be one integer for each of the {n_rows} rows, got shape "
+            f"{labels.shape} and dtype {labels.dtype}."
+        )
+    if is_traced(labels):
+        return labels.astype(np.int32)
+    labels = np.asarray(jax.device_get(labels))
+    if (bad := (labels < -1) | (labels >= count)).any():
+        raise ValueError(
+            f"{name} must be in range({count}), or -1 for unknown; "
+            f"row {bad.argmax()} has {labels[bad.argmax()]}."
+        )
+    return labels.astype(np.int32)

@@ -47,18 +47,22 @@ def computed(formula: Callable[..., T], *arrays: Any) -> T:
     return to_device(jax.tree.map(lambda a: unchanged.get(id(a), a), result), place_beside(arrays))
 
 
-class Interpreted(Generic[T]):
-    """Holds leaves, and their meaning once that is known. A constructor knows it at once."""
+class Unconstrained(Generic[T]):
+    """A pytree whose leaves may be any numbers, and which maps them to valid parameters.
 
-    _interpret: ClassVar[Callable[..., Any]]
+    `_constrain` is that map, and `_known` caches its result. A constructor fills the cache.
+    """
+
+    _constrain: ClassVar[Callable[..., Any]]
     _leaves: Sequence[Any]
     _known: T | None
 
     @property
-    def _meaning(self) -> T:
+    def _constrained(self) -> T:
         if self._known is not None:
             return self._known
-        meaning = computed(type(self)._interpret, *self._leaves)
-        if not is_traced(meaning):  # It may belong to a trace that ends before the leaves' does.
-            self.__dict__["_known"] = meaning
-        return meaning
+        parameters = computed(type(self)._constrain, *self._leaves)
+        # A tracer is not cached, since its trace may end before that of the leaves does.
+        if not is_traced(parameters):
+            self.__dict__["_known"] = parameters
+        return parameters

@@ -14,11 +14,11 @@ from jax import Array
 
 from vmfjax._arrays import dot, polar, widen
 from vmfjax._backend import while_loop
-from vmfjax._distribution.concentration import maximum_likelihood
+from vmfjax._distribution.concentration import capped_dpsi
 from vmfjax._distribution.formulas import kl_divergence
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher
-from vmfjax._em.distances import rounding_spread
+from vmfjax._em.distances import rounding_variance
 from vmfjax._mixture.model import Mixture, assemble
 from vmfjax._mixture.weights import Weights, from_logits
 from vmfjax._radial.log_partition import mean_length, moments
@@ -26,8 +26,8 @@ from vmfjax._radial.negative_entropy import Pair
 
 Coordinates = Literal["mean", "natural"]
 
-_HUGE = 1e15  # Rates stop here, so that their products stay finite.
-_WIDEST_GAP = 1e7  # Of logits. A component that falls behind by more would count as dead.
+_HUGE = 1e15  # Rates are limited to this, so that their products stay finite.
+_WIDEST_GAP = 1e7  # A logit that fell further behind would make its component count as dead.
 
 
 class _Slope(NamedTuple):
@@ -40,7 +40,7 @@ class _Slope(NamedTuple):
 
 def _slope(q: VonMisesFisher, gradient: VonMisesFisher) -> _Slope:
     """From the gradient in the leaves, of which η = factor × vector + shift."""
-    (m, kappa, _), (vector, factor, shift) = q._meaning, map(widen, q._leaves)
+    (m, kappa, _), (vector, factor, shift) = q._constrained, map(widen, q._leaves)
     by_vector, by_factor, by_shift = (a.astype(m.dtype) for a in gradient._leaves)
     shifted, length = (shift != 0).any(axis=-1), dot(vector, m)
     direct = (shifted | (kappa == 0))[..., None]
@@ -58,7 +58,7 @@ def _share_within(limit: Any, divergence: Callable[[Array], Array], like: Array)
         return jnp.ones_like(like)
 
     def bisect(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        far, near, middle = state  # The share is 2^−these. The whole step is tried first.
+        far, near, middle = state  # The share lies between 2^−near and 2^−far.
         trial = middle * (far + near)
         within = divergence(jnp.exp2(-trial)) <= jnp.asarray(limit, like.dtype)
         return jnp.where(within, far, trial), jnp.where(within, trial, near), 0 * middle + 0.5
@@ -92,7 +92,7 @@ def _mean_path(kappa: Array, slope: _Slope, rate: Array, cap: Array, dim: int) -
     def path(share: Array) -> tuple[Pair, Array]:
         t = share * length
         point, spread = (r + t * a, t * b), c - t * (2 * outward + t)
-        return point, maximum_likelihood(jnp.hypot(*point), spread, dim, cap)
+        return point, capped_dpsi(jnp.hypot(*point), spread, dim, cap)
 
     return path
 
@@ -121,7 +121,7 @@ def _moved(
     q: Parameters, slope: _Slope, rate: Array, coordinates: Coordinates, max_kl: Any
 ) -> tuple[Parameters, Array]:
     """The new parameters, and KL(old ‖ new)."""
-    cap = jnp.maximum(q.kappa, (q.dim - 1) / rounding_spread(q.kappa.dtype))  # That of a fit.
+    cap = jnp.maximum(q.kappa, (q.dim - 1) / rounding_variance(q.kappa.dtype))  # As in a fit.
     path = (_mean_path if coordinates == "mean" else _natural_path)(
         q.kappa, slope, rate, cap, q.dim
     )
@@ -143,7 +143,7 @@ def _rate(rate: Any, like: Array) -> Array:
 def step_distribution(
     q: VonMisesFisher, gradient: VonMisesFisher, rate: Any, coordinates: Coordinates, max_kl: Any
 ) -> VonMisesFisher:
-    old = q._meaning
+    old = q._constrained
     new, _ = _moved(old, _slope(q, gradient), _rate(rate, old.kappa), coordinates, max_kl)
     return VonMisesFisher.tree_unflatten(q.dtype, new)
 
@@ -179,7 +179,7 @@ def step_mixture(
     mixture: Mixture, gradient: Mixture, rate: Any, coordinates: Coordinates, max_kl: Any
 ) -> Mixture:
     """A step for the joint law of a row and its component. Its two parts share `max_kl`."""
-    old, q = mixture._meaning, mixture.components._meaning
+    old, q = mixture._constrained, mixture.components._constrained
     slope = _slope(mixture.components, gradient.components)
     by_logits, rate = gradient._leaves[0].astype(old.log.dtype), _rate(rate, q.kappa)
     tiny, eps = (float(getattr(np.finfo(q.kappa.dtype), name)) for name in ("tiny", "eps"))

@@ -18,7 +18,8 @@ import vmfjax as vmf
 import vmfjax.numpyro
 import vmfjax.optax
 from tests.helpers import KEY, planted
-from vmfjax import Mixture, approx
+from vmfjax import Mixture, approx, ode
+from vmfjax import SufficientStatistics as S
 from vmfjax import VonMisesFisher as V
 
 X, _, CENTERS = planted(3, (12, 8), (30, 20), seed=3)
@@ -88,6 +89,15 @@ def two_steps(v):
 def online(v):
     state = vmf.online_step(vmf.online_init(mixture_of(v)), rows_of(v))
     return described(state.mixture), state.total_weight
+
+
+def of_responsibilities(v):
+    return S.of(rows_of(v), 1 + jnp.stack([weights_of(v), X @ v / 2], axis=1))
+
+
+def of_labels(v):
+    statistics = S.of_labels(rows_of(v), np.arange(len(X)) % 3 - 1, 2, weights_of(v))
+    return statistics.distribution(tied=True).natural
 
 
 def kmeans(v):
@@ -164,6 +174,8 @@ def _distribution_cases():
     for name in "sample", "sample_and_log_prob":
         cases[name] = of_q(lambda q, name=name: getattr(q, name)(KEY, 2), smooth=False)
     cases |= {
+        "log_mgf": Case(lambda v: q_of(v).log_mgf(v + 0.5 * CENTERS[0]), (ORIGIN,)),
+        "product": of_q(lambda q: (q.product(other())[0].natural, q.product(other())[1])),
         "from_natural": Case(lambda v: V.from_natural(v).log_prob(CENTERS[0]), (ORIGIN,)),
         "from_mean": Case(lambda v: V.from_mean(v).log_prob(CENTERS[0]), (ORIGIN,)),
         "from_unconstrained": Case(lambda v: V.from_unconstrained(v).kl_to_uniform(), (ORIGIN,)),
@@ -225,6 +237,21 @@ CASES = {
     "spherical_kmeans": whole(kmeans, differentiable=False),
     "pack": whole(packed),
     "shard": whole(lambda v: started().log_prob(vmf.shard(rows_of(v)))),
+    "SufficientStatistics": Case(
+        lambda v: S(2 + v[..., 0], v).distribution().natural, (ORIGIN,), (NAN, -3 * OUTSIDE)
+    ),
+    "SufficientStatistics.means": Case(lambda v: (2 * S(1 + v[..., 0], v) + S(1, X[0])).means),
+    "SufficientStatistics.of": whole(of_responsibilities, bad=(NAN, -OUTSIDE)),
+    "SufficientStatistics.of_labels": whole(of_labels, bad=(NAN, -OUTSIDE)),
+    "Mixture.statistics": whole(
+        lambda v: described(mixture_of(v).statistics(rows_of(v), weights_of(v)).mixture()),
+        bad=(NAN, ORIGIN),
+    ),
+    **{
+        f"ode.{f.__name__}": of_length(lambda r, _, f=f: f(r, 4.5 + r))._replace(slow=True)
+        for f in (ode.psi, ode.dpsi, ode.d2psi)
+    },
+    "ode.vector_field": Case(lambda v: ode.vector_field(v[..., 0], 0.5 + v[..., 1], 3 + v[..., 2])),
     "optax.natural_gradient": Case(natural_step, slow=True),
     "numpyro.VonMisesFisher": Case(through_numpyro, bad=(NAN, ORIGIN)),
 }
@@ -236,6 +263,8 @@ WALKED_BY = {
     "spherical_kmeans": ["KMeansFit", "KMeansFit.predict"],
     "online_step": ["OnlineState", "online_init"],
     "hessian": ["IdentityPlusRankOne"],
+    "SufficientStatistics": ["SufficientStatistics.distribution"],
+    "Mixture.statistics": ["SufficientStatistics.mixture"],
 }
 
 # These give no array, or run in Python by design and say so when they are traced.

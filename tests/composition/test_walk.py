@@ -31,7 +31,8 @@ def public_names(module, prefix=""):
 
 def test_every_public_name_is_walked():
     names = set(public_names(vmf))
-    names |= {*public_names(vmf.optax, "optax."), *public_names(vmf.numpyro, "numpyro.")}
+    for name in "ode", "optax", "numpyro":
+        names.update(public_names(getattr(vmf, name), f"{name}."))
     known = {*CASES, *NOT_TRACED, *(name for case in WALKED_BY.values() for name in case)}
     assert names <= known, "Add these to tests/composition/cases.py."
     assert WALKED_BY.keys() <= CASES.keys()

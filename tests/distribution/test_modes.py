@@ -13,9 +13,9 @@ from scipy import stats
 import vmfjax as vmf
 from tests.helpers import KEY, close, unit
 from vmfjax import VonMisesFisher, _jaxlib
-from vmfjax._distribution import trips
+from vmfjax._distribution import unroll
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._distribution.uniform import threefry
+from vmfjax._distribution.sampling.uniform import threefry
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -121,8 +121,8 @@ def test_an_accelerators_trips_are_fewer_and_give_the_same_results(monkeypatch):
     loops, traced = run("cpu")
     assert loops > (fewest := run("cuda")[0])
     expected = traced.lower().compile()(ROWS, KEY)
-    for budget in 3 * len(ROWS), trips.BUDGETS["default"]:
-        monkeypatch.setitem(trips.BUDGETS, "cpu", budget)
+    for budget in 3 * len(ROWS), unroll.BUDGETS["default"]:
+        monkeypatch.setitem(unroll.BUDGETS, "cpu", budget)
         jax.clear_caches()
         loops, traced = run("cpu")
         assert (loops == fewest) == (budget > 3 * len(ROWS))

@@ -8,8 +8,8 @@ from tests import reference
 from tests.compiling import lightly
 from tests.helpers import KEY, all_finite, angle_grid, by_dtype, close, unit
 from vmfjax import VonMisesFisher
-from vmfjax._distribution.drift import rate
-from vmfjax._distribution.latitude import Latitude
+from vmfjax._distribution.sampling.latitude import Latitude
+from vmfjax._distribution.sampling.reparameterization import rate
 
 
 @pytest.mark.parametrize(

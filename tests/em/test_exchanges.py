@@ -5,11 +5,11 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from tests.helpers import planted
-from vmfjax._em.loop import scorer_of
+from vmfjax._em.centered import of_labels
 from vmfjax._em.options import checked_options
+from vmfjax._em.run import scorer_of
 from vmfjax._em.scores import labels_of
-from vmfjax._em.starts.exchange import _choose, improve
-from vmfjax._em.statistics import of_labels
+from vmfjax._em.starts.split_merge import _choose, split_and_merge
 from vmfjax._rows.data import Input
 from vmfjax._rows.host.rows import gathered
 
@@ -25,7 +25,7 @@ def test_an_exchange_mends_a_partition(fault):
     options = checked_options(3, tied=True, max_iter=8)
 
     def mended(data, seed):
-        params, _ = improve(data, seed, [of_labels(data, start, 3)], options, 1, 0)
+        params, _ = split_and_merge(data, seed, [of_labels(data, start, 3)], options, 1, 0)
         return labels_of(data, scorer_of(data, params, options))
 
     given = Input(gathered([np.float32(x)]), None, 1, None)

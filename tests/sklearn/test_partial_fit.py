@@ -10,8 +10,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
 
 from tests.helpers import close, draws, planted, unit
-from vmfjax._em import tuning
-from vmfjax._rows.reservoir import Reservoir
+from vmfjax._online import tuning
+from vmfjax._online.reservoir import Reservoir
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
 
 

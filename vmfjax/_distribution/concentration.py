@@ -1,4 +1,4 @@
-"""Estimates of κ from a mean's length r and its complement c = 1 − r², the rows' spread.
+"""Estimates of κ from a mean's length r and its complement c = 1 − r², the rows' variance.
 
 The two are kept apart because either may be too small to recover from the other.
 """
@@ -7,15 +7,15 @@ from typing import Any, Literal
 
 from vmfjax._backend import fixed_point, namespace
 from vmfjax._radial.log_partition import circular_variance, mean_length, moments
-from vmfjax._radial.negative_entropy import Method, kappa_over_r
+from vmfjax._radial.negative_entropy import kappa_over_r
 from vmfjax._types import Array
 
 Estimator = Literal["ml", "marginal"]
 ESTIMATORS = "ml", "marginal"
 
 
-def maximum_likelihood(r: Array, c: Array, dim: int, cap: Any, method: Method = "table") -> Any:
-    """ψ′(r), or `cap` if that is less."""
+def capped_dpsi(r: Array, c: Array, dim: int, cap: Any, method: Any = "table") -> Any:
+    """κ = ψ′(r), which is the maximum-likelihood estimate; or `cap` if that is less."""
     xp = namespace(r, c, cap)
     # A c below this is capped anyway, and 0 would make the derivatives NaN.
     c = xp.maximum(c, xp.minimum((dim - 1) / 4 / cap, 0.25))
@@ -54,9 +54,7 @@ def marginal(counts: Array, r: Array, c: Array, dim: int, cap: Any) -> Any:
         lost = (shares * r * circular_variance(posterior, dim)).sum(axis=-1)
         a = lost * (pooled_r + kept) / moments(kappa, dim).c * mean_length(kappa, dim) / kept
         a = xp.minimum(a, pooled_r**2 * (1 - 1e-6))
-        return maximum_likelihood(
-            xp.sqrt((pooled_r**2 - a) / (1 - a)), pooled_c / (1 - a), dim, cap
-        )
+        return capped_dpsi(xp.sqrt((pooled_r**2 - a) / (1 - a)), pooled_c / (1 - a), dim, cap)
 
-    start = maximum_likelihood(pooled_r, pooled_c, dim, cap)
+    start = capped_dpsi(pooled_r, pooled_c, dim, cap)
     return xp.where(signal, fixed_point(step, start, 12 if dim > 16 else 40), 0)

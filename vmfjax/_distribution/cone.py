@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from vmfjax import _checks
 from vmfjax._arrays import as_array, polar
 from vmfjax._backend import is_traced, to_host, while_loop
-from vmfjax._distribution import specimens
+from vmfjax._distribution import estimation
 from vmfjax._masking import nan_unless, stand_in
 
 _WIDEST = 80.0  # Of log F. Its exponential is finite in float32.
@@ -62,7 +62,7 @@ def log_f_quantile(p: Array, n: Array, dim: int) -> Array:
 
 
 @jax.jit
-def _cone(rows: specimens.Specimens, p: Array) -> tuple[Array, Array]:
+def _cone(rows: estimation.WeightedRows, p: Array) -> tuple[Array, Array]:
     valid, n, mean, c = rows.moments()
     (direction, r), eps = polar(mean), float(np.finfo(c.dtype).eps)
     several, inside = n > 1 + 8 * eps, (p > 0) & (p < 1)
@@ -95,7 +95,7 @@ def confidence_cone(
         p: The confidence level. It broadcasts with the batch axes.
         sample_weight: N weights that count as repeats. Their sum is n, so do not normalize them.
     """
-    rows, _ = specimens.read(x, sample_weight)
+    rows, _ = estimation.read(x, sample_weight)
     level = _checks.as_numbers("p", p)
     if not is_traced(level):
         known = to_host(level)

@@ -15,7 +15,7 @@ from jax import Array
 
 from vmfjax._arrays import dot, unit_or_stand_in
 from vmfjax._backend import HIGHEST
-from vmfjax._distribution import sampler
+from vmfjax._distribution import sampling
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._masking import infinite_where, memberwise, nan_unless, stand_in, zero_valued
 from vmfjax._radial import log_partition as radial
@@ -26,7 +26,7 @@ from vmfjax._radial.vector import covariance_at, divergence
 T = TypeVar("T")
 
 
-def _with_rank(q: Parameters, rank: int) -> Parameters:
+def with_rank(q: Parameters, rank: int) -> Parameters:
     """`q` with leading axes of length 1, so that broadcasting promotes no rank."""
     return jax.tree.map(partial(jnp.expand_dims, axis=range(rank - q.kappa.ndim)), q)
 
@@ -42,7 +42,7 @@ def _nan_for_invalid(formula: Callable[..., T]) -> Callable[..., T]:
     return guarded
 
 
-def _finite(q: Parameters) -> tuple[Array, Parameters]:
+def finite(q: Parameters) -> tuple[Array, Parameters]:
     """Which members have a density, and the parameters with stand-ins for the others."""
     valid = jnp.isfinite(q.kappa)
     return valid, q.or_stand_in(valid)
@@ -65,13 +65,14 @@ def _mean(q: Parameters) -> Array:
 mean = jax.jit(_nan_for_invalid(_mean))
 
 
-def _natural(q: Parameters) -> Array:
+def plain_natural(q: Parameters) -> Array:
+    """η, for parameters that are known to be finite."""
     return q.kappa[..., None] * q.direction + q.tilt
 
 
 @jax.jit
 def natural(q: Parameters) -> Array:
-    return memberwise(jnp.isfinite(q.kappa), _natural, q)
+    return memberwise(jnp.isfinite(q.kappa), plain_natural, q)
 
 
 def _covariance(q: Parameters, dtype: np.dtype) -> operator.IdentityPlusRankOne:
@@ -100,7 +101,7 @@ def stddev(q: Parameters, dtype: np.dtype) -> Array:
 
 def _log_ratio_at(q: Parameters, x: Array, versine: Array) -> Array:
     """`log_ratio` at the unit vectors `x`, given 1 − m·x."""
-    q = _with_rank(q, versine.ndim)
+    q = with_rank(q, versine.ndim)
     value = radial.log_density_at_mode(q.kappa, q.dim) - q.kappa * versine
     return value + zero_valued(dot(q.tilt, x)) - tilt_energy(q)
 
@@ -110,7 +111,7 @@ def log_ratio(q: Parameters, x: Array) -> tuple[Array, Array]:
 
     It also returns where that is valid.
     """
-    valid, q = _finite(_with_rank(q, x.ndim - 1))
+    valid, q = finite(with_rank(q, x.ndim - 1))
     has_direction, unit = unit_or_stand_in(jnp.expand_dims(x, range(q.direction.ndim - x.ndim)))
     chord = unit - q.direction  # 1 − m·x = ‖x − m‖²/2, which does not cancel.
     return _log_ratio_at(q, unit, dot(chord, chord) / 2), valid & has_direction
@@ -131,7 +132,7 @@ def prob(q: Parameters, x: Array) -> Array:
 def _draws(q: Parameters, key: Array, shape: tuple[int, ...]) -> Pair:
     """Draws x, and 1 − m·x."""
     valid = ~jnp.isnan(q.kappa)
-    x, versine = sampler.sample(key, *q.or_stand_in(valid), shape)
+    x, versine = sampling.sample(key, *q.or_stand_in(valid), shape)
     return nan_unless(jnp.expand_dims(valid, range(len(shape))), x), versine
 
 
@@ -142,7 +143,7 @@ def sample(q: Parameters, key: Array, shape: tuple[int, ...], dtype: np.dtype) -
 
 @partial(jax.jit, static_argnums=(2, 3))
 def sample_and_log_prob(q: Parameters, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Pair:
-    (x, versine), (valid, q) = _draws(q, key, shape), _finite(q)
+    (x, versine), (valid, q) = _draws(q, key, shape), finite(q)
     valid = jnp.expand_dims(valid, range(len(shape)))
     ratio = _log_ratio_at(q, stand_in(valid, x, 0), versine)
     return x.astype(dtype), nan_unless(valid, ratio - log_area(q.dim))
@@ -179,22 +180,22 @@ def _kl_between_densities(q: Parameters, p: Parameters, dim: int) -> Array:
 @partial(jax.jit, static_argnums=2)
 def kl_divergence(q: Parameters, p: Parameters, dim: int) -> Array:
     """The vectors may be given by their coordinates in a subspace, so `dim` is stated."""
-    q, p = _with_rank(q, p.kappa.ndim), _with_rank(p, q.kappa.ndim)
-    kl = _kl_between_densities(_finite(q)[1], _finite(p)[1], dim)
+    q, p = with_rank(q, p.kappa.ndim), with_rank(p, q.kappa.ndim)
+    kl = _kl_between_densities(finite(q)[1], finite(p)[1], dim)
     kl = infinite_where(jnp.isinf(q.kappa), kl)
     return nan_unless(~jnp.isnan(q.kappa) & jnp.isfinite(p.kappa), kl)
 
 
 @jax.jit
 def cross_entropy(q: Parameters, p: Parameters) -> Array:
-    return kl_divergence(q, p, q.dim) + entropy(_with_rank(q, p.kappa.ndim))
+    return kl_divergence(q, p, q.dim) + entropy(with_rank(q, p.kappa.ndim))
 
 
 def _scores(q: Parameters, x: Array) -> Array:
     """η·x − Φ(η) + Φ(0), for every row and every member."""
     offset = radial.log_normalizer(q.kappa, q.dim) + tilt_energy(q)
     asked = jax.config.values["jax_default_matmul_precision"] is not None
-    products = jnp.inner(x, _natural(q), precision=None if asked else HIGHEST)
+    products = jnp.inner(x, plain_natural(q), precision=None if asked else HIGHEST)
     return products - jnp.expand_dims(offset, range(x.ndim - 1))
 
 
@@ -207,13 +208,13 @@ def _both(rows: Array, members: Array) -> Array:
 
 @jax.jit
 def pairwise_log_prob(q: Parameters, x: Array) -> Array:
-    (valid, q), (has_direction, unit) = _finite(q), unit_or_stand_in(x)
+    (valid, q), (has_direction, unit) = finite(q), unit_or_stand_in(x)
     return nan_unless(_both(has_direction, valid), _scores(q, unit) - log_area(q.dim))
 
 
 @jax.jit
 def pairwise_kl(q: Parameters, p: Parameters) -> Array:
-    q_valid, (p_valid, p) = ~jnp.isnan(q.kappa), _finite(p)
+    q_valid, (p_valid, p) = ~jnp.isnan(q.kappa), finite(p)
     q = q.or_stand_in(q_valid)
     own = jnp.expand_dims(_kl_to_uniform(q), range(-p.kappa.ndim, 0))
     kl = own - _scores(p, _mean(q))

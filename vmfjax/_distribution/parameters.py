@@ -59,7 +59,7 @@ def _polar_or_stand_in(vectors: Array) -> tuple[Array, Array, Array]:
 
 
 def of_leaves(vector: Array, factor: Array, shift: Array) -> Parameters:
-    """Any leaves stand for η = factor × vector + shift. `Parameters` stand for themselves.
+    """The parameters of η = factor × vector + shift, whatever those three leaves hold.
 
     So κ passes through 0 to the opposite direction. And as both parts of the product grow, an
     optimizer whose steps have one size reaches a large κ in about √κ of them. `shift` gets a

@@ -13,12 +13,12 @@ from jax.typing import ArrayLike, DTypeLike
 
 from vmfjax import _checks, _tree_at
 from vmfjax._arrays import as_array, common_dtype, floating
-from vmfjax._backend import is_traced, opaque, to_host
+from vmfjax._backend import is_traced, optimization_barrier, to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
-from vmfjax._distribution import angle, formulas, parameters, specimens
+from vmfjax._distribution import angle, estimation, formulas, parameters, products
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._leaves import Interpreted, are_arrays, computed
+from vmfjax._leaves import Unconstrained, are_arrays, computed
 
 # Checkpoints and pickles know the leaves by these names. `of_leaves` says what they mean.
 _LEAVES = "mean_direction", "concentration", "_origin"
@@ -33,7 +33,7 @@ def _plain_leaves(*leaves: Any) -> Sequence[Any]:
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class VonMisesFisher(Interpreted[Parameters]):
+class VonMisesFisher(Unconstrained[Parameters]):
     """The distribution of density exp(κ m·x − φ(κ)) on the unit sphere, by surface area.
 
     An immutable pytree. Its batch shape is the broadcast of its parameters' leading axes.
@@ -60,7 +60,7 @@ class VonMisesFisher(Interpreted[Parameters]):
         concentration: Array
     dtype: np.dtype = field(init=False)
 
-    _interpret = parameters.of_leaves
+    _constrain = parameters.of_leaves
 
     def __init__(self, mean_direction: ArrayLike, concentration: ArrayLike) -> None:
         direction, kappa = floating(mean_direction, concentration)
@@ -185,16 +185,16 @@ class VonMisesFisher(Interpreted[Parameters]):
         """
         check_positive("max_concentration", max_concentration)
         _checks.check_option("estimator", estimator, ESTIMATORS)
-        rows, dtype = specimens.read(x, sample_weight)
+        rows, dtype = estimation.read(x, sample_weight)
         cap = as_array(max_concentration, rows.x.dtype, [rows.x])
-        return cls.tree_unflatten(dtype, specimens.estimate(rows, cap, estimator))
+        return cls.tree_unflatten(dtype, estimation.estimate(rows, cap, estimator))
 
     @property
     def mean_direction(self) -> Array:
         """The unit vector m, in float32 or float64."""
         if not are_arrays(self._leaves):
             return _tree_at.wrapper_for(self, 0, _plain_leaves)
-        direction = computed(parameters.mean_direction, *self._meaning[:2])
+        direction = computed(parameters.mean_direction, *self._constrained[:2])
         return _tree_at.note_reading(self._leaves, 0, direction)
 
     @property
@@ -202,7 +202,7 @@ class VonMisesFisher(Interpreted[Parameters]):
         """κ, in float32 or float64."""
         if not are_arrays(self._leaves):
             return _tree_at.wrapper_for(self, 1, _plain_leaves)
-        return _tree_at.note_reading(self._leaves, 1, self._meaning.kappa)
+        return _tree_at.note_reading(self._leaves, 1, self._constrained.kappa)
 
     @property
     def dim(self) -> int:
@@ -219,7 +219,7 @@ class VonMisesFisher(Interpreted[Parameters]):
     @property
     def mean(self) -> Array:
         """The mean parameter μ = E[x] = φ′(κ) m."""
-        return formulas.mean(self._meaning).astype(self.dtype)
+        return formulas.mean(self._constrained).astype(self.dtype)
 
     @property
     def mode(self) -> Array:
@@ -229,31 +229,33 @@ class VonMisesFisher(Interpreted[Parameters]):
     @property
     def natural(self) -> Array:
         """The natural parameter η = κm."""
-        return formulas.natural(self._meaning).astype(self.dtype)
+        return formulas.natural(self._constrained).astype(self.dtype)
 
     def covariance(self) -> Array:
         """The covariance, of shape (..., D, D). `variance_function` holds it in O(D)."""
-        return formulas.covariance(self._meaning, self.dtype)
+        return formulas.covariance(self._constrained, self.dtype)
 
     def variance(self) -> Array:
         """The variance of each coordinate, of shape (..., D)."""
-        return formulas.variance(self._meaning, self.dtype)
+        return formulas.variance(self._constrained, self.dtype)
 
     def stddev(self) -> Array:
         """The standard deviation of each coordinate."""
-        return formulas.stddev(self._meaning, self.dtype)
+        return formulas.stddev(self._constrained, self.dtype)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
         _checks.check_key(key)
-        return formulas.sample(self._meaning, key, as_shape(sample_shape), self.dtype)
+        return formulas.sample(self._constrained, key, as_shape(sample_shape), self.dtype)
 
     def sample_and_log_prob(
         self, key: Array, sample_shape: int | Sequence[int] = ()
     ) -> tuple[Array, Array]:
         """The draws of `sample`, and their log densities from before they were rounded."""
         _checks.check_key(key)
-        return formulas.sample_and_log_prob(self._meaning, key, as_shape(sample_shape), self.dtype)
+        return formulas.sample_and_log_prob(
+            self._constrained, key, as_shape(sample_shape), self.dtype
+        )
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log density at the direction of `x`, of shape (..., D). Zero gives NaN.
@@ -277,11 +279,11 @@ class VonMisesFisher(Interpreted[Parameters]):
 
     def entropy(self) -> Array:
         """The differential entropy −ψ(r)."""
-        return formulas.entropy(self._meaning)
+        return formulas.entropy(self._constrained)
 
     def kl_to_uniform(self) -> Array:
         """KL(self ‖ uniform) = ψ(r) − ψ(0), accurate relative to its own size."""
-        return formulas.kl_to_uniform(self._meaning)
+        return formulas.kl_to_uniform(self._constrained)
 
     def kl_divergence(self, p: "VonMisesFisher") -> Array:
         """KL(self ‖ p): never negative, and 0 for equal arguments. Batch shapes broadcast."""
@@ -297,6 +299,32 @@ class VonMisesFisher(Interpreted[Parameters]):
         It is never negative. Its error is that of `pairwise_log_prob`, with the κ of `p`.
         """
         return formulas.pairwise_kl(*self._paired_with(p, broadcast=False))
+
+    def log_mgf(self, t: ArrayLike) -> Array:
+        """The log moment generating function, log E[exp(t·x)] = Φ(η + t) − Φ(η).
+
+        It is accurate at any κ, where that difference would cancel.
+
+        Args:
+            t: Vectors of shape (..., D), whose leading axes broadcast with the batch.
+
+        Returns:
+            An array of the broadcast shape. Its gradient in `t` is the mean at η + t.
+        """
+        return products.log_mgf(*self._with_broadcast_points(t, "t"))
+
+    def product(self, p: "VonMisesFisher") -> tuple["VonMisesFisher", Array]:
+        """Multiply two densities: q(x) p(x) = exp(log_z) product(x).
+
+        Args:
+            p: A distribution of the same dimension. The batch shapes broadcast.
+
+        Returns:
+            `(product, log_z)`. The natural parameter of the product is the sum of the two, and
+            exp(log_z) is the integral of q(x) p(x) over the sphere.
+        """
+        both, log_z = products.product(*self._paired_with(p))
+        return VonMisesFisher.tree_unflatten(common_dtype(self.dtype, p.dtype), both), log_z
 
     def angle_cdf(self, theta: ArrayLike) -> Array:
         """The probability that a draw is within `theta` radians of the mean direction.
@@ -322,20 +350,20 @@ class VonMisesFisher(Interpreted[Parameters]):
 
     def _in_precision(self, dtype: np.dtype) -> Parameters:
         """The parameters to combine with values of `dtype`."""
-        q, wide = self._meaning, common_dtype(self.dtype, dtype, np.float32)
+        q, wide = self._constrained, common_dtype(self.dtype, dtype, np.float32)
         return q if q.kappa.dtype == wide else jax.tree.map(lambda a: a.astype(wide), q)
 
-    def _with_points(self, value: ArrayLike) -> tuple[Parameters, Array]:
+    def _with_points(self, value: ArrayLike, name: str = "x") -> tuple[Parameters, Array]:
         wide = common_dtype(self.dtype, np.float32)
         (x,) = floating(value, at_least=wide, beside=self._leaves)
-        check_same_dim("x", vector_dim("x", x), self.dim)
+        check_same_dim(name, vector_dim(name, x), self.dim)
         if x.size > _FOLDED and is_traced(self) and not is_traced(value):
-            x = opaque(x, x)
+            x = optimization_barrier(x, x)
         return self._in_precision(x.dtype), x
 
-    def _with_broadcast_points(self, value: ArrayLike) -> tuple[Parameters, Array]:
-        q, points = self._with_points(value)
-        _checks.broadcast("x", points.shape[:-1], self.batch_shape)
+    def _with_broadcast_points(self, value: ArrayLike, name: str = "x") -> tuple[Parameters, Array]:
+        q, points = self._with_points(value, name)
+        _checks.broadcast(name, points.shape[:-1], self.batch_shape)
         return q, points
 
     def _paired_with(

@@ -6,35 +6,37 @@ on one row or two, as uniform.
 """
 
 from vmfjax._em import tuning
-from vmfjax._em.distances import finest_spread
+from vmfjax._em.distances import finest_variance
 from vmfjax._em.options import Options
-from vmfjax._em.update import Params
+from vmfjax._em.parameters import Params
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, FloatK, Scalar
 
 
-def _is_tiny(data: Data, shares: FloatK) -> BoolK:
-    return shares < tuning.TINY_ROWS * data.row_share
+def _is_tiny(data: Data, weights: FloatK) -> BoolK:
+    return weights < tuning.TINY_ROWS * data.row_share
 
 
-def is_collapsed(data: Data, shares: FloatK, spreads: FloatK) -> BoolK:
-    few = shares < tuning.COLLAPSED_ROWS * data.row_share
-    return few | (spreads <= 1.01 * finest_spread(data.rows))
+def is_collapsed(data: Data, weights: FloatK, variances: FloatK) -> BoolK:
+    few = weights < tuning.COLLAPSED_ROWS * data.row_share
+    return few | (variances <= 1.01 * finest_variance(data.rows))
 
 
 def credible_concentrations(data: Data, weights: FloatK, kappa: FloatK) -> FloatK:
     """`kappa`, with collapsed components held to the harmonic mean of all but the tiny ones."""
-    xp, spreads = data.xp, (data.dim - 1) / data.xp.maximum(kappa, 1e-15)
-    witnesses = xp.where(_is_tiny(data, weights), 0, weights)
-    typical = (data.dim - 1) * witnesses.sum() / xp.maximum((witnesses * spreads).sum(), 1e-36)
+    xp, variances = data.xp, (data.dim - 1) / data.xp.maximum(kappa, 1e-15)
+    counted = xp.where(_is_tiny(data, weights), 0, weights)
+    typical = (data.dim - 1) * counted.sum() / xp.maximum((counted * variances).sum(), 1e-36)
     # Rounding in that mean must not count against components that are all alike.
-    return xp.where(is_collapsed(data, weights, spreads) & (kappa > 1.01 * typical), typical, kappa)
+    return xp.where(
+        is_collapsed(data, weights, variances) & (kappa > 1.01 * typical), typical, kappa
+    )
 
 
 def spurious_likelihood(data: Data, params: Params, options: Options) -> Scalar:
     """How much of the log-likelihood per row is owed to collapse."""
-    xp, (weights, _, kappa, at_mode, _) = data.xp, params
+    xp, weights, kappa, at_mode = data.xp, params.weights, params.kappa, params.at_mode
     if options.fixed:
         return xp.zeros((), data.dtype)
     credible = credible_concentrations(data, weights, kappa)

@@ -1,4 +1,4 @@
-"""What a finished fit says of itself: its evidence.
+"""The log evidence of a finished fit, by which fits of different K are compared.
 
 The evidence integrates the weights and the directions out under uniform priors, and charges
 each free concentration ½ log N. With g(κ) = φ(κ) − φ(0), counts n and sums S, it is
@@ -14,8 +14,9 @@ import numpy as np
 from vmfjax._backend import lgamma, stop_gradient
 from vmfjax._em.collapse import credible_concentrations, spurious_likelihood
 from vmfjax._em.options import Options
+from vmfjax._em.other_estimators import fixed_concentrations, marginal_concentrations
+from vmfjax._em.parameters import Params
 from vmfjax._em.statistics import Statistics
-from vmfjax._em.update import Params, fixed_concentrations, marginal_concentrations
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
@@ -24,10 +25,10 @@ from vmfjax._types import Array, Count, FloatK, Scalar
 
 def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Array:
     """Σ g(κ‖S‖) − n g(κ), along the last axis of `kappa`."""
-    counts, r = stats.counts * data.total_weight(), stats.lengths()
+    counts, r = stats.weights * data.total_weight(), stats.lengths()
     # g(κ) = κ − the log density at the mode, and the terms in κ cancel by hand.
     own, posterior = log_density_at_mode(data.xp.stack([kappa, kappa * (counts * r)]), data.dim)
-    return (counts * (own - kappa * stats.spreads() / (1 + r)) - posterior).sum(axis=-1)
+    return (counts * (own - kappa * stats.variances() / (1 + r)) - posterior).sum(axis=-1)
 
 
 def evidence(
@@ -40,14 +41,14 @@ def evidence(
     xp, total, n_alive = data.xp, data.total_weight(), (params.weights > 0).sum()
     n_free = 0 if options.fixed else 1 if options.tied else n_alive
     if options.fixed:
-        kappa = credible = fixed_concentrations(data, options)
+        kappa = credible = fixed_concentrations(stats, options)
     else:
-        # It maximizes the evidence, so its own derivative adds nothing.
-        kappa = marginal_concentrations(*stop_gradient((data, stats, options)))
-        credible = credible_concentrations(data, stats.counts, kappa)
+        # This κ maximizes the evidence, so its own derivative adds nothing.
+        kappa = marginal_concentrations(*stop_gradient((stats, options, data.summary())))
+        credible = credible_concentrations(data, stats.weights, kappa)
     claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
-    factorials = lgamma(xp.append(stats.counts * total + 1, total + options.count))
-    partition = factorials[:-1].sum() + math.lgamma(options.count) - factorials[-1]
+    factorials = lgamma(xp.append(stats.weights * total + 1, total + options.n_components))
+    partition = factorials[:-1].sum() + math.lgamma(options.n_components) - factorials[-1]
     value = claimed + partition + total * (stats.entropy(params.scorer()) - log_area(data.dim))
     value -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
     spurious = xp.stack([total * spurious_likelihood(data, params, options), claimed - believed])

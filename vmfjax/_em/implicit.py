@@ -15,9 +15,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from vmfjax._backend import depend_on, standard_rules, while_loop
+from vmfjax._em.em import e_step, m_step
 from vmfjax._em.options import Options
-from vmfjax._em.statistics import Statistics, expect
-from vmfjax._em.update import Params, maximize
+from vmfjax._em.parameters import Params
+from vmfjax._em.statistics import Statistics
 from vmfjax._masking import nan_tangent_unless
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag
@@ -67,7 +68,7 @@ def _zero_tangent(a: Any) -> Any:
 def attach(
     params: Params, stats: Statistics, data: Data, options: Options, converged: Flag
 ) -> Found:
-    """The first two, with the derivatives that they have as functions of `data` and `options`."""
+    """Return `params` and `stats`, with the derivatives of the fixed point in data and options."""
     return depend_on((params, stats), data, options, converged)
 
 
@@ -77,25 +78,27 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     _, _, data, options, converged = primals
     _, _, d_data, d_options, _ = tangents
     params, stats = attach(*primals)
-    stepped, m_step = jax.linearize(lambda d, s, o: maximize(d, s, params, o), data, stats, options)
-    moved, e_step = jax.linearize(lambda d, p: expect(d, p.scorer()), data, stepped)
+    stepped, linear_m_step = jax.linearize(
+        lambda d, s, o: m_step(s, params, o, d.summary()), data, stats, options
+    )
+    moved, linear_e_step = jax.linearize(lambda d, p: e_step(d, p.scorer()), data, stepped)
     still = jax.tree.map(_zero_tangent, (data, options))
 
-    # Each is solved for in units of its own size. A spread may be 1e-10.
-    ones, spreads = jax.tree.map(jnp.ones_like, stats), jnp.maximum(stats.spreads(), 1e-30)
-    sizes = ones._replace(objective=data.dim * ones.objective, scatter=lax.stop_gradient(spreads))
+    # Each statistic is solved for in units of its own size. A variance may be 1e-10.
+    ones, variances = jax.tree.map(jnp.ones_like, stats), jnp.maximum(stats.variances(), 1e-30)
+    sizes = ones._replace(objective=data.dim * ones.objective, scatter=lax.stop_gradient(variances))
     units, unravel = ravel_pytree(sizes)
 
     def em(ds: Array, d_data: Data, d_options: Options) -> Array:
-        d_params = m_step(d_data, unravel(ds * units), d_options)
-        return ravel_pytree(e_step(d_data, d_params))[0] / units
+        d_params = linear_m_step(d_data, unravel(ds * units), d_options)
+        return ravel_pytree(linear_e_step(d_data, d_params))[0] / units
 
     push = em(jnp.zeros_like(units), d_data, d_options)
     ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)
     # With tol=0 a fit never reports convergence, but may well be at its fixed point.
     settled = converged | (jnp.sum((moved.sums - stats.sums) ** 2) < 1e-10 * jnp.sum(stats.sums**2))
     d_stats = unravel(nan_tangent_unless(settled, ds) * units)
-    return (params, stats), (m_step(d_data, d_stats, d_options), d_stats)
+    return (params, stats), (linear_m_step(d_data, d_stats, d_options), d_stats)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

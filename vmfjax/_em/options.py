@@ -23,20 +23,20 @@ _STATIC = {"static": True}
 @register_dataclass
 @dataclass(frozen=True)
 class Options:
-    """Under a trace, the first four may be traced; changing any other compiles again."""
+    """A pytree. The first four fields are its leaves; changing any other one compiles again."""
 
     max_concentration: Any = None
     concentration: Any = None
     min_weight: Any = None
     tol: Any = None
 
-    count: int = field(default=1, metadata=_STATIC)
+    n_components: int = field(default=1, metadata=_STATIC)
     hard: bool = field(default=False, metadata=_STATIC)
     tied: bool = field(default=False, metadata=_STATIC)
     kmeans: bool = field(default=False, metadata=_STATIC)  # Equal weights, and κ = 1.
     estimator: Estimator = field(default="ml", metadata=_STATIC)
     method: FitMethod = field(default="table", metadata=_STATIC)
-    start: str = field(default="anneal", metadata=_STATIC)  # Or the kind of a given one.
+    start: str = field(default="anneal", metadata=_STATIC)  # Or a given start's kind.
     effort: float = field(default=1.0, metadata=_STATIC)
     n_init: int = field(default=1, metadata=_STATIC)
     max_iter: int = field(default=100, metadata=_STATIC)
@@ -47,8 +47,18 @@ class Options:
         """Whether no κ is estimated."""
         return self.kmeans or self.concentration is not None
 
+    @property
+    def is_exact_maximum_likelihood(self) -> bool:
+        """Whether κ = ψ′(r)."""
+        return not self.fixed and self.estimator == "ml" and self.method in ("table", "ode")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from vmfjax.compat._pickles import renamed
+
+        self.__dict__.update(renamed(state))
+
     def for_start(self, tied: bool) -> Self:
-        """Starts are the same for every method and estimator, and drop no component."""
+        """The options for a start, which is the same for every method, and drops no component."""
         tied &= self.concentration is None
         return replace(self, tied=tied, method="table", estimator="ml", min_weight=None)
 
@@ -79,7 +89,7 @@ def _checked_concentration(concentration: Any, count: int, tied: bool) -> Any:
 
 def checked_options(count: int, assignment: Assignment = "soft", **arguments: Any) -> Options:
     """Options for `count` components, from a caller's arguments."""
-    given = Options(count=count, **arguments)
+    given = Options(n_components=count, **arguments)
     check_option("assignment", assignment, ("soft", "hard"))
     check_option("estimator", given.estimator, ESTIMATORS)
     check_option("method", given.method, ("table", "ode", "closed_form", "natural"))

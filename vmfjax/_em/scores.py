@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from vmfjax._backend import harden, namespace, soften, transposed
+from vmfjax._backend import namespace, transposed
+from vmfjax._em.assignment import argmax_and_max, softmax_terms
 from vmfjax._em.distances import Centers, any_are_close
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
@@ -25,8 +26,12 @@ class ByProduct(NamedTuple):
     bias: FloatK
     factors: FloatK | None = None  # See `Scorer`.
 
+    @property
+    def origins(self) -> None:
+        """Its sums are taken about 0."""
+
     def scores(self, block: Block) -> FloatNK:
-        scores = block.project(self.natural)
+        scores = block.matmul(self.natural)
         scores += self.bias[None]
         return scores
 
@@ -38,21 +43,31 @@ class ByDistance(NamedTuple):
     slopes: FloatK
     at_mode: FloatK
     tilt: ByProduct | None
-    factors: FloatK | None
+    factors: FloatK | None = None
+    means: Centers | None = None  # The clusters' means, if an earlier pass has found them.
 
-    def at(self, block: Block, distances: FloatNK) -> FloatNK:
+    @property
+    def origins(self) -> FloatKD:
+        """The points about which the sums are taken."""
+        return (self.centers if self.means is None else self.means).points
+
+    def scores_at(self, block: Block, distances: FloatNK) -> FloatNK:
         scores = self.at_mode[None] - self.slopes[None] / 2 * distances
         return scores if self.tilt is None else scores + self.tilt.scores(block)
 
     def scores(self, block: Block) -> FloatNK:
-        return self.at(block, self.centers.locate(block).distances)
+        return self.scores_at(block, self.centers.locate(block).distances)
 
 
 Form = ByProduct | ByDistance
 
 
 class Scorer(NamedTuple):
-    """Scores at_mode − slope · (1 − m·x), in whichever form is accurate."""
+    """The scores at_mode − slope × (1 − m·x) of a row x, for each direction m.
+
+    For a mixture, the slope is κ, and `at_mode` includes log w. `apply` picks the form in which to
+    compute them: one matrix product, or exact distances if a cluster is tight.
+    """
 
     directions: FloatKD
     slopes: FloatK
@@ -62,6 +77,10 @@ class Scorer(NamedTuple):
     # The weights that are at or near 0, and 1 for the others. Their logarithm is then left out of
     # `at_mode`. Only the soft kernels apply them.
     factors: FloatK | None = None
+
+    @property
+    def n_components(self) -> int:
+        return len(self.slopes)
 
     @classmethod
     def of_distances(cls, directions: FloatKD, slope: Any, tight: Flag) -> "Scorer":
@@ -73,7 +92,9 @@ class Scorer(NamedTuple):
     def of_centers(cls, data: Data, centers: FloatKD, tight: Flag | None = None) -> "Scorer":
         """For k-means. Unless `tight` is known, distances are exact if two centers are close."""
         if tight is None:
-            tight = any_are_close(centers) if data.rows.has_differences else data.xp.asarray(False)
+            tight = (
+                any_are_close(centers) if data.rows.supports_centering else data.xp.asarray(False)
+            )
         return cls.of_distances(centers, 1, tight)
 
     def _padded(self, count: int) -> "Scorer":
@@ -96,7 +117,11 @@ class Scorer(NamedTuple):
         return ByDistance(centers, self.slopes, self.at_mode, self.tilt, self.factors)
 
     def apply(self, data: Data, f: Callable[[Form, int], T]) -> T:
-        """`f` of the form that suits these scores and rows, and of its width. It may be padded."""
+        """Call `f(form, width)` with the form that suits these scores and rows.
+
+        `width` is how many numbers that form works with for each row. The form may have extra
+        components at the end, which get no row.
+        """
         padded = self._padded(data.rows.rounded(len(self.slopes)))
 
         def exact() -> T:
@@ -106,14 +131,15 @@ class Scorer(NamedTuple):
         def quick() -> T:
             return f(padded.by_product(), len(padded.slopes))
 
-        return data.if_needed(self.tight, exact, quick) if data.rows.has_differences else quick()
+        return data.if_needed(self.tight, exact, quick) if data.rows.supports_centering else quick()
 
-    def each(self, data: Data, kernel: Callable[[Block, Form], T]) -> T:
-        values: Any = self.apply(data, lambda form, width: data.each(kernel, form, width))
+    def map_blocks(self, data: Data, kernel: Callable[[Block, Form], T]) -> T:
+        """`kernel`'s result for every row. The kernels are below."""
+        values: Any = self.apply(data, lambda form, width: data.map_blocks(kernel, form, width))
         return values[:, : len(self.slopes)] if getattr(values, "ndim", 1) == 2 else values
 
 
-# Kernels for `Scorer.each`
+# Kernels for `Scorer.map_blocks`
 
 
 def all_scores(block: Block, form: Form) -> FloatNK:
@@ -121,25 +147,25 @@ def all_scores(block: Block, form: Form) -> FloatNK:
 
 
 def log_density(block: Block, form: Form) -> FloatN:
-    return soften(form.scores(block), floored=True, factors=form.factors)[2]
+    return softmax_terms(form.scores(block), form.factors, floored=True)[2]
 
 
 def responsibilities(block: Block, form: Form) -> FloatNK:
-    odds, total, _ = soften(form.scores(block), floored=False, factors=form.factors)
+    odds, total, _ = softmax_terms(form.scores(block), form.factors, floored=False)
     return odds * (1 / total)[:, None]
 
 
 def best_with_score(block: Block, form: Form) -> tuple[IntN, FloatN]:
-    return harden(form.scores(block))
+    return argmax_and_max(form.scores(block))
 
 
-def misfits(data: Data, scorer: Scorer) -> tuple[IntN, FloatN]:
+def row_losses(data: Data, scorer: Scorer) -> tuple[IntN, FloatN]:
     """Each row's best component, and minus its score there; −∞ for a row of weight 0."""
-    labels, scores = scorer.each(data, best_with_score)
+    labels, scores = scorer.map_blocks(data, best_with_score)
     return labels, data.xp.where(data.weight > 0, -scores, -np.inf)
 
 
 def labels_of(data: Data, scorer: Scorer) -> IntN:
     """The best component of each row; −1 for a row that has no direction."""
-    labels, top = scorer.each(data, best_with_score)
+    labels, top = scorer.map_blocks(data, best_with_score)
     return data.xp.where(data.xp.isnan(top), -1, labels.astype(np.int32))

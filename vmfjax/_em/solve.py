@@ -1,4 +1,4 @@
-"""A whole fit: the start, the loop, restarts and the gradient."""
+"""A whole fit: a start, then the loop of `em.py`; with restarts, and with a gradient."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 from vmfjax._backend import best_of, in_turn_on_cpu, is_traced, stop_gradient
 from vmfjax._em import implicit
 from vmfjax._em.collapse import spurious_likelihood
-from vmfjax._em.loop import Run, iterate
+from vmfjax._em.em import e_step, run_em
 from vmfjax._em.options import Options
-from vmfjax._em.starts import begin
+from vmfjax._em.parameters import Params
+from vmfjax._em.run import Run
+from vmfjax._em.starts import initialize
 from vmfjax._em.starts.randomness import derive, seed_of
-from vmfjax._em.statistics import Statistics, expect
-from vmfjax._em.update import Params
+from vmfjax._em.statistics import Statistics
 from vmfjax._masking import nan_gradient
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Scalar, Seed
@@ -22,11 +23,11 @@ def exact_posterior(data: Data, run: Run, options: Options) -> tuple[Params, Sta
     if not options.hard and options.method != "closed_form" and options.estimator == "ml":
         return run.params, run.stats
     params = run.params.exact()
-    return params, expect(data, params.scorer())
+    return params, e_step(data, params.scorer())
 
 
 def merit(data: Data, run: Run, options: Options) -> Scalar:
-    """What runs on the same rows are compared by."""
+    """The number by which runs on the same rows are compared. Higher is better."""
     value = run.objective
     if not options.kmeans and (options.hard or options.method == "closed_form"):
         value = exact_posterior(data, run, options)[1].objective
@@ -35,10 +36,10 @@ def merit(data: Data, run: Run, options: Options) -> Scalar:
 
 def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
     # Where most components must be tiny, only those that are far tinier count as collapsed.
-    data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.count))
+    data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.n_components))
 
     def attempt(i: Count | int) -> Run:
-        return iterate(data, begin(data, derive(seed, i), init, options), options)
+        return run_em(data, initialize(data, derive(seed, i), init, options), options)
 
     def judged(i: Count) -> tuple[Run, Scalar]:
         return (run := attempt(i)), merit(data, run, options)
@@ -47,6 +48,7 @@ def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
 
 
 def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
+    """The best of `n_init` runs. Under a trace, it has the derivatives of EM's fixed point."""
     seed = seed_of(key)
     if not is_traced(data.weight):
         return _best_run(data, seed, init, options)
@@ -54,10 +56,12 @@ def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
         what = "spherical_kmeans" if options.kmeans else "A hard fit"
         data, init, options = implicit.refuse_gradient((data, init, options), what)
     run = in_turn_on_cpu(_best_run)(*stop_gradient((data, seed, init, options)))
-    found, history = (run.params, run.stats), run.history
-    if not options.hard:
-        found = implicit.attach(*found, data, replace(options, tol=None), run.converged)
-        if init is not None:  # A finished fit has forgotten its start; an unfinished one has not.
-            found = nan_gradient(found, init, ~run.converged)
-        history = nan_gradient(history, (data.weight, found[0].weights, init))
-    return run._replace(params=found[0], stats=found[1], history=history)
+    if options.hard:
+        return run
+    params, stats = implicit.attach(
+        run.params, run.stats, data, replace(options, tol=None), run.converged
+    )
+    # A finished fit has forgotten its start. An unfinished one has not, and nor has the history.
+    params, stats = nan_gradient((params, stats), init, ~run.converged)
+    history = nan_gradient(run.history, (data.weight, params.weights, init))
+    return run._replace(params=params, stats=stats, history=history)

@@ -1,9 +1,9 @@
 """Every tuned constant of a fit. `bench/ablation.py` shows what each one buys."""
 
 # Stopping. The spread is Σ n κ (1 − r²) / 2N: about D/2 nats, and for k-means 1 − the mean cosine.
-SHRINKAGE = 2e-5  # A step that gains less than this share of the spread counts as none,
+RELATIVE_TOLERANCE = 2e-5  # A step that gains less than this share of the spread counts as none,
 LEAST_NATS = 1e-4  # and so does one of a mixture that gains less than this.
-HASTE = 500  # At effort 0, both are so many times larger.
+LOOSENING = 500  # At effort 0, both are so many times larger.
 NOISE = 0.01  # A soft fit stops below this share of what fitting directions to noise would gain,
 FEW_DIMENSIONS = 32  # unless D is at most this: there clusters overlap, and slow gains are real.
 
@@ -38,14 +38,3 @@ RECOVERABLE_LOSS = 2000  # In tolerances over K, a promised loss that EM may yet
 # Collapse
 TINY_ROWS = 2.5  # A component on fewer rows says nothing of κ,
 COLLAPSED_ROWS = 3.5  # and one on fewer than this may be tight by chance.
-
-# Rows that arrive in batches
-KEPT_ROWS = 8192  # They keep so many rows, or as many as the first sample has if that is more.
-STEP_SHARE = 1 / 16  # An M-step is taken once the rows since the last have this share,
-LATE_STEP_SHARE = 1 / 8  # or this once there are more rows than are kept.
-MANY_KEPT = 1 / 4  # Call this share of those rows m. A fit of n is redone when n grows by (n/m)²,
-LEAST_GROWTH = 1 / 16  # but at least by this share,
-MOST_GROWTH = 3  # and at most by this. After a fit of the full number, growth brings no other.
-STALE = 0.03  # New rows also bring one if they cost this share of what the clusters explain.
-UNSEEN_SHARE = 0.1  # A refit forgets the rows of an earlier `fit`, so it waits for them to fade.
-SETTLED_ROWS = 32  # With fewer for each component, it is no surprise that some are collapsed.

@@ -33,22 +33,12 @@ def key_data(key: Any) -> Array:
 
 def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
     placement = rows.placement
-    if labels.shape != (placement.n_own,) or labels.dtype.kind not in "iu":
-        raise ValueError(
-            f"init as labels must be one integer for each of the {placement.n_own} rows, got shape "
-            f"{labels.shape} and dtype {labels.dtype}."
-        )
+    labels = _checks.checked_labels("init labels", labels, placement.n_own, count)
     if not is_traced(labels):
-        labels = to_host(labels)
-        if (bad := (labels < -1) | (labels >= count)).any():
-            raise ValueError(
-                f"init labels must be in range({count}), or -1 for unknown; "
-                f"row {bad.argmax()} has {labels[bad.argmax()]}."
-            )
         present = placement.from_every_process(np.isin(np.arange(count), labels)).any(axis=0)
         if not present.all():
             raise ValueError(f"init labels give component {present.argmin()} no row to start from.")
-    return placement.store(labels.astype(np.int32))
+    return placement.store(labels)
 
 
 def run_fit(fit: Callable[..., T], key: Any, given: Input, init: Any, options: Options) -> T:
@@ -56,9 +46,9 @@ def run_fit(fit: Callable[..., T], key: Any, given: Input, init: Any, options: O
     key, (init, options) = key_data(key), read_start(init, given.rows, options)
     if options.start == "labels" and is_traced(init):
         # Labels have no NaN. So traced ones that are out of range make the weights invalid.
-        in_range = ((init >= -1) & (init < options.count)).all()
+        in_range = ((init >= -1) & (init < options.n_components)).all()
         given = replace(given, unit=jnp.where(in_range, given.unit, np.nan))
-        init = jnp.clip(init, -1, options.count - 1)
+        init = jnp.clip(init, -1, options.n_components - 1)
     return given.run(fit, key, init, options)
 
 
@@ -84,7 +74,7 @@ def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
         )
     if isinstance(init, Mixture):
         arrays = parameters(init if is_traced(init) else to_host(init), rows.dtype)
-        _check_given(arrays, arrays[1].shape, rows, options.count)
+        _check_given(arrays, arrays[1].shape, rows, options.n_components)
         kind, given = ("centers", arrays[1]) if options.kmeans else ("mixture", arrays)
     elif (given := _checks.as_numbers("init", init)).ndim == 2:
         given = given if is_traced(given) else to_host(given).astype(float)
@@ -93,7 +83,7 @@ def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
                 nan_unless(*unit_or_stand_in(1.0 * given)) if is_traced(given) else normalize(given)
             )
             kind, given = "centers", unit.astype(rows.dtype)
-        _check_given([given], given.shape, rows, options.count)
+        _check_given([given], given.shape, rows, options.n_components)
     else:
-        kind, given = "labels", _labels(given, rows, options.count)
+        kind, given = "labels", _labels(given, rows, options.n_components)
     return given, replace(options, start=kind, n_init=1)

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
-from vmfjax._backend import is_traced, weighted_odds
+from vmfjax._backend import is_traced
 from vmfjax._distribution import formulas
 from vmfjax._distribution.parameters import Parameters
+from vmfjax._em.assignment import weighted_odds
 from vmfjax._masking import nan_gradient, nan_unless
 from vmfjax._mixture.weights import Weights
 from vmfjax._radial.negative_entropy import log_area

@@ -12,10 +12,10 @@ from vmfjax._backend import jit, namespace
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import evidence
-from vmfjax._em.loop import Run
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
+from vmfjax._em.parameters import at_cap
+from vmfjax._em.run import Run
 from vmfjax._em.solve import exact_posterior, solve
-from vmfjax._em.update import at_cap
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import run_fit
 from vmfjax._mixture.model import Mixture, mixture_of
@@ -89,9 +89,10 @@ def _information(mean: Scalar, total: Scalar, n_parameters: Count, name: str) ->
 
 def criterion_score(fit: MixtureFit, criterion: str) -> Array:
     """The criterion, less what collapsed components have gained for it."""
+    spurious_likelihood, spurious_evidence = fit._spurious
     if criterion == "evidence":
-        return -2 * (fit.log_evidence - fit._spurious[1])
-    return getattr(fit, criterion) + 2 * fit._spurious[0]
+        return -2 * (fit.log_evidence - spurious_evidence)
+    return getattr(fit, criterion) + 2 * spurious_likelihood
 
 
 @nan_for_bad_input
@@ -110,7 +111,7 @@ def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
         "n_parameters": n_parameters,
         "total_weight": data.total_weight(),
         "log_evidence": log_evidence,
-        "at_cap": at_cap(data, params, options),
+        "at_cap": at_cap(params, options, data.summary()),
         "_spurious": spurious,
     }
     return MixtureFit(mixture_of(params, stats, options), **arrays)
@@ -201,26 +202,7 @@ def fit_mixture(
         tol=tol,
         progress=progress,
     )
-    given = read(x, sample_weight, options.count, key, init, options, fitting=True)
+    given = read(x, sample_weight, options.n_components, key, init, options, fitting=True)
     fit = fit_input(key, given, init, options)
     warn_of_cap(fit.at_cap, given.rows, options)
     return given.deliver(fit)
-
-
-# Stored pickles name this module for it.
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """The result of `select_mixture`.
-
-    Attributes:
-        fit: The best `MixtureFit`.
-        scores: The criterion for each candidate K; lower is better.
-    """
-
-    fit: MixtureFit
-    scores: dict[int, Array]
-
-    @property
-    def n_components(self) -> int:
-        return self.fit.mixture.n_components

@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._checks import check_integer
-from vmfjax._em.distances import tight_spread
-from vmfjax._em.loop import scorer_of
+from vmfjax._em.distances import tight_variance
 from vmfjax._em.options import Options, checked_options
+from vmfjax._em.run import scorer_of
 from vmfjax._em.scores import Scorer, all_scores, best_with_score, labels_of
 from vmfjax._em.solve import solve
 from vmfjax._mixture.arguments import run_fit
@@ -35,11 +35,15 @@ def squared_distances(data: Data, centers: FloatKD, least: bool = False) -> Floa
 
     def measure(tight: bool) -> FloatNK | FloatN:
         scorer = Scorer.of_distances(centers, 2, data.xp.asarray(tight))
-        scores = scorer.each(data, best_with_score)[1] if least else scorer.each(data, all_scores)
+        scores = (
+            scorer.map_blocks(data, best_with_score)[1]
+            if least
+            else scorer.map_blocks(data, all_scores)
+        )
         return data.xp.maximum(-scores, 0)
 
     rough = measure(False)
-    blurred = (rough.min() < tight_spread(rough.dtype)) & data.rows.has_differences
+    blurred = (rough.min() < tight_variance(rough.dtype)) & data.rows.supports_centering
     return data.if_needed(blurred, lambda: measure(True), lambda: rough)
 
 
@@ -111,8 +115,8 @@ def spherical_kmeans(
 ) -> KMeansFit:
     """Find K unit centers that maximize the mean cosine between each row and the nearest.
 
-    The arguments are those of `fit_mixture`, except that `tol` is a gain in mean cosine; by
-    default, 0.002% of what that lacks of 1. A cluster that empties is given the row that is
+    The arguments are those of `fit_mixture`, except that `tol` is a gain in mean cosine; the
+    default is 2e-5 × (1 − mean cosine). A cluster that empties is given the row that is
     farthest from its center, so none is empty if there are K distinct rows.
 
     References:
@@ -122,7 +126,7 @@ def spherical_kmeans(
     options = kmeans_options(
         n_clusters, effort=effort, n_init=n_init, max_iter=max_iter, tol=tol, progress=progress
     )
-    given = read(x, sample_weight, options.count, key, init, options, fitting=True)
+    given = read(x, sample_weight, options.n_components, key, init, options, fitting=True)
     fit, distance = fit_input(key, given, init, options)
     warn_of_blur(distance, given.rows)
     return given.deliver(fit)

@@ -19,10 +19,10 @@ from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher
 from vmfjax._em import scores
 from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params
 from vmfjax._em.scores import ByProduct, Scorer
 from vmfjax._em.statistics import Statistics
-from vmfjax._em.update import Params
-from vmfjax._leaves import Interpreted, are_arrays, computed
+from vmfjax._leaves import Unconstrained, are_arrays, computed
 from vmfjax._masking import zero_valued
 from vmfjax._mixture import batch
 from vmfjax._mixture.validity import nan_for_bad_rows
@@ -31,6 +31,9 @@ from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
 from vmfjax._types import FloatK, FloatKD, FloatN, FloatNK, IntN
+
+if TYPE_CHECKING:
+    from vmfjax._mixture.sufficient import SufficientStatistics
 
 # While `equinox.tree_at` replaces the weights, this stands for the logits that will follow them.
 _FROM_WEIGHTS = object()
@@ -76,7 +79,7 @@ def _aligned(name: str, values: ArrayLike, q: VonMisesFisher) -> tuple[Array, Vo
 
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, eq=False, init=False, repr=False)
-class Mixture(Interpreted[Weights]):
+class Mixture(Unconstrained[Weights]):
     """A mixture of K von Mises-Fisher distributions, or a batch of them; an immutable pytree.
 
     A single mixture takes rows as the fits do: dense, sparse, packed, sharded or streamed. A batch
@@ -94,7 +97,7 @@ class Mixture(Interpreted[Weights]):
         weights: Array
     components: VonMisesFisher
 
-    _interpret = of_leaves
+    _constrain = of_leaves
 
     def __init__(self, weights: ArrayLike, means: ArrayLike | VonMisesFisher) -> None:
         q = means if isinstance(means, VonMisesFisher) else VonMisesFisher.from_mean(means)
@@ -182,17 +185,19 @@ class Mixture(Interpreted[Weights]):
         """The share of each component, of shape (..., K). They sum to 1."""
         if not are_arrays(self._leaves):
             return _tree_at.wrapper_for(self, 1, _plain_leaves)
-        return _tree_at.note_reading(self._leaves, 1, self._meaning.plain)
+        return _tree_at.note_reading(self._leaves, 1, self._constrained.plain)
 
     @property
     def log_weights(self) -> Array:
         """They keep their value and gradient where `weights` underflow."""
-        return self._meaning.differentiable_log()
+        return self._constrained.differentiable_log()
 
     @property
     def mean(self) -> Array:
         """E[x], of shape (..., D)."""
-        return batch.mean(self._meaning, self.components._meaning).astype(self.components.dtype)
+        return batch.mean(self._constrained, self.components._constrained).astype(
+            self.components.dtype
+        )
 
     @property
     def means(self) -> Array:
@@ -219,11 +224,29 @@ class Mixture(Interpreted[Weights]):
         """The most probable component of each row; −1 for a bad row that is traced."""
         return self._evaluate(predict, batch.predict, x)
 
+    def statistics(self, x: Any, sample_weight: ArrayLike | None = None) -> "SufficientStatistics":
+        """The E-step: each component's count Σ γ and sum Σ γ x, with γ its responsibilities.
+
+        `mixture.statistics(x).mixture()` is one step of EM. No N × K array is formed.
+
+        Args:
+            x: N rows of length D, of any kind that `fit_mixture` takes.
+            sample_weight: N weights that count as repeats of the rows.
+
+        Returns:
+            Statistics with counts of shape (K,) and sums of shape (K, D).
+        """
+        from vmfjax._mixture import sufficient, summing  # They build on this class.
+
+        check_single(self)
+        sums = summing.of_posterior(x, self, sample_weight)
+        return sufficient.SufficientStatistics.tree_unflatten(None, sums)
+
     def _evaluate(self, single: Callable[..., Any], several: Callable[..., Any], x: Any) -> Array:
         if not self.batch_shape:
             return evaluate(single, self, x)
         q, points = self.components._with_points(batch.checked_points(x, self.batch_shape))
-        return several(self._meaning, q, points)
+        return several(self._constrained, q, points)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `sample_shape + batch_shape + (D,)`.
@@ -254,15 +277,20 @@ def assemble(
     return object.__new__(Mixture)._fill(known.leaves(), known, q)
 
 
+def tilt_of(params: Params, stats: Statistics, options: Options) -> FloatKD:
+    """The `Parameters.tilt` of an M-step, which found `params` from `stats`."""
+    own_kappa = not options.fixed and (not options.tied or options.n_components == 1)
+    if not (is_traced(stats) and own_kappa and options.estimator == "ml"):
+        return namespace(params.directions).zeros_like(params.directions)
+    # Where a component's rows cancel, κ = 0, and η = D μ to second order.
+    cancelled = (params.kappa == 0) & (params.weights > 0)
+    natural = params.directions.shape[-1] * zero_valued(stats.means())
+    return jnp.where(cancelled[..., None], natural, 0)
+
+
 def mixture_of(params: Params, stats: Statistics, options: Options) -> Mixture:
-    """The mixture of an M-step, which found `params` from `stats`."""
-    tilt = None
-    own_kappa = not options.fixed and (not options.tied or options.count == 1)
-    if is_traced(stats) and own_kappa and options.estimator == "ml":
-        # Where a component's rows cancel, κ = 0, and η = D μ to second order.
-        cancelled = (params.kappa == 0) & (params.weights > 0)
-        natural = params.directions.shape[1] * zero_valued(stats.means())
-        tilt = jnp.where(cancelled[:, None], natural, 0)
+    """The mixture of such an M-step."""
+    tilt = tilt_of(params, stats, options)
     return assemble(params.weights, params.directions, params.kappa, tilt)
 
 
@@ -280,7 +308,7 @@ def check_single(mixture: Any) -> None:
 def parameters(mixture: Mixture, dtype: Any) -> tuple[FloatK, FloatKD, FloatK]:
     """The inverse of `assemble`. A weight that is too small for `dtype` does not become 0."""
     check_single(mixture)
-    (plain, log), q = mixture._meaning, mixture.components._meaning
+    (plain, log), q = mixture._constrained, mixture.components._constrained
     plain, directions, kappa = (a.astype(dtype) for a in (plain, q.direction, q.kappa))
     tiny = float(np.finfo(dtype).tiny)
     return namespace(plain).where((plain < tiny) & (log > -np.inf), tiny, plain), directions, kappa
@@ -290,7 +318,7 @@ def scorer(
     mixture: Mixture, dtype: Any, hard: bool, posterior_kappa: FloatK | None = None
 ) -> Scorer:
     """The scores under `mixture`, for hard assignments or for soft ones."""
-    weights, q = mixture._meaning, mixture.components._meaning
+    weights, q = mixture._constrained, mixture.components._constrained
     q = jax.tree.map(lambda a: a.astype(dtype), q)
     present = (weights.log > -np.inf).astype(dtype)
     params = Params.of(present, q.direction, q.kappa)._replace(posterior_kappa=posterior_kappa)
@@ -303,13 +331,16 @@ def scorer(
 
 def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     q = mixture.components
-    return batch.sample(mixture._meaning, q._meaning, key, shape, q.dtype)
+    return batch.sample(mixture._constrained, q._constrained, key, shape, q.dtype)
 
 
 def evaluate(
     algorithm: Callable[..., Any], mixture: Mixture, x: Any, deliver: bool = True
 ) -> Array:
-    """One of the last three functions. Unless delivered, its result may be NumPy's."""
+    """Run `log_prob`, `responsibilities` or `predict`.
+
+    With `deliver=False` the result may be a NumPy array.
+    """
     return for_each_row(algorithm, mixture, (mixture.n_components, mixture.dim), x, deliver)
 
 
@@ -319,12 +350,12 @@ def _scorer_for(data: Data, mixture: Mixture, hard: bool = False) -> Scorer:
 
 @nan_for_bad_rows
 def log_prob(data: Data, mixture: Mixture) -> FloatN:
-    return _scorer_for(data, mixture).each(data, scores.log_density) - log_area(data.dim)
+    return _scorer_for(data, mixture).map_blocks(data, scores.log_density) - log_area(data.dim)
 
 
 @nan_for_bad_rows
 def responsibilities(data: Data, mixture: Mixture) -> FloatNK:
-    return _scorer_for(data, mixture).each(data, scores.responsibilities)
+    return _scorer_for(data, mixture).map_blocks(data, scores.responsibilities)
 
 
 @nan_for_bad_rows

@@ -5,40 +5,53 @@ import warnings
 import numpy as np
 
 from vmfjax._backend import is_traced, to_host
-from vmfjax._em.distances import finest_spread
+from vmfjax._em.distances import finest_variance
 from vmfjax._em.options import Options
 from vmfjax._rows.base import Rows
+from vmfjax._rows.data import RowSummary
 from vmfjax._types import BoolK, Scalar
 
 
 def _finer(rows: Rows) -> str:
     """How rows that are distinct could be told apart."""
-    ways = [] if rows.has_differences else ["as a dense array"]
+    ways = [] if rows.supports_centering else ["as a dense array"]
     if rows.dtype == np.float32:
         ways.append("in float64, with jax_enable_x64 on")
     return f" If the rows are distinct, pass them {' or '.join(ways)}." if ways else ""
 
 
-def warn_of_cap(at_cap: BoolK, rows: Rows, options: Options, stacklevel: int = 3) -> None:
+def _warn_of_cap(
+    at_cap: BoolK, rows: Rows | RowSummary, options: Options, advice: str, stacklevel: int
+) -> None:
     if is_traced(at_cap) or not (at_cap := to_host(at_cap)).any():
         return
-    limit, given = (rows.shape[1] - 1) / finest_spread(rows), options.max_concentration
+    dim = rows.dim if isinstance(rows, RowSummary) else rows.shape[1]
+    limit, given = (dim - 1) / finest_variance(rows), options.max_concentration
     which = f"The concentration of components {np.flatnonzero(at_cap).tolist()} was held"
     if given is not None and given <= limit:
         message = f"{which} at max_concentration={given:g}. Raise it, or leave it unset."
     else:
         message = (
             f"{which} at {limit:.2g}, the default max_concentration: each has one row, or rows "
-            f"that {rows.dtype} cannot tell apart. Ask for fewer components, drop duplicates, "
-            f"or pass tied=True.{_finer(rows)}"
+            f"that {rows.dtype} cannot tell apart. {advice}"
         )
-    warnings.warn(message, stacklevel=stacklevel)
+    warnings.warn(message, stacklevel=stacklevel + 1)
+
+
+def warn_of_cap(at_cap: BoolK, rows: Rows, options: Options, stacklevel: int = 3) -> None:
+    advice = f"Ask for fewer components, drop duplicates, or pass tied=True.{_finer(rows)}"
+    _warn_of_cap(at_cap, rows, options, advice, stacklevel)
+
+
+def warn_of_cap_in_statistics(at_cap: BoolK, rows: RowSummary, options: Options) -> None:
+    advice = "Add a prior, or use em_step or a fit, which resolve far tighter clusters."
+    _warn_of_cap(at_cap, rows, options, advice, stacklevel=4)
 
 
 def warn_of_blur(distance: Scalar | float, rows: Rows, stacklevel: int = 3) -> None:
     """For k-means, given the mean squared distance from a row to its center."""
-    if rows.has_differences or is_traced(distance):
+    if rows.supports_centering or is_traced(distance):
         return
-    if to_host(distance) < finest_spread(rows):
+    if to_host(distance) < finest_variance(rows):
         message = f"These sparse rows lie closer to their centers than {rows.dtype} resolves."
         warnings.warn(message + _finer(rows), stacklevel=stacklevel)

@@ -2,9 +2,10 @@
 
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -12,9 +13,27 @@ from vmfjax._backend import is_traced, to_host
 from vmfjax._checks import check_integer, check_option
 from vmfjax._em import progress as progress_bar
 from vmfjax._em.options import checked_options
-from vmfjax._mixture.fit import Selection, criterion_score, fit_input, fit_mixture
+from vmfjax._mixture.fit import MixtureFit, criterion_score, fit_input, fit_mixture
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The result of `select_mixture`.
+
+    Attributes:
+        fit: The best `MixtureFit`.
+        scores: The criterion for each candidate K; lower is better.
+    """
+
+    fit: MixtureFit
+    scores: dict[int, Array]
+
+    @property
+    def n_components(self) -> int:
+        return self.fit.mixture.n_components
 
 
 def select_mixture(
@@ -55,9 +74,9 @@ def select_mixture(
         if is_traced(fit):
             raise TypeError("select_mixture cannot be traced: the shape of its result is chosen.")
         numbers = to_host(replace(fit, mixture=None, history=None))  # type: ignore[arg-type]
-        scores[variant.count] = criterion_score(numbers, criterion)
-        evidence[variant.count] = criterion_score(numbers, "evidence")
-        if variant.count == _lowest(scores):
+        scores[variant.n_components] = criterion_score(numbers, criterion)
+        evidence[variant.n_components] = criterion_score(numbers, "evidence")
+        if variant.n_components == _lowest(scores):
             best = fit, variant
         if progress:
             progress_bar.report("candidates", len(counts), i, i == len(counts))

@@ -24,11 +24,11 @@ class Moments(NamedTuple):
 
 
 def moments_from_root(root: Array, share: Array, dim: int) -> Moments:
-    """Moments from root = √(a²/4 + κ²) and share = κ²/root², with a = `stand_in_scale`.
+    """Moments from root = √(a²/4 + κ²) and share = κ²/root², with a = `approximation_scale`.
 
     Unlike κ = ‖η‖, these two are smooth in η.
     """
-    xp, a = namespace(root), series.stand_in_scale(dim)
+    xp, a = namespace(root), series.approximation_scale(dim)
     z = a / (a / 2 + root)
     ch = z * series.evaluate(z, "natural", dim, 0)
     slope = dim - 1 + ch  # κ/t, with t = r/c
@@ -40,7 +40,7 @@ def moments_from_root(root: Array, share: Array, dim: int) -> Moments:
 
 @partial(jit, static_argnums=1)
 def moments(kappa: Array, dim: int) -> Moments:
-    xp, half = namespace(kappa), series.stand_in_scale(dim) / 2
+    xp, half = namespace(kappa), series.approximation_scale(dim) / 2
     huge = kappa > 1e9 * half
     square = xp.where(huge, 0, kappa) ** 2
     root = xp.where(huge, kappa, xp.sqrt(half**2 + square))

@@ -9,6 +9,10 @@ The equation is stiff because it attracts: errors decay at a rate of (D−1)(1 +
 So each target gets its own short explicit solve, from a guess that is forgotten on the way.
 """
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -21,8 +25,26 @@ from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 from vmfjax._backend import vary_like
 
 
+class Settings(NamedTuple):
+    """How to solve. None stands for the default."""
+
+    solver: Any = None
+    rtol: float | None = None
+
+
+_DEFAULTS = Settings()
+
+
+def slope(u: Array, c: Array, h: Array, dim: Array) -> Array:
+    """dh/ds."""
+    return ((dim - 1) / c * (1 / h - 1 - u) + 1 - c * h) / 2
+
+
 def _window(odds: Array, decay: Array) -> Array:
-    """Solve w + odds·(1 − e⁻ʷ) = decay. It is concave, so Newton climbs to the root."""
+    """The span of s in which an error decays enough: the root of w + odds·(1 − e⁻ʷ) = decay.
+
+    That function is concave, so Newton's method climbs to the root from 0.
+    """
 
     def step(_: int, w: Array) -> Array:
         return w + (decay - w + odds * jnp.expm1(-w)) / (1 + odds * jnp.exp(-w))
@@ -30,83 +52,105 @@ def _window(odds: Array, decay: Array) -> Array:
     return lax.fori_loop(0, 8, step, jnp.zeros_like(odds))
 
 
-def _solve_one(u: Array, c: Array, dim: Array) -> Array:
-    eps = float(jnp.finfo(u.dtype).eps)
-    window = _window(u / c, -2 * float(np.log(eps)) / (dim - 1))
+def _solve_one(u: Array, c: Array, dim: Array, settings: Settings) -> Array:
+    rtol = settings.rtol or 4 * float(jnp.finfo(u.dtype).eps)
+    window = _window(*lax.stop_gradient((u / c, -2 * float(np.log(rtol / 4)) / (dim - 1))))
 
     def position(t: Array) -> tuple[Array, Array]:
-        # Time runs from -1 to the target at 0, where it has full resolution.
+        # Time runs from −1 to the target at 0, where it has full resolution.
         shrunk = u * jnp.exp(window * t)
         return shrunk / (shrunk + c), c / (shrunk + c)
 
-    def slope(t: Array, h: Array, _: None) -> Array:
-        u_t, c_t = position(jnp.asarray(t, u.dtype))
-        return window / 2 * ((dim - 1) / c_t * (1 / h - 1 - u_t) + 1 - c_t * h)
+    def field(t: Array, h: Array, _: None) -> Array:
+        return window * slope(*position(jnp.asarray(t, u.dtype)), h, dim)
 
     # The times are Python numbers so that Diffrax checks them while tracing, with no callback.
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(slope),  # type: ignore[arg-type]
-        diffrax.Dopri8(),
+        diffrax.ODETerm(field),  # type: ignore[arg-type]
+        settings.solver or diffrax.Dopri8(),
         t0=-1.0,
         t1=0.0,
         dt0=1 / 256,
         y0=1 / (1 + position(-jnp.ones_like(u))[0]),
-        stepsize_controller=diffrax.PIDController(rtol=4 * eps, atol=0.0, dtmax=1 / 64),
-        adjoint=diffrax.ForwardMode(),  # A plain loop: nothing differentiates through it.
-        max_steps=2048,
+        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=0.0, dtmax=1 / 64),
+        adjoint=diffrax.ForwardMode(),  # A plain loop: reverse mode never passes through it.
+        max_steps=2**14,
         throw=False,
     )
-    h = solution.ys[0].astype(u.dtype)
-    return jnp.where(solution.result == diffrax.RESULTS.successful, h, jnp.nan)
+    # A factor, unlike a select, makes the derivatives of a failed solve NaN too.
+    failed = jnp.where(solution.result == diffrax.RESULTS.successful, 1, jnp.nan)
+    return solution.ys[0].astype(u.dtype) * failed.astype(u.dtype)
 
 
-def _solve_all(u: Array, c: Array, dim: Array) -> Array:
+def _differentiated(f: Callable[..., Array], direction: tuple[int, ...]) -> Callable[..., Array]:
+    """The derivative of `f` along `direction`, by forward mode."""
+
+    def derivative(*point: Array) -> Array:
+        tangents = tuple(jnp.full_like(a, d) for a, d in zip(point, direction, strict=True))
+        return jax.jvp(f, point, tangents)[1]
+
+    return derivative
+
+
+def _solve_all(settings: Settings, orders: tuple[int, int], *points: Array) -> Array:
+    f: Callable[..., Array] = partial(_solve_one, settings=settings)
+    for direction in [(1, -1, 0)] * orders[0] + [(0, 0, 1)] * orders[1]:  # c falls as u rises.
+        f = _differentiated(f, direction)
+    u, c, dim = points
     with jax.numpy_dtype_promotion("standard"):
-        return jax.vmap(_solve_one, (0, 0, None))(u.ravel(), c.ravel(), dim).reshape(u.shape)
+        each = jax.vmap(f, (0, 0, 0 if dim.ndim else None))
+        return each(u.ravel(), c.ravel(), dim.ravel() if dim.ndim else dim).reshape(u.shape)
 
 
-def _solve_shard(*points: Array) -> Array:
-    """Traced apart from the mesh: Diffrax computes on constants as it goes, which fails on one."""
+def _apart_from_mesh(f: Callable[..., Array], *points: Array) -> Array:
+    """`f`, traced with no mesh. Diffrax computes on constants as it goes, which fails on one."""
     with use_abstract_mesh(AbstractMesh((), ())):
-        solver = jax.make_jaxpr(_solve_all)(
-            *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in points)
-        )
-    return jaxpr_as_fun(solver)(*points)[0]
+        traced = jax.make_jaxpr(f)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in points))
+    return jaxpr_as_fun(traced)(*points)[0]
 
 
-@sequential_vmap
-def _solve_sealed(*points: Array) -> Array:
-    """Inside the caller's `shard_map`: as an exported program, which JAX does not look into."""
+def _exported(f: Callable[..., Array], *points: Array) -> Array:
+    """`f` as an exported program, which the caller's `shard_map` does not look into."""
     with use_abstract_mesh(AbstractMesh((), ())):
-        export = jax.export.export(jax.jit(_solve_all), platforms=("cpu", "cuda", "rocm", "tpu"))
-        solver = export(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in points))
-    return vary_like(solver.call(*points), points)
+        export = jax.export.export(jax.jit(f), platforms=("cpu", "cuda", "rocm", "tpu"))
+        program = export(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in points))
+    return vary_like(program.call(*points), points)
 
 
-@jax.jit
-def solve(u: Array, c: Array, dim: float) -> Array:
-    """h(u), elementwise, given c = 1 − u. One compilation serves every `dim`."""
-    # Points outside the domain would run to the step limit; callers mask them.
+@partial(jax.jit, static_argnames=("settings", "orders"))
+def solve(
+    u: Array, c: Array, dim: Any, settings: Settings = _DEFAULTS, orders: tuple[int, int] = (0, 0)
+) -> Array:
+    """h(u) for each u, given c = 1 − u; or its derivative of these `orders` in u and in D.
+
+    `dim` is one number, or has the shape of `u`. One compilation serves every value of it.
+    """
+    # Points outside the domain would run to the step limit. The callers mask their results.
     inside = (c > 0) & (u >= 0)
     points = jnp.where(inside, u, 0), jnp.where(inside, c, 1), jnp.asarray(dim, u.dtype)
+    f: Callable[..., Array] = partial(_solve_all, settings, orders)
+    # The states of Diffrax's loops do not say how they are sharded. So on a mesh each device solves
+    # its own points, in a way that hides those loops from JAX's checks.
     sharding = jax.typeof(inside).sharding
-    if not (sharding.mesh.explicit_axes or sharding.mesh.manual_axes):
-        return jnp.where(inside, _solve_all(*points), 0.5)
-    # The states of Diffrax's loops do not say how they are sharded. So each device solves its
-    # own points, where that is not checked.
-    if sharding.mesh.are_all_axes_manual:
-        return jnp.where(inside, _solve_sealed(*points), 0.5)
-    specs = sharding.spec, sharding.spec, PartitionSpec()
-    local = jax.shard_map(
-        _solve_shard, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
-    )
-    return jnp.where(inside, local(*points), 0.5)
+    if sharding.mesh.manual_axes and sharding.mesh.are_all_axes_manual:
+        f = sequential_vmap(partial(_exported, f))
+    elif sharding.mesh.explicit_axes or sharding.mesh.manual_axes:
+        specs = sharding.spec, sharding.spec, sharding.spec if points[2].ndim else PartitionSpec()
+        local = partial(_apart_from_mesh, f)
+        f = jax.shard_map(
+            local, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
+        )
+    return jnp.where(inside, f(*points), 0.5)
+
+
+def mean_up_to(h: Callable[[Array], Array], u: Array, least_dim: int) -> Array:
+    """The mean of `h` over [0, u], by Gauss-Legendre quadrature. A small D needs more nodes."""
+    few, many = (12, 40) if u.dtype == jnp.float64 else (6, 14)
+    rule = np.polynomial.legendre.leggauss(few if least_dim > 16 else many)
+    nodes, weights = (np.expand_dims(a, tuple(range(u.ndim))).astype(u.dtype) for a in rule)
+    return jnp.sum(h(u[..., None] * ((1 + nodes) / 2)) * (weights / 2), axis=-1)
 
 
 def solve_mean(u: Array, dim: int) -> Array:
-    """The mean of h over [0, u], by Gauss-Legendre quadrature of solves."""
-    count = (12 if dim > 16 else 40) if u.dtype == jnp.float64 else (6 if dim > 16 else 14)
-    rule = np.polynomial.legendre.leggauss(count)
-    nodes, weights = (np.expand_dims(a, tuple(range(u.ndim))).astype(u.dtype) for a in rule)
-    points = u[..., None] * ((1 + nodes) / 2)
-    return jnp.sum(solve(points, 1 - points, float(dim)) * (weights / 2), axis=-1)
+    """The mean of h over [0, u], from solves."""
+    return mean_up_to(lambda points: solve(points, 1 - points, float(dim)), u, dim)

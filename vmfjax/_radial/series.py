@@ -4,7 +4,7 @@ Three functions on [0, 1] are tabulated:
 
 - "residual": h(u);
 - "mean": the mean of h over [0, u], so that u times it keeps relative accuracy near 0;
-- "natural": c·h / z as a function of z, the explicit stand-in for c (see `stand_in_scale`).
+- "natural": c·h / z as a function of z, an explicit approximation to c (see `approximation_scale`).
 """
 
 from functools import cache, partial
@@ -21,7 +21,7 @@ Name = Literal["residual", "mean", "natural"]
 _NOISE = 2.5e-16
 
 
-def stand_in_scale(dim: int) -> float:
+def approximation_scale(dim: int) -> float:
     """The constant a in z = a / (a/2 + √(a²/4 + κ²)), which is close to c = 1 − r²."""
     return dim + 3.0
 
@@ -38,7 +38,7 @@ def _interpolate(values: np.ndarray) -> np.ndarray:
 
 def _natural_values(h: np.ndarray, dim: int) -> np.ndarray:
     """Solve κ = t(D − 1 + c h), with t = r/c, at the nodes by Newton's method."""
-    kappa = stand_in_scale(dim) * np.sqrt(COMPLEMENTS) / NODES
+    kappa = approximation_scale(dim) * np.sqrt(COMPLEMENTS) / NODES
     t = kappa / (dim - 0.5)
     for _ in range(8):
         c = 2 / (1 + np.sqrt(1 + 4 * t**2))

@@ -68,7 +68,7 @@ def mean_to_natural(mean: ArrayLike) -> Array:
 
 
 def _moments(natural: Array) -> Moments:
-    half = series.stand_in_scale(natural.shape[-1]) / 2
+    half = series.approximation_scale(natural.shape[-1]) / 2
     scale = jnp.maximum(magnitude(natural), half)
     y = natural / scale[..., None]
     total = (half / scale) ** 2 + dot(y, y)
@@ -95,13 +95,18 @@ def natural_to_mean(natural: ArrayLike) -> Array:
 
 @jax.custom_jvp
 @jax.jit
-def _log_partition(natural: Array) -> Array:
+def log_normalizer(natural: Array) -> Array:
+    """Φ(η) − Φ(0)."""
     dim = natural.shape[-1]
     mean, c = _to_mean(natural), _moments(natural).c
-    return dot(natural, mean) - kl_of_mean(dot(mean, mean), c, dim, "table") + log_area(dim)
+    return dot(natural, mean) - kl_of_mean(dot(mean, mean), c, dim, "table")
 
 
-_log_partition.defjvps(lambda tangent, _, natural: dot(_to_mean(natural), tangent))
+log_normalizer.defjvps(lambda tangent, _, natural: dot(_to_mean(natural), tangent))
+
+
+def _log_partition(natural: Array) -> Array:
+    return log_normalizer(natural) + log_area(natural.shape[-1])
 
 
 def log_partition(natural: ArrayLike) -> Array:

@@ -16,30 +16,30 @@ from jax.sharding import Sharding
 from vmfjax._backend import place_beside, to_device, to_host, transfers_are_guarded
 from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
-# Sparse rows this short can be made dense, a block at a time, to take differences.
+# Sparse rows of at most this length can be made dense, a block at a time, to be centered.
 NARROW = 64
 
 
 class Block(Protocol):
-    """Some rows X."""
+    """A block of rows X, dense or sparse."""
 
-    def project(self, columns: FloatDK) -> FloatNK:
+    def matmul(self, columns: FloatDK) -> FloatNK:
         """X @ columns. The caller may overwrite the result."""
 
-    def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
+    def dot_by_label(self, vectors: FloatKD, labels: IntN) -> FloatN:
         """The product of each row with the vector that its label names."""
 
-    def combine(self, coefficients: FloatNK) -> FloatKD:
+    def rmatmul(self, coefficients: FloatNK) -> FloatKD:
         """coefficientsᵀ @ X."""
 
-    def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
+    def segment_sum(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
         """For each label in range(count), the sum of its rows times their factors."""
 
     def dense(self) -> FloatND:
-        """X itself, if `Rows.has_differences`."""
+        """X itself, if `Rows.supports_centering`."""
 
-    def minus(self, origins: FloatKD, labels: IntN) -> "Block":
-        """Each row less the origin that its label names, if `Rows.has_differences`."""
+    def centered(self, origins: FloatKD, labels: IntN) -> "Block":
+        """Each row minus the origin that its label names, if `Rows.supports_centering`."""
 
 
 # Kernels are module-level functions, so that passes can reuse their compilations.
@@ -61,7 +61,7 @@ def from_every_process(values: Any, several: bool) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """How a value for each row is laid out. Here in order; a mesh pads and spreads them."""
+    """How a value for each row is laid out. Here in order; a mesh pads and variances them."""
 
     counts: tuple[int, ...]  # The rows that each process supplied.
 
@@ -111,7 +111,7 @@ class Rows(ABC):
     """
 
     eager = False  # Whether Python and NumPy drive the algorithms, or they are compiled.
-    remote = False  # Whether a pass is dear, so that a start should fetch its rows.
+    remote = False  # Whether a pass is slow to begin, so that a start should fetch its rows.
     calls_user = False  # Whether a pass runs the user's code, which must find BLAS as it was.
     short = 16  # Rows no longer than this are quickest to subtract from every center.
 
@@ -123,8 +123,8 @@ class Rows(ABC):
     dtype = property(lambda self: self.kind.dtype)
 
     @property
-    def has_differences(self) -> bool:
-        """Whether blocks can subtract from their rows, which resolves tight clusters."""
+    def supports_centering(self) -> bool:
+        """Whether a point can be subtracted from the rows, which tight clusters need."""
         return not self.kind.sparse or self.shape[1] <= NARROW
 
     @property
@@ -132,17 +132,19 @@ class Rows(ABC):
         return Placement((self.shape[0],))
 
     @abstractmethod
-    def total(self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int) -> Any:
-        """Add up `kernel` over blocks. It must make nothing of rows that weigh zero."""
+    def sum_blocks(
+        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+    ) -> Any:
+        """Add up `kernel` over blocks. It must give 0 for a row of weight 0."""
 
     @abstractmethod
-    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         """Join the per-row results of `kernel`, in storage order."""
 
     def take(self, weight: Any, most: int, width: int) -> tuple["Rows", FloatN]:
-        """The rows of positive weight, of which there are at `most` so many, with their weights.
+        """Gather the rows of positive weight, and their weights. There are at `most` that many.
 
-        Rows of weight zero may be added. On a device they remain if the rows are sparse.
+        Rows of weight zero may be added. Sparse rows on a device are not gathered at all.
         """
         return self, weight
 
@@ -151,11 +153,11 @@ class Rows(ABC):
         return np.ones(self.shape[0], self.dtype)
 
     def opened(self, weight: np.ndarray | None) -> "Rows":
-        """These rows for one call, in which those of weight 0 need no direction."""
+        """Prepare these rows for one call, in which a row of weight 0 need have no direction."""
         return self
 
     def scales(self) -> FloatN | None:
-        """What brings each row to length 1, for rows that are stored as they came."""
+        """The factor that brings each row to length 1, or None if the rows have that length."""
         return None
 
     def scaled(self, scales: Any) -> Self:
@@ -167,11 +169,11 @@ class Rows(ABC):
         return np.True_
 
     def rounded(self, count: int) -> int:
-        """How many components to pass for `count`, so that similar fits share their compiling."""
+        """`count` components, rounded up so that similar fits share a compiled program."""
         return count
 
-    def agreed(self, tree: Any) -> Any:
-        """The first process's version of these host arrays."""
+    def broadcast_from_first_process(self, tree: Any) -> Any:
+        """The first process's copy of these host arrays. With one process, `tree` itself."""
         return tree
 
 
@@ -185,6 +187,6 @@ def ceil_div(a: Any, b: int) -> Any:
 
 
 def round_up(size: int, bits: int, least_step: int = 1) -> int:
-    """To a number of so many significant `bits`, so that like sizes share a compilation."""
+    """Round up to that many significant `bits`, so that similar sizes share a compilation."""
     step = max(1 << max(size.bit_length() - bits, 0), least_step)
     return ceil_div(size, step) * step

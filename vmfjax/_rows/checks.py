@@ -41,7 +41,7 @@ def rows_counted_from(first: int) -> Iterator[None]:
 
 
 def check_rows(largest: np.ndarray, ignored: Any = None) -> np.ndarray:
-    """Which rows have no direction, from their largest magnitudes. Only `ignored` ones may."""
+    """Find the rows with no direction from their largest entries. Raise unless they are ignored."""
     bad = ~(np.isfinite(largest) & (largest > 0))
     counted = bad.reshape(len(bad), -1)
     if ignored is not None:
@@ -113,7 +113,7 @@ def dense_rows(x: Any, weight: Any = None) -> Array:
 
 
 def _without_extremes(x: np.ndarray, dtype: Any) -> Array:
-    """Host rows whose weights are traced: those with no direction cannot be judged yet."""
+    """Normalize host rows whose weights are traced. A bad row may be padding, so it becomes NaN."""
     bad = ~(np.isfinite(x).all(axis=-1) & x.any(axis=-1))
     rows = unit_rows(x, dtype, np.ones(len(x), bool))
     return jnp.asarray(np.where(bad[..., None], np.nan, rows) if bad.any() else rows)

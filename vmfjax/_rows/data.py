@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -19,15 +19,26 @@ from vmfjax._types import Flag, FloatN, IntN, Scalar
 T = TypeVar("T")
 
 
+class RowSummary(NamedTuple):
+    """All that an M-step needs to know of the rows, beyond their statistics."""
+
+    total_weight: Scalar
+    dim: int
+    dtype: np.dtype
+    supports_centering: bool  # See `Rows`.
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Data:
+    """Rows and their weights. Under a trace it is a pytree of tracers."""
+
     rows: Rows
-    weight: FloatN  # In storage order, and at most 1.
-    mass: Scalar  # Its sum.
+    weight: FloatN  # The sample weights over their largest, in storage order.
+    mass: Scalar  # The sum of `weight`.
     unit: Scalar  # The sample weight that 1 stands for; 0 or NaN for bad traced weights.
-    row_share: Scalar  # The share of the weight that counts as one row; a sample keeps the whole's.
-    size: int = field(metadata={"static": True})  # The rows; of a sample, those asked for.
+    row_share: Scalar  # The share of the weight that counts as one row. A sample inherits it.
+    size: int = field(metadata={"static": True})  # N; or a sample's intended size.
 
     @property
     def xp(self) -> Any:
@@ -44,15 +55,18 @@ class Data:
     def total_weight(self) -> Scalar:
         return self.mass * self.unit
 
+    def summary(self) -> RowSummary:
+        return RowSummary(self.total_weight(), self.dim, self.dtype, self.rows.supports_centering)
+
     def numbers(self) -> IntN:
-        """The rows that have weight, counted from 0. Padding and masks do not change them."""
+        """Number the rows that have weight from 0, so that padding does not change the numbers."""
         return self.xp.cumsum(self.weight > 0, dtype=np.int32) - 1
 
-    def total(self, kernel: SumKernel, shared: Any, width: int, per_row: Any = None) -> Any:
-        return self.rows.total(kernel, shared, self.weight, per_row, width)
+    def sum_blocks(self, kernel: SumKernel, shared: Any, width: int, per_row: Any = None) -> Any:
+        return self.rows.sum_blocks(kernel, shared, self.weight, per_row, width)
 
-    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return self.rows.each(kernel, shared, width)
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        return self.rows.map_blocks(kernel, shared, width)
 
     def take(self, weight: FloatN, size: int, most: int, width: int) -> "Data":
         """The sample with these weights, of which about `size` are positive. See `Rows.take`."""
@@ -60,18 +74,24 @@ class Data:
         return replace(self, rows=rows, weight=weight, mass=weight.sum(), size=size)
 
     def in_memory(self, width: int) -> "Data":
-        """These rows, fetched once and for all if a pass over them is dear."""
+        """These rows, fetched into memory if they come from a stream or a device."""
         return self.take(self.weight, self.size, self.size, width) if self.rows.remote else self
 
-    # Processes may round differently, but must take the same passes. So the first decides.
+    # Processes may round differently, but they must take the same passes. So in these two, the
+    # first process decides for all.
 
     def loop(self, go: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
         return _backend.while_loop(
-            lambda state: self.rows.agreed(go(state)), step, state, self.weight
+            lambda state: self.rows.broadcast_from_first_process(go(state)),
+            step,
+            state,
+            self.weight,
         )
 
     def if_needed(self, needed: Flag, thorough: Callable[[], T], quick: Callable[[], T]) -> T:
-        return _backend.if_needed(self.rows.agreed(needed), thorough, quick, self.weight)
+        return _backend.if_needed(
+            self.rows.broadcast_from_first_process(needed), thorough, quick, self.weight
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,27 +104,30 @@ class Input:
     home: Sharding | None  # Where results belong.
 
     def run(self, algorithm: Callable[..., T], *args: Any) -> T:
-        """`algorithm(data, *args)`: driven by Python for eager rows, else as one program."""
+        """Call `algorithm(data, *args)`: in NumPy for eager rows, or else as a compiled program."""
         rows = self.rows
         if not rows.eager:
             return rows.placement.call(_compiled(algorithm), rows, self.weight, self.unit, args)
         with nullcontext() if rows.calls_user else cores.held(), np.errstate(all="ignore"):
-            return rows.agreed(algorithm(_ready(rows, self.weight, self.unit), *to_host(args)))
+            return rows.broadcast_from_first_process(
+                algorithm(_ready(rows, self.weight, self.unit), *to_host(args))
+            )
 
     def deliver(self, result: T) -> T:
-        """As JAX arrays, where the rows are."""
+        """Turn a result into JAX arrays on the devices that hold the rows."""
         return to_device(result, self.home)
 
 
 def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Data:
-    weight = _backend.opaque(
+    weight = _backend.optimization_barrier(
         (rows.ones() if given is None else given).astype(rows.dtype, copy=False), like
     )
     xp, size = namespace(weight), rows.shape[0]
     mass = xp.asarray(size, rows.dtype) if given is None else weight.sum()
     unit, n_rows = xp.asarray(unit, rows.dtype), mass
     if given is not None:
-        # Weights are repeats. Where they are too small for that, the rows that matter are counted.
+        # Weights count as repeats. If they sum to less than the effective number of rows, which is
+        # (Σ √w)² / Σ w, then that number is used.
         distinct = xp.sqrt(stop_gradient(weight)).sum() ** 2 / mass
         n_rows = stop_gradient(xp.fmax(mass * unit, distinct))
     return Data(rows.scaled(rows.scales()), weight, mass, unit, 1 / n_rows, size)
@@ -115,7 +138,9 @@ def _compiled(algorithm: Callable[..., T]) -> Callable[..., T]:
     def program(rows: Rows, weight: FloatN | None, unit: Any, args: tuple[Any, ...]) -> T:
         with _backend.standard_rules():
             like = rows, weight, unit, args
-            return algorithm(_ready(rows, weight, unit, like), *_backend.opaque(args, like))
+            return algorithm(
+                _ready(rows, weight, unit, like), *_backend.optimization_barrier(args, like)
+            )
 
     program.__name__ = algorithm.__name__
     return jax.jit(program)

@@ -20,7 +20,7 @@ from vmfjax._rows.device.sparse import SparseRows, packed
 from vmfjax._rows.host.blocks import SparseHostBlock
 from vmfjax._rows.host.rows import HostRows, dense_host_rows
 
-# With fewer multiplications in a pass, the host is done before an accelerator has compiled.
+# With fewer multiplications in a pass than this, the host finishes before an accelerator compiles.
 SMALL = 2**26
 
 
@@ -40,7 +40,7 @@ def as_matrix(x: Any) -> Any:
 
 
 def host_rows(x: Any, weight: Any) -> Rows:
-    """An `as_matrix` result, checked. Here and below, rows of `weight` 0 need no direction."""
+    """Check a matrix and hold it on the host. Here and below, rows of `weight` 0 go unchecked."""
     if isinstance(x, Rows):
         return HostRows(SparseHostBlock(x.csr)) if isinstance(x, SparseRows) else x.opened(weight)
     ignored = checks.ignored_rows(weight)
@@ -70,8 +70,11 @@ def _device_rows(x: Any, weight: Any) -> Rows:
     return DenseRows(checks.dense_rows(x, weight))
 
 
-def settled(x: Any, weight: Any, width: int, fetch: bool = True) -> Rows:
-    """Concrete rows where they suit. Small ones leave an accelerator only if asked to `fetch`."""
+def placed(x: Any, weight: Any, width: int, fetch: bool = True) -> Rows:
+    """Put concrete rows on the host or on a device, whichever will be faster.
+
+    Small rows that are on an accelerator leave it only if `fetch` is true.
+    """
     if isinstance(x, Rows) and x.eager:
         return x.opened(weight)
     arrays = device_arrays(x)
@@ -80,8 +83,17 @@ def settled(x: Any, weight: Any, width: int, fetch: bool = True) -> Rows:
     return _device_rows(x, weight) if stays else host_rows(x, weight)
 
 
-def read(x: Any, sample_weight: Any, count: int, *others: Any, fitting: bool = False) -> Input:
-    """Checked rows and weights for `count` components, which `fitting` needs enough rows for.
+def read(
+    x: Any,
+    sample_weight: Any,
+    count: int,
+    *others: Any,
+    fitting: bool = False,
+    may_be_empty: bool = False,
+) -> Input:
+    """Checked rows and weights, for a model of `count` components.
+
+    When `fitting`, there must be that many rows. Unless `may_be_empty`, some row must have weight.
 
     If they or any of `others` are traced, algorithms on them are compiled whole. So are those on
     concrete rows that stay on a device, except that Python drives a fit.
@@ -94,15 +106,16 @@ def read(x: Any, sample_weight: Any, count: int, *others: Any, fitting: bool = F
         n_own = x.placement.n_own if isinstance(x, Rows) else x.shape[0]
         weight, unit = checks.sample_weights(sample_weight, n_own, _checks.working_dtype(x.dtype))
     traced = is_traced(x, weight, others)
-    rows = _device_rows(x, weight) if traced else settled(x, weight, count, fitting)
+    rows = _device_rows(x, weight) if traced else placed(x, weight, count, fitting)
     home = None if traced else rows.placement.home(given, others)
     rows = DrivenRows.of(rows) if fitting and not traced else rows
     n_weighted = rows.shape[0]
     if weight is not None:
         if not is_traced(weight):
             units, counts = rows.placement.from_every_process([unit, np.count_nonzero(weight)]).T
-            checks.check_some_weight(n_weighted := int(counts.sum()))
-            shared_unit = float(units[counts > 0].max())
+            n_weighted = int(counts.sum())
+            checks.check_some_weight(n_weighted or may_be_empty)
+            shared_unit = float(units[counts > 0].max()) if n_weighted else 1.0
             weight, unit = weight * min(unit / shared_unit, 1.0), shared_unit
             unit = max(
                 unit, float(np.finfo(rows.dtype).tiny)

@@ -15,7 +15,7 @@ from vmfjax._rows.base import Kind, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._rows.csr import as_scipy, is_sparse
 from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.host import rows as host
-from vmfjax._rows.reading import as_matrix, host_rows, settled
+from vmfjax._rows.reading import as_matrix, host_rows, placed
 
 _BATCH_ENTRIES = 2**23
 
@@ -55,7 +55,7 @@ class StreamedRows(Rows):
             start += _length(matrix)
 
     def _pass(self, width: int | None) -> Iterator[tuple[slice, Rows]]:
-        """Each batch where a fit of that `width` would have it; with none, on the host."""
+        """Yield each batch, placed as for a fit of `width` components, or else on the host."""
         span = slice(0, 0)
         for batch in self._batches():
             span = slice(span.stop, span.stop + _length(batch))
@@ -63,7 +63,7 @@ class StreamedRows(Rows):
                 break
             weight = None if self.weight is None else self.weight[span]
             with checks.rows_counted_from(span.start):
-                rows = settled(batch, weight, width) if width else host_rows(batch, weight)
+                rows = placed(batch, weight, width) if width else host_rows(batch, weight)
             if (rows.shape[1], rows.dtype) != (self.shape[1], self.dtype):
                 raise ValueError(
                     f"The batch at row {span.start} has dim {rows.shape[1]} and dtype "
@@ -76,15 +76,17 @@ class StreamedRows(Rows):
                 "It must give the same rows on every pass."
             )
 
-    def total(self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int) -> Any:
+    def sum_blocks(
+        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+    ) -> Any:
         def term(span: slice, rows: Rows) -> Any:
             own = jax.tree.map(lambda values: values[span], (weight, per_row))
-            return rows.total(kernel, shared, own[0], own[1], width)
+            return rows.sum_blocks(kernel, shared, own[0], own[1], width)
 
         return host.add_up((term(*batch) for batch in self._pass(width)), self.dtype)
 
-    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return host.join([rows.each(kernel, shared, width) for _, rows in self._pass(width)])
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        return host.join([rows.map_blocks(kernel, shared, width) for _, rows in self._pass(width)])
 
     def take(self, weight: np.ndarray, most: int, width: int) -> tuple[Rows, np.ndarray]:
         samples: Any = (rows.take(weight[at], most, width)[0] for at, rows in self._pass(None))

@@ -6,9 +6,9 @@ from typing import Any, Self
 import jax
 
 from vmfjax._checks import check_option
-from vmfjax._em.statistics import Statistics
 from vmfjax._mixture.fit import MixtureFit
 from vmfjax._mixture.model import Mixture
+from vmfjax._online.state import StoredStatistics
 from vmfjax.compat import _fields
 
 _RELEASES = "0.1", "0.2", "0.3", "0.4"
@@ -53,7 +53,7 @@ def template(tree: Any, release: str) -> Any:
         return tree
 
     def has_changed(node: Any) -> bool:
-        return isinstance(node, Mixture | MixtureFit | Statistics)
+        return isinstance(node, Mixture | MixtureFit | StoredStatistics)
 
     def released(node: Any) -> Any:
         if isinstance(node, Mixture):
@@ -64,7 +64,7 @@ def template(tree: Any, release: str) -> Any:
                 f.name: getattr(node, f.name) for f in fields(node) if f.name not in missing
             }
             children["mixture"] = released(node.mixture)
-        elif isinstance(node, Statistics):
+        elif isinstance(node, StoredStatistics):
             children = {"counts": node.counts, "sums": node.sums, "objective": node.objective}
             children |= {} if release == "0.1" else {"scatter": node.scatter, "entropy": None}
         else:
@@ -90,7 +90,7 @@ def upgrade(tree: Any) -> Any:
         if not isinstance(node, _Released):
             return node
         children = {name: upgrade(child) for name, child in node.children.items()}
-        if node.kind is Statistics:
+        if node.kind is StoredStatistics:
             return _fields.statistics(*children.values())
         # Both classes convert their old fields as they do for a pickle.
         restored: Any = object.__new__(node.kind)

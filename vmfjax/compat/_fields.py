@@ -13,6 +13,7 @@ from vmfjax._backend import on_host, place_beside, to_device, to_host
 from vmfjax._em.statistics import Statistics
 from vmfjax._leaves import are_arrays
 from vmfjax._mixture.weights import from_weights
+from vmfjax._online.state import StoredStatistics
 
 
 def _placed_like(value: Any, old: Any) -> Any:
@@ -53,12 +54,14 @@ def logits(weights: Any, components: Any) -> Any:
     return _placed_like(values, weights)
 
 
-def statistics(counts: Any, sums: Any, objective: Any, scatter: Any = None, *_: None) -> Statistics:
+def statistics(
+    counts: Any, sums: Any, objective: Any, scatter: Any = None, *_: None
+) -> StoredStatistics:
     """Release 0.2 had a fifth, empty field. 0.1 kept no scatter, which follows from the sums."""
     if scatter is None and are_arrays([counts, sums]):
         known = to_host(Statistics(counts, sums, objective, counts))
-        scatter = _placed_like(known.counts * np.maximum(1 - known.lengths() ** 2, 0), counts)
-    return Statistics(counts, sums, objective, counts if scatter is None else scatter)
+        scatter = _placed_like(known.weights * np.maximum(1 - known.lengths() ** 2, 0), counts)
+    return StoredStatistics(counts, sums, objective, counts if scatter is None else scatter)
 
 
 def fit_fields(fields: dict[str, Any]) -> dict[str, Any]:

@@ -90,7 +90,7 @@ class Estimator(base.BaseEstimator):
 
     def _called_init(self, X: Any, random_state: Any) -> np.ndarray:
         """As `KMeans` calls it."""
-        count = self._options().count
+        count = self._options().n_components
         centers = self.init(X, count, random_state=random_state)
         centers = centers.toarray() if is_sparse(centers) else _checks.as_numbers("init", centers)
         if centers.shape != (count, X.shape[1]):

@@ -10,7 +10,7 @@ from vmfjax._arrays import normalize
 from vmfjax._backend import to_host
 from vmfjax._em.options import Options
 from vmfjax._mixture import kmeans, model, precision
-from vmfjax._mixture.learner import Learner
+from vmfjax._online.streaming import StreamingEM
 from vmfjax._rows.data import Input
 from vmfjax._rows.reading import read
 from vmfjax.sklearn._base import (
@@ -89,17 +89,17 @@ class SphericalKMeans(
         """Find the centers; `y` is ignored."""
         X, options = self._validate(X, reset=True), self._options()
         with precision_of(X):
-            given = read(X, sample_weight, options.count, fitting=True)
+            given = read(X, sample_weight, options.n_components, fitting=True)
             key, starts = key_from(self.random_state), self._starts(X, options)
             fits = (to_host(kmeans.fit_input(key, given, init, options)) for init in starts)
             result, distance = min(fits, key=lambda pair: pair[1])
         weight = absolute_weights(sample_weight, X.shape[0])
         self._warn_unless_converged(result)
-        warn_of_duplicates(result.labels[weight > 0], options.count)
+        warn_of_duplicates(result.labels[weight > 0], options.n_components)
         precision.warn_of_blur(distance, given.rows)
         self._end_stream(float(weight.sum()))
-        self.cluster_centers_, self._n_features_out = np.array(result.centers), options.count
-        self._sizes = np.bincount(result.labels, weight, options.count)
+        self.cluster_centers_, self._n_features_out = np.array(result.centers), options.n_components
+        self._sizes = np.bincount(result.labels, weight, options.n_components)
         self._heaviest, self.inertia_ = self._sizes.argmax(), float(distance) * self._total_weight
         self.labels_ = mended(result.labels, blank_rows(X, weight), self._heaviest)
         self.n_iter_ = int(result.n_iter)
@@ -118,7 +118,7 @@ class SphericalKMeans(
         return model.assemble(shares, centers, np.full_like(shares, 1e12))
 
     def _show(
-        self, learner: Learner, mixture: model.Mixture, given: Input, weight: Any, blank: Any
+        self, learner: StreamingEM, mixture: model.Mixture, given: Input, weight: Any, blank: Any
     ) -> None:
         self.cluster_centers_ = centers = np.array(mixture.mean_directions)
         self._sizes = np.array(mixture.weights)

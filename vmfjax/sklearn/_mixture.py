@@ -9,13 +9,13 @@ from sklearn import base
 
 from vmfjax import _checks
 from vmfjax._backend import to_device, to_host
-from vmfjax._em import tuning
+from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
 from vmfjax._em.options import Options, checked_options
-from vmfjax._em.statistics import expect
-from vmfjax._em.update import Params, at_cap
+from vmfjax._em.parameters import Params, at_cap
 from vmfjax._mixture import fit, model, precision
-from vmfjax._mixture.learner import Learner
+from vmfjax._online import tuning
+from vmfjax._online.streaming import StreamingEM
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data, Input
@@ -142,7 +142,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         warm = self.warm_start and hasattr(self, "weights_")
         X, options = self._validate(X, reset=not warm), self._options()
         with precision_of(X):
-            given = read(X, sample_weight, options.count, fitting=True)
+            given = read(X, sample_weight, options.n_components, fitting=True)
             key = key_from(self.random_state)
             starts = [self._fitted_mixture()] if warm else self._starts(X, options)
             fits = (to_host(fit.fit_input(key, given, init, options)) for init in starts)
@@ -157,14 +157,16 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return self
 
     def _show(
-        self, learner: Learner, mixture: model.Mixture, given: Input, weight: Any, blank: Any
+        self, learner: StreamingEM, mixture: model.Mixture, given: Input, weight: Any, blank: Any
     ) -> None:
         options = learner.options
         self._adopt(mixture, given, blank)
         if learner.last_fit is not None:
             self._describe(learner.last_fit)
         self.at_cap_ = given.run(_at_cap, mixture, options)
-        settled = max(learner.n_rows, learner.total_weight) >= tuning.SETTLED_ROWS * options.count
+        settled = (
+            max(learner.n_rows, learner.total_weight) >= tuning.SETTLED_ROWS * options.n_components
+        )
         if settled or options.max_concentration is not None:
             precision.warn_of_cap(self.at_cap_, given.rows, options, stacklevel=5)
 
@@ -217,9 +219,9 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         """
         self._check_fitted()
         X, options = self._validate(X, reset=False), self._options()
-        check_same_count(options.count, len(self.weights_))
+        check_same_count(options.n_components, len(self.weights_))
         with precision_of(X):
-            given = read(X, sample_weight, options.count)
+            given = read(X, sample_weight, options.n_components)
             return float(given.run(_log_evidence, self._fitted_mixture(), options))
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -233,9 +235,9 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
 
 
 def _at_cap(data: Data, mixture: model.Mixture, options: Options) -> Any:
-    return at_cap(data, Params.of(*model.parameters(mixture, data.dtype)), options)
+    return at_cap(Params.of(*model.parameters(mixture, data.dtype)), options, data.summary())
 
 
 def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
     params = Params.of(*model.parameters(mixture, data.dtype))
-    return evidence(data, params, expect(data, params.scorer()), options)[1]
+    return evidence(data, params, e_step(data, params.scorer()), options)[1]

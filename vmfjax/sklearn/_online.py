@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
-from vmfjax._em import tuning
-from vmfjax._mixture.learner import Learner
 from vmfjax._mixture.model import Mixture
-from vmfjax._mixture.steps import OnlineState, check_decay, resume_online
+from vmfjax._online import tuning
+from vmfjax._online.state import OnlineState, check_decay, resume_online
+from vmfjax._online.streaming import StreamingEM
 from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Input
@@ -35,7 +35,7 @@ class OnlineEstimator(Estimator):
     _CHANGING: ClassVar[tuple[str, ...]]  # Those attributes. The first has a row for each cluster.
 
     decay: float = 0.7  # What estimators had that were pickled before there was one.
-    _learner: Learner | None = None
+    _learner: StreamingEM | None = None
     _last_batch: Any = None  # Until it has been labelled: unit rows, weights and blank rows.
     _online: OnlineState | None = None  # Release 0.2 kept this in place of a learner.
     _total_weight = 0.0
@@ -59,7 +59,7 @@ class OnlineEstimator(Estimator):
         raise NotImplementedError
 
     def _show(
-        self, learner: Learner, mixture: Mixture, given: Input, weight: Any, blank: Any
+        self, learner: StreamingEM, mixture: Mixture, given: Input, weight: Any, blank: Any
     ) -> None:
         """Set the attributes from the learner's `mixture`, and from the last batch."""
         raise NotImplementedError
@@ -86,8 +86,8 @@ class OnlineEstimator(Estimator):
             state = None
             if fitted:
                 state = self._online or self._resumed()
-            learner = Learner(key_from(self.random_state), options, state)
-        check_same_count(options.count, learner.count)
+            learner = StreamingEM(key_from(self.random_state), options, state)
+        check_same_count(options.n_components, learner.n_components)
         weight, unit = checks.sample_weights(sample_weight, X.shape[0], np.float64)
         weight, dtype = weight * unit, learner.dtype or X.dtype
         ignored = None if sample_weight is None else weight == 0
@@ -160,7 +160,7 @@ class OnlineEstimator(Estimator):
     def _check_enough_rows(self) -> None:
         if (learner := self._learner) is not None and learner.state is None:
             raise NotFittedError(
-                f"{learner.count} clusters need as many rows, and partial_fit has had "
+                f"{learner.n_components} clusters need as many rows, and partial_fit has had "
                 f"{learner.n_rows} so far. Give it more first."
             )
 

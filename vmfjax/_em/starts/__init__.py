@@ -8,33 +8,37 @@ import numpy as np
 
 from vmfjax._backend import dot
 from vmfjax._em import tuning
-from vmfjax._em.loop import scorer_of
+from vmfjax._em.centered import of_labels
+from vmfjax._em.em import centered_e_step, m_step
 from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params
+from vmfjax._em.run import scorer_of
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts import sampling, seeding
 from vmfjax._em.starts.annealing import anneal
-from vmfjax._em.starts.exchange import improve
 from vmfjax._em.starts.matching import matched
 from vmfjax._em.starts.randomness import centered, fork
-from vmfjax._em.statistics import Statistics, expect_resolved, of_labels
-from vmfjax._em.update import Params, maximize
+from vmfjax._em.starts.split_merge import split_and_merge
+from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Scalar, Seed
 
 
 def _from(data: Data, stats: Statistics, options: Options, tied: bool) -> Params:
-    return maximize(data, stats, Params.blank(data, options.count), options.for_start(tied))
+    return m_step(
+        stats, Params.blank(data, options.n_components), options.for_start(tied), data.summary()
+    )
 
 
 def _held(data: Data, centers: Params, options: Options) -> Params:
     """These directions, with the weights and κ that suit the rows nearest to each."""
     xp, directions = data.xp, centers.directions
-    stats = expect_resolved(data, Scorer.of_centers(data, directions), hard=True)
+    stats = centered_e_step(data, Scorer.of_centers(data, directions), hard=True)
     apart = stats.means() - directions
-    gap = xp.minimum((stats.spreads() + dot(apart, apart)) / 2, 1)  # 1 − the mean cosine.
-    sums = (stats.counts * (1 - gap))[:, None] * directions
-    along = Statistics(stats.counts, sums, stats.objective, stats.counts * gap * (2 - gap))
-    params = maximize(data, along, centers, options.for_start(options.tied))
+    gap = xp.minimum((stats.variances() + dot(apart, apart)) / 2, 1)  # 1 − the mean cosine.
+    sums = (stats.weights * (1 - gap))[:, None] * directions
+    along = Statistics(stats.weights, sums, stats.objective, stats.weights * gap * (2 - gap))
+    params = m_step(along, centers, options.for_start(options.tied), data.summary())
     return params._replace(directions=directions)
 
 
@@ -49,26 +53,26 @@ def _search(
     trials = options.for_start(options.tied)
     trials = replace(trials, tol=None, effort=max(options.effort, 0.5), max_iter=tuning.TRIAL_STEPS)
     rounds = math.ceil(tuning.ROUNDS * options.effort)
-    many = options.count > tuning.MANY_COMPONENTS * max(options.effort, 1)
-    many &= data.rows.has_differences  # Long sparse rows hardly resemble each other.
+    many = options.n_components > tuning.MANY_COMPONENTS * max(options.effort, 1)
+    many &= data.rows.supports_centering  # Long sparse rows hardly resemble each other.
     if many and data.dim > tuning.FEW_DIMENSIONS:  # A hard step takes one product in place of two.
         trials = replace(trials, hard=True)
     if found is not None:
-        return improve(data, fork(seed, 3), [found], trials, rounds, 0)
+        return split_and_merge(data, fork(seed, 3), [found], trials, rounds, 0)
     starts = [
         seeding.random_rows(data, seed, options) if many else anneal(data, seed, options, n_rows)
     ]
     if data.dim <= tuning.RIVAL_DIMENSIONS and options.effort > 0:
         starts.append(seeding.kmeans_plus_plus(data, seed, options))
-    loss = tuning.RECOVERABLE_LOSS / options.count
-    return improve(data, fork(seed, 4), starts, trials, max(rounds, many), loss)
+    loss = tuning.RECOVERABLE_LOSS / options.n_components
+    return split_and_merge(data, fork(seed, 4), starts, trials, max(rounds, many), loss)
 
 
 def _search_samples(data: Data, seed: Seed, options: Options) -> Statistics:
     """Search a plain sample, and then one that has the rows which the result fits worst."""
     first, second = sampling.sizes(data, options)
     if data.size <= 2 * first:
-        return _search(data.in_memory(options.count), seed, options, 1 / data.row_share)[1]
+        return _search(data.in_memory(options.n_components), seed, options, 1 / data.row_share)[1]
     sample = sampling.plain_sample(data, fork(seed, 1), first, options)
     params, stats = _search(sample, seed, options, first)
     if not second:
@@ -84,7 +88,7 @@ def _in_order(data: Data, stats: Statistics) -> Statistics:
     return stats.at(data.xp.argsort(dot(stats.sums, axis)).astype(np.uint32))
 
 
-def begin(data: Data, seed: Seed, init: Any, options: Options) -> Params | Statistics:
+def initialize(data: Data, seed: Seed, init: Any, options: Options) -> Params | Statistics:
     """The first parameters or clusters. `init` holds the labels, centers or mixture, if given."""
     if options.start == "mixture":
         return Params.of(*init)
@@ -94,12 +98,14 @@ def begin(data: Data, seed: Seed, init: Any, options: Options) -> Params | Stati
             return given
         if options.max_iter == 0:
             return _held(data, given, options)
-        return maximize(data, seeding.around(data, init), given, options.for_start(tied=True))
+        return m_step(
+            seeding.around(data, init), given, options.for_start(tied=True), data.summary()
+        )
     if options.start == "labels":
-        stats = of_labels(data, init, options.count)
+        stats = of_labels(data, init, options.n_components)
         return _from(data, stats, options, options.tied)
-    if options.start == "random" or options.count == 1:
-        stats = seeding.random_partition(data, seed, options.count)
+    if options.start == "random" or options.n_components == 1:
+        stats = seeding.random_partition(data, seed, options.n_components)
         return _from(data, stats, options, options.tied or options.hard)
     if np.ndim(options.concentration):
         # The search estimates each cluster's κ, since it cannot know yet which value is whose.

@@ -11,11 +11,12 @@ import numpy as np
 
 from vmfjax._backend import dot, namespace, select
 from vmfjax._em import progress, tuning
-from vmfjax._em.distances import finest_spread, is_tight
+from vmfjax._em.distances import finest_variance, is_tight
+from vmfjax._em.em import e_step
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts.randomness import centered
-from vmfjax._em.statistics import Statistics, expect
+from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatD, FloatK, FloatKD, FloatN, Scalar, Seed
@@ -31,9 +32,9 @@ def _moments(block: Block, weight: FloatN, _: None, shared: Any) -> FloatKD:
     probes, origin = shared
     xp = namespace(weight)
     if origin is not None:
-        block = block.minus(origin[None], xp.zeros(len(weight), np.int32))
-    scores = xp.concatenate([weight[:, None], weight[:, None] * block.project(probes.T)], axis=1)
-    return block.combine(scores)
+        block = block.centered(origin[None], xp.zeros(len(weight), np.int32))
+    scores = xp.concatenate([weight[:, None], weight[:, None] * block.matmul(probes.T)], axis=1)
+    return block.rmatmul(scores)
 
 
 class _Survey(NamedTuple):
@@ -49,8 +50,8 @@ def _survey(data: Data, probes: FloatKD) -> _Survey:
     xp = data.xp
 
     def step(survey: _Survey) -> _Survey:
-        origin = survey.mean if data.rows.has_differences else None
-        sums = data.total(_moments, (survey.probes, origin), len(probes)) * (1 / data.mass)
+        origin = survey.mean if data.rows.supports_centering else None
+        sums = data.sum_blocks(_moments, (survey.probes, origin), len(probes)) * (1 / data.mass)
         mean, images = sums[0] if origin is None else origin + sums[0], sums[1:]
         # This also removes the mean's part in a second moment that was taken about 0.
         images = images - (dot(images, mean[None]) / (dot(mean, mean) + 1e-36))[:, None] * mean
@@ -72,20 +73,20 @@ class _Stage(NamedTuple):
 
 def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> Statistics:
     """`n_rows` is how many the rows count as."""
-    xp, count = data.xp, options.count
+    xp, count = data.xp, options.n_components
     _, mean, _, nudges, squares = _survey(data, centered(seed, (count, data.dim), data.dtype))
-    spread = xp.sqrt(xp.maximum(xp.sqrt(squares.max()), finest_spread(data.rows)))
+    deviation = xp.sqrt(xp.maximum(xp.sqrt(squares.max()), finest_variance(data.rows)))
     # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
     # where the responsibilities start to differ.
-    first = xp.maximum(xp.sqrt(dot(mean, mean)), spread) / spread**2
+    first = xp.maximum(xp.sqrt(dot(mean, mean)), deviation) / deviation**2
     rates = [rate / max(options.effort, 0.125) for rate in (tuning.SLOW_RATE, tuning.RATE)]
     plans = [(data.dtype.type(math.exp(r)), np.int32(tuning.WIDEST_RANGE / r)) for r in rates]
     growth, last_step = select(xp.asarray(n_rows < 4 * data.dim - 0.5), *plans)
 
     def step(stage: _Stage) -> _Stage:
-        directions = unit(unit(stage.stats.sums) + tuning.JITTER / spread / stage.kappa * nudges)
+        directions = unit(unit(stage.stats.sums) + tuning.JITTER / deviation / stage.kappa * nudges)
         scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
-        stats = expect(data, scorer)
+        stats = e_step(data, scorer)
         go = stats.entropy(scorer) > tuning.DECIDED * math.log(count)
         go &= stage.step < last_step
         if options.progress:
@@ -93,6 +94,6 @@ def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> St
         return _Stage(stage.step + 1, stage.kappa * growth, stats, go)
 
     # Only its sums are read.
-    merged = Statistics(squares, mean[None] + spread * nudges, spread, squares)
+    merged = Statistics(squares, mean[None] + deviation * nudges, deviation, squares)
     start = _Stage(xp.asarray(0, np.int32), first, merged, xp.asarray(True))
     return data.loop(lambda stage: stage.go, step, start).stats

@@ -7,8 +7,8 @@ import numpy as np
 
 from vmfjax._backend import select, while_loop
 from vmfjax._em.options import Options
+from vmfjax._em.other_estimators import fixed_concentrations
 from vmfjax._em.statistics import Statistics
-from vmfjax._em.update import fixed_concentrations
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag, IntK
@@ -19,12 +19,12 @@ def matched(data: Data, stats: Statistics, options: Options) -> Statistics:
 
     It gives the tighter of any two the larger κ, and then swaps pairs while the likelihood gains.
     """
-    xp, kappa, count = data.xp, fixed_concentrations(data, options), options.count
+    xp, kappa, count = data.xp, fixed_concentrations(stats, options), options.n_components
     index = np.arange(count, dtype=np.uint32)
     # The log-likelihood of each cluster (column) under each κ (row) is n (at_mode − κ (1 − r)).
-    shortfalls = stats.spreads() / (1 + stats.lengths())
+    shortfalls = stats.variances() / (1 + stats.lengths())
     values = log_density_at_mode(kappa, data.dim)[:, None] - kappa[:, None] * shortfalls
-    values *= stats.counts
+    values *= stats.weights
     rounding = 16 * np.finfo(data.dtype).eps
 
     def swap(state: tuple[Flag, IntK]) -> tuple[Flag, IntK]:

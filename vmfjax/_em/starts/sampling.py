@@ -11,7 +11,7 @@ import numpy as np
 from vmfjax._backend import segment_sum, top_k
 from vmfjax._em import tuning
 from vmfjax._em.options import Options
-from vmfjax._em.scores import Scorer, misfits
+from vmfjax._em.scores import Scorer, row_losses
 from vmfjax._em.starts.randomness import uniform
 from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Data
@@ -21,12 +21,12 @@ from vmfjax._types import FloatN, Seed
 def enough_rows(rows: Rows, count: int) -> int:
     """To find the main structure."""
     enough = max(tuning.ROWS_PER_COMPONENT * count, tuning.LEAST_ROWS)
-    return max(enough, 0 if rows.has_differences else min(2 * rows.shape[1], tuning.SPARSE_ROWS))
+    return max(enough, 0 if rows.supports_centering else min(2 * rows.shape[1], tuning.SPARSE_ROWS))
 
 
 def sizes(data: Data, options: Options) -> tuple[int, int]:
     """Of the first sample, and of the second, which finds a rare cluster; 0 to skip that."""
-    first = math.ceil(enough_rows(data.rows, options.count) * max(options.effort, 0.75))
+    first = math.ceil(enough_rows(data.rows, options.n_components) * max(options.effort, 0.75))
     second = math.ceil(tuning.SECOND_ROWS * options.effort)
     return first, second and min(max(second, first), 4 * first, data.size // 2)
 
@@ -37,7 +37,9 @@ def _draw(data: Data, seed: Seed, chances: FloatN, size: int, options: Options) 
     kept = uniform(seed, xp.arange(len(chances), dtype=np.int32), data.dtype) < chances
     weight = xp.where(kept, data.weight / chances, 0)
     most = max(sizes(data, options))  # Samples of one shape share their compiled kernels.
-    return data.take(weight * (1 / weight.max()), size, most + 7 * math.isqrt(most), options.count)
+    return data.take(
+        weight * (1 / weight.max()), size, most + 7 * math.isqrt(most), options.n_components
+    )
 
 
 def plain_sample(data: Data, seed: Seed, size: int, options: Options) -> Data:
@@ -49,8 +51,8 @@ def plain_sample(data: Data, seed: Seed, size: int, options: Options) -> Data:
 
 def importance_sample(data: Data, seed: Seed, size: int, scorer: Scorer, options: Options) -> Data:
     """A sample that has the rows which fit worst, and enough rows of every light cluster."""
-    xp, count, present = data.xp, options.count, (data.weight > 0).astype(data.dtype)
-    labels, misfit = misfits(data, scorer)
+    xp, count, present = data.xp, options.n_components, (data.weight > 0).astype(data.dtype)
+    labels, misfit = row_losses(data, scorer)
     worst = present * (misfit >= top_k(misfit, max(int(tuning.WORST_SHARE * size), 1))[0][-1])
     members = xp.maximum(segment_sum(present, labels, count)[labels], 1)
     shares = (

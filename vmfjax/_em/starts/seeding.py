@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import matmul, replace_rows, select, written
-from vmfjax._em.distances import finest_spread, tight_spread
+from vmfjax._backend import matmul, replace_rows, select, set_at
+from vmfjax._em.centered import of_labels
+from vmfjax._em.distances import finest_variance, tight_variance
+from vmfjax._em.em import e_step
+from vmfjax._em.kmeans import top_rows
 from vmfjax._em.options import Options
-from vmfjax._em.refill import top_rows
 from vmfjax._em.scores import Scorer, all_scores
 from vmfjax._em.starts.randomness import derive, fork, uniform
-from vmfjax._em.statistics import Statistics, expect, of_labels
+from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatKD, FloatN, IntN, Seed
 
@@ -26,9 +28,9 @@ def random_partition(data: Data, seed: Seed, count: int) -> Statistics:
 
 
 def around(data: Data, centers: FloatKD) -> Statistics:
-    """The rows nearest to each center; with one spread for all, so that a lone row is no spike."""
-    stats = expect(data, Scorer.of_centers(data, centers), hard=True)
-    return stats._replace(scatter=stats.counts * stats.scatter.sum())
+    """The rows nearest to each center. All get one variance, since a lone row has none."""
+    stats = e_step(data, Scorer.of_centers(data, centers), hard=True)
+    return stats._replace(scatter=stats.weights * stats.scatter.sum())
 
 
 def _draw_rows(data: Data, seed: Seed, numbers: IntN, odds: FloatN, count: int) -> FloatKD:
@@ -38,7 +40,7 @@ def _draw_rows(data: Data, seed: Seed, numbers: IntN, odds: FloatN, count: int) 
 
 
 def random_rows(data: Data, seed: Seed, options: Options) -> Statistics:
-    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, options.count))
+    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, options.n_components))
 
 
 class _Seeds(NamedTuple):
@@ -50,26 +52,28 @@ class _Seeds(NamedTuple):
 
 def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
     """Greedy k-means++ (Arthur and Vassilvitskii, 2007), then the rows nearest to each center."""
-    xp, n_trials, numbers = data.xp, 2 + int(math.log(options.count)), data.numbers()
+    xp, n_trials, numbers = data.xp, 2 + int(math.log(options.n_components)), data.numbers()
 
     def add(state: _Seeds) -> _Seeds:
         odds = data.weight * state.distances
         candidates = _draw_rows(data, fork(seed, state.n_chosen + 5), numbers, odds, n_trials)
-        distances = -Scorer.of_distances(candidates, 2, state.tight).each(data, all_scores)
+        distances = -Scorer.of_distances(candidates, 2, state.tight).map_blocks(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
-        floor = xp.where(state.tight, finest_spread(data.rows), 16 * np.finfo(data.dtype).eps)
+        floor = xp.where(state.tight, finest_variance(data.rows), 16 * np.finfo(data.dtype).eps)
         distances = xp.clip(distances, floor.astype(data.dtype), state.distances[:, None])
         cost = matmul(data.weight, distances)
         # Two rows that help only each other tie; rounding must not choose between them.
         best = xp.where(state.n_chosen == 0, 0, xp.argmax(cost <= cost.min() * (1 + 1e-5)))
-        centers = written(state.centers, state.n_chosen, candidates[best])
+        centers = set_at(state.centers, state.n_chosen, candidates[best])
         new = _Seeds(state.n_chosen + 1, centers, distances[:, best], state.tight)
         # Once the rows turn out to be tight, begin again with exact distances.
-        blurred = ~state.tight & (cost[best] < tight_spread(data.dtype) * data.mass)
+        blurred = ~state.tight & (cost[best] < tight_variance(data.dtype) * data.mass)
         return select(blurred, start._replace(centers=centers, tight=blurred), new)
 
-    centers = xp.zeros((options.count, data.dim), data.dtype)
+    centers = xp.zeros((options.n_components, data.dim), data.dtype)
     start = _Seeds(
         xp.asarray(0, np.int32), centers, xp.full_like(data.weight, 4), xp.asarray(False)
     )
-    return around(data, data.loop(lambda state: state.n_chosen < options.count, add, start).centers)
+    return around(
+        data, data.loop(lambda state: state.n_chosen < options.n_components, add, start).centers
+    )

@@ -1,7 +1,8 @@
 """Rows on one device, which a compiled loop reads in equal blocks.
 
 A block is small, so that a CPU keeps it in cache and sums within it lose little. Other
-platforms need much work at once, and take as many blocks in each trip as a memory budget allows.
+platforms need much work at once, and take as many blocks in each trip (one iteration of the loop)
+as a memory budget allows.
 """
 
 from abc import abstractmethod
@@ -15,25 +16,25 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax import _backend
-from vmfjax._backend import vary_like, witness
+from vmfjax._backend import dependency_token, vary_like
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
 
-TRIP_ENTRIES = 2**26  # Of the working arrays in a trip, away from the CPU.
+TRIP_ENTRIES = 2**26  # The budget: entries of the working arrays in one trip.
 
 
 @jax.custom_batching.custom_vmap
-def _members(count: Array, witness: Array) -> Array:
-    """`count`, times the size of every `vmap` that batches `witness`. XLA sees a constant."""
+def _members(count: Array, token: Array) -> Array:
+    """`count`, times the size of every `vmap` that batches `token`. XLA sees a constant."""
     return count
 
 
-_members.def_vmap(lambda size, _, count, witness: (_members(count * size, witness.any()), False))
+_members.def_vmap(lambda size, _, count, token: (_members(count * size, token.any()), False))
 
 
 class BlockedRows(Rows):
-    """The last block overlaps the one before it."""
+    """Rows in blocks of equal height. To make that possible, the last overlaps the one before."""
 
-    n_used: Array | None = None  # If it is known, the rows after so many weigh nothing.
+    n_used: Array | None = None  # If it is set, all the rows after that many have weight 0.
 
     @property
     @abstractmethod
@@ -74,7 +75,7 @@ class BlockedRows(Rows):
             capacities = np.array(
                 [TRIP_ENTRIES // (size * entries) for size in sizes[:-1]], np.int32
             )
-            index = (_members(np.int32(1), witness(like)) > capacities).sum()
+            index = (_members(np.int32(1), dependency_token(like)) > capacities).sum()
             return lax.switch(index, [partial(run, size) for size in sizes])
 
         return _backend.per_platform(partial(run, 1), budgeted)
@@ -82,18 +83,20 @@ class BlockedRows(Rows):
     def ones(self) -> Array:
         return jnp.ones(self.shape[0], self.dtype)
 
-    def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int) -> Any:
+    def sum_blocks(
+        self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int
+    ) -> Any:
         if self.n_blocks == 1:
             return kernel(self.block(jnp.int32(0)), weight, per_row, shared)
 
-        @jax.jit  # Traced once, for its shapes and for every platform.
+        @jax.jit  # This way it is traced once, for its shapes and for every platform.
         def term(i: Array) -> Any:
             fresh = jnp.arange(self.height) >= i * self.height - self._start(i)
             own = jax.tree.map(lambda values: self.cut(values, i), per_row)
             return kernel(self.block(i), jnp.where(fresh, self.cut(weight, i), 0), own, shared)
 
         def run(at_once: int) -> Any:
-            @partial(jax.checkpoint, prevent_cse=False)  # Reverse mode holds one trip too.
+            @partial(jax.checkpoint, prevent_cse=False)  # Reverse mode then stores no trip.
             def trip(i: Array) -> Any:
                 if at_once == 1:
                     return term(i)
@@ -132,5 +135,5 @@ class BlockedRows(Rows):
 
         return jax.tree.map(flatten, self._in_trips(run, width, like))
 
-    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         return self.join(lambda i: kernel(self.block(i), shared), width, (self, shared))

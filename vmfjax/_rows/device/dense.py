@@ -23,30 +23,30 @@ _SHORT = 16
 class DenseBlock(NamedTuple):
     x: Array
 
-    def project(self, columns: FloatDK) -> FloatNK:
+    def matmul(self, columns: FloatDK) -> FloatNK:
         if self.x.shape[1] > _SHORT or columns.shape[1] > 32:
             return matmul(self.x, columns)
         # With so little to each row, what follows vectorizes only if the rows run along memory.
         return lax.optimization_barrier(jnp.inner(columns.T, self.x, precision=HIGHEST)).T
 
-    def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
+    def dot_by_label(self, vectors: FloatKD, labels: IntN) -> FloatN:
         return dot(self.x, vectors[labels])
 
-    def combine(self, coefficients: FloatNK) -> FloatKD:
+    def rmatmul(self, coefficients: FloatNK) -> FloatKD:
         # Left to fold the transpose into the product, XLA picks a slower kernel.
         return matmul(lax.optimization_barrier(coefficients.T), self.x)
 
-    def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
+    def segment_sum(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
         return by_label(
             count,
             lambda: jax.ops.segment_sum(self.x * factors[:, None], labels, count),
-            lambda: self.combine(one_hot(factors, labels, count)),
+            lambda: self.rmatmul(one_hot(factors, labels, count)),
         )
 
     def dense(self) -> FloatND:
         return self.x
 
-    def minus(self, origins: FloatKD, labels: IntN) -> "DenseBlock":
+    def centered(self, origins: FloatKD, labels: IntN) -> "DenseBlock":
         return DenseBlock(self.x - origins[labels])
 
 

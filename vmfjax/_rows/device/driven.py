@@ -64,7 +64,7 @@ class DrivenRows(Rows):
     def rounded(self, count: int) -> int:
         return round_up(count, 3, 8)
 
-    def agreed(self, tree: Any) -> Any:
+    def broadcast_from_first_process(self, tree: Any) -> Any:
         if len(self.placement.counts) == 1:
             return tree
         from jax.experimental.multihost_utils import broadcast_one_to_all
@@ -81,14 +81,18 @@ class DrivenRows(Rows):
         stored = jax.tree.map(lambda a: placement.store(a[placement.own]), per_row)
         return to_device(stored, placement.home(self.rows))
 
-    def total(self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int) -> Any:
+    def sum_blocks(
+        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+    ) -> Any:
         if self._sent[0] is not weight:
             self._sent[:] = weight, self._send(weight)
-        args = self.agreed(shared), self._sent[1], self._send(per_row)
-        return to_host(_call(self.rows, "total", (kernel,), args, width))
+        args = self.broadcast_from_first_process(shared), self._sent[1], self._send(per_row)
+        return to_host(_call(self.rows, "sum_blocks", (kernel,), args, width))
 
-    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        values = _call(self.rows, "each", (kernel,), [self.agreed(shared)], width)
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        values = _call(
+            self.rows, "map_blocks", (kernel,), [self.broadcast_from_first_process(shared)], width
+        )
         return jax.tree.map(lambda a: self.placement.store(self.rows.placement.fetch(a)), values)
 
     def take(self, weight: Any, most: int, width: int) -> tuple[Rows, FloatN]:

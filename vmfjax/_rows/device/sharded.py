@@ -1,4 +1,4 @@
-"""Rows split over a device mesh. Devices exchange only what `total` adds up."""
+"""Rows split over a device mesh. Devices exchange only what `sum_blocks` adds up."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -67,15 +67,17 @@ class ShardedRows(Rows):
     def has_direction(self) -> Array:
         return self._map(lambda _, rows: rows.has_direction(), None)
 
-    def total(self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int) -> Any:
+    def sum_blocks(
+        self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int
+    ) -> Any:
         def on_device(shared: Any, rows: Rows, weight: Array, per_row: Any) -> Any:
-            own = rows.total(kernel, shared, weight, per_row, width)
+            own = rows.sum_blocks(kernel, shared, weight, per_row, width)
             return lax.psum(own, self.mesh.axis_names)
 
         return self._map(on_device, shared, weight, per_row, summed=True)
 
-    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return self._map(lambda shared, rows: rows.each(kernel, shared, width), shared)
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+        return self._map(lambda shared, rows: rows.map_blocks(kernel, shared, width), shared)
 
     def take(self, weight: Array, most: int, width: int) -> tuple[Rows, Array]:
         if self.kind.sparse:

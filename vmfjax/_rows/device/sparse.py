@@ -55,25 +55,25 @@ class SparseBlock(NamedTuple):
     by_column: Pieces
     shape: tuple[int, int]
 
-    def project(self, columns: FloatDK) -> FloatNK:
+    def matmul(self, columns: FloatDK) -> FloatNK:
         return self.by_row.times(columns, self.shape[0])
 
-    def project_own(self, vectors: FloatKD, labels: IntN) -> FloatN:
+    def dot_by_label(self, vectors: FloatKD, labels: IntN) -> FloatN:
         index, value, owner = self.by_row
         terms = value * vectors[labels[owner][:, None], index]
         return jax.ops.segment_sum(terms.sum(axis=1), owner, self.shape[0])
 
-    def combine(self, coefficients: FloatNK) -> FloatKD:
+    def rmatmul(self, coefficients: FloatNK) -> FloatKD:
         return self.by_column.times(coefficients, self.shape[1]).T
 
-    def group(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
-        return self.combine(one_hot(factors, labels, count))
+    def segment_sum(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
+        return self.rmatmul(one_hot(factors, labels, count))
 
     def dense(self) -> FloatND:
-        return self.project(jnp.eye(self.shape[1], dtype=self.by_row.value.dtype))
+        return self.matmul(jnp.eye(self.shape[1], dtype=self.by_row.value.dtype))
 
-    def minus(self, origins: FloatKD, labels: IntN) -> DenseBlock:
-        return DenseBlock(jnp.asarray(self.dense())).minus(origins, labels)
+    def centered(self, origins: FloatKD, labels: IntN) -> DenseBlock:
+        return DenseBlock(jnp.asarray(self.dense())).centered(origins, labels)
 
 
 @jax.tree_util.register_dataclass

@@ -27,7 +27,7 @@ class DenseHostBlock(NamedTuple):
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return values if self.scale is None else (values.T * self.scale).T
 
-    def project(self, columns: np.ndarray) -> np.ndarray:
+    def matmul(self, columns: np.ndarray) -> np.ndarray:
         x, (dim, width) = self.x, columns.shape
         columns, height = np.ascontiguousarray(columns), _SMALL_PRODUCT // (dim * width)
         order: Any = "F" if dim <= SHORT and width <= FEW_COLUMNS else "C"
@@ -40,10 +40,10 @@ class DenseHostBlock(NamedTuple):
         np.matmul(x[even:], columns, product[even:])
         return self._scaled(product)
 
-    def project_own(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    def dot_by_label(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
         return self._scaled(dot(self.x, vectors.take(labels, axis=0)))
 
-    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+    def rmatmul(self, coefficients: np.ndarray) -> np.ndarray:
         x, height, coefficients = (
             self.x,
             summed_at_once(self.x.shape[1]),
@@ -56,7 +56,7 @@ class DenseHostBlock(NamedTuple):
         sums = slabs @ x[:even].reshape(-1, height, x.shape[1])
         return sums.sum(axis=0, dtype=np.float64) + coefficients[even:].T @ x[even:]
 
-    def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+    def segment_sum(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
         x, factors = self.x, self._scaled(factors)
         if 4 * np.count_nonzero(factors != 0) < len(x):
             kept = np.flatnonzero(factors)
@@ -68,12 +68,12 @@ class DenseHostBlock(NamedTuple):
             slabs = np.arange(len(x)) // max(summed_at_once(x.shape[1]), 16 * count)
             sums = _indicator(labels + count * slabs, factors, count * (slabs[-1] + 1)) @ x
             return sums.reshape(-1, count, x.shape[1]).sum(axis=0) if slabs[-1] else sums
-        return DenseHostBlock(x).combine(((labels == np.arange(count)[:, None]) * factors).T)
+        return DenseHostBlock(x).rmatmul(((labels == np.arange(count)[:, None]) * factors).T)
 
     def dense(self) -> np.ndarray:
         return self._scaled(self.x)
 
-    def minus(self, origins: np.ndarray, labels: np.ndarray) -> "DenseHostBlock":
+    def centered(self, origins: np.ndarray, labels: np.ndarray) -> "DenseHostBlock":
         origins = origins.astype(np.result_type(origins, self.x), copy=False)
         by_columns = self.x.shape[1] <= SHORT
         own = origins.T.take(labels, axis=1).T if by_columns else origins.take(labels, axis=0)
@@ -89,18 +89,18 @@ class DenseHostBlock(NamedTuple):
 class SparseHostBlock(NamedTuple):
     x: Any  # CSR
 
-    def project(self, columns: np.ndarray) -> np.ndarray:
+    def matmul(self, columns: np.ndarray) -> np.ndarray:
         return self.x @ columns
 
-    def project_own(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    def dot_by_label(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
         x = self.x
         terms = x.data * vectors[labels.repeat(np.diff(x.indptr)), x.indices]
         return np.add.reduceat(terms, x.indptr[:-1])  # No row is empty.
 
-    def combine(self, coefficients: np.ndarray) -> np.ndarray:
+    def rmatmul(self, coefficients: np.ndarray) -> np.ndarray:
         return (self.x.T @ coefficients).T
 
-    def group(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+    def segment_sum(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
         x, lengths = self.x, np.diff(self.x.indptr)
         # As one row whose columns repeat, which SciPy adds up as it makes the row dense.
         places = x.indices * np.int32(count) + labels.astype(np.int32).repeat(lengths)
@@ -110,8 +110,8 @@ class SparseHostBlock(NamedTuple):
     def dense(self) -> np.ndarray:
         return self.x.toarray()
 
-    def minus(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
-        return DenseHostBlock(self.dense()).minus(origins, labels)
+    def centered(self, origins: np.ndarray, labels: np.ndarray) -> DenseHostBlock:
+        return DenseHostBlock(self.dense()).centered(origins, labels)
 
     def span(self, index: slice) -> "SparseHostBlock":
         return self if index == slice(0, self.x.shape[0]) else SparseHostBlock(self.x[index])

@@ -15,9 +15,9 @@ from vmfjax._rows.base import NARROW, Kind, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._rows.host.blocks import SHORT, DenseHostBlock, SparseHostBlock
 from vmfjax._rows.host.threads import cores, in_threads
 
-_BLOCK_ENTRIES = 2**20  # Of rows, and of scores: a block should stay in cache.
-_THREAD_WORK = 2**23  # Multiplications that are worth starting a thread for.
-_THREAD_SUMS = 2**23  # Entries of the K × D sums that all threads hold, each in a few copies.
+_BLOCK_ENTRIES = 2**20  # A block's rows, and its scores, should stay in cache.
+_THREAD_WORK = 2**23  # A thread is worth starting for this many multiplications.
+_THREAD_SUMS = 2**23  # The threads' own K × D sums may have this many entries in all.
 
 
 def _spans(n_rows: int, height: int, n_threads: int) -> list[slice]:
@@ -59,9 +59,8 @@ class HostRows(Rows):
         # An entry of a sparse matrix takes about as long as eight of a dense one.
         work = (self.whole.x.size * (8 if sparse else 1) + 32 * n_rows) * max(width, 8)
         most_threads = min(max(work // _THREAD_WORK, 1), max(_THREAD_SUMS // (width * dim), 2))
-        tallest = (
-            4 * summed_at_once(dim) if sparse else _dense_height(dim)
-        )  # SciPy adds in one run.
+        # SciPy adds a block's rows one after another, so a tall block would lose digits.
+        tallest = 4 * summed_at_once(dim) if sparse else _dense_height(dim)
         height = min(max(_BLOCK_ENTRIES // max(width, 16), 512), tallest, n_rows)
         with cores.held():
             if (plan := (height, min(cores.count, most_threads))) not in self._last_cut:
@@ -69,7 +68,9 @@ class HostRows(Rows):
                 self._last_cut[plan] = [(s, self.whole.span(s)) for s in _spans(n_rows, *plan)]
             return in_threads(f, self._last_cut[plan], plan[1])
 
-    def total(self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int) -> Any:
+    def sum_blocks(
+        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+    ) -> Any:
         def term(span: slice, block: Any) -> Any:
             return kernel(block, weight[span], jax.tree.map(lambda a: a[span], per_row), shared)
 
@@ -78,14 +79,14 @@ class HostRows(Rows):
 
         return add_up(self._over_blocks(run, width), self.dtype)
 
-    def total_at_once(self, kernel: SumKernel, shared: Any, weight: Any, width: int) -> Any:
-        """`total`; but a few rows are one block, and leave the threads to BLAS."""
+    def sum_at_once(self, kernel: SumKernel, shared: Any, weight: Any, width: int) -> Any:
+        """`sum_blocks`; but a few rows are one block, and leave the threads to BLAS."""
         if len(weight) * max(width, 256) > _BLOCK_ENTRIES:
-            return self.total(kernel, shared, weight, None, width)
+            return self.sum_blocks(kernel, shared, weight, None, width)
         block: Any = self.whole
         return kernel(block, weight, None, shared)
 
-    def each(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
         runs = self._over_blocks(lambda blocks: [kernel(b, shared) for _, b in blocks], width)
         return join([result for run in runs for result in run])
 
@@ -99,7 +100,7 @@ def _order(dim: int) -> Any:
 
 
 def gathered(parts: list[Any]) -> HostRows:
-    """Unit rows from scraps of any size, dense or sparse."""
+    """Join blocks of unit rows, which may be dense or sparse."""
     if all(isinstance(part, np.ndarray) for part in parts):
         return HostRows(DenseHostBlock(np.asarray(join(parts), order=_order(parts[0].shape[1]))))
     from scipy.sparse import csr_array, vstack

@@ -1,4 +1,4 @@
-"""How many steps of an elementwise loop to take in one trip.
+"""How far to unroll an elementwise loop: how many steps to take in one trip through its body.
 
 A CPU compiles and runs one step a trip fastest. An accelerator pays a launch for each trip, so it
 takes as many steps as fit a budget of memory. The results are the same.

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vmfjax._arrays import dot
-from vmfjax._backend import depend_on, stored, vary_like
-from vmfjax._distribution.drift import rate
-from vmfjax._distribution.latitude import Latitude, draw_latitude
-from vmfjax._distribution.uniform import Streams, quarter_sine
+from vmfjax._backend import depend_on, materialize, vary_like
+from vmfjax._distribution.sampling.latitude import Latitude, draw_latitude
+from vmfjax._distribution.sampling.reparameterization import rate
+from vmfjax._distribution.sampling.uniform import Streams, quarter_sine
 from vmfjax._masking import zero_valued
 
 
@@ -67,7 +67,10 @@ def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
     z = _normals(streams.fork(1), dim, direction.dtype)
     sign, scale = _mirror(direction)
     first = lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0
-    turn, length = stored(scale * dot(direction, z), kappa), jnp.sqrt(latitude.sin2 / dot(z, z))
+    turn, length = (
+        materialize(scale * dot(direction, z), kappa),
+        jnp.sqrt(latitude.sin2 / dot(z, z)),
+    )
     across = z - turn[..., None] * (direction + jnp.where(first, sign[..., None], 0))
     offset = length[..., None] * across - latitude.below[..., None] * direction
     return _Draw(direction + offset, offset, latitude)
@@ -84,7 +87,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     x, offset, latitude = draw = _attach(*primals)
     _, m, kappa, tilt = primals
     _, dm, dkappa, dtilt = tangents
-    dim, w, once = m.shape[-1], latitude.cos, partial(stored, like=kappa)
+    dim, w, once = m.shape[-1], latitude.cos, partial(materialize, like=kappa)
     # x moves by dx + by_offset × offset + by_mean × m, which reverse mode pays two sums for.
     dx, dw, by_offset, by_mean = jnp.zeros_like(m), *(jnp.zeros_like(w),) * 3
 

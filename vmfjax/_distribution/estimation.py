@@ -11,13 +11,13 @@ from jax import Array
 from vmfjax import _checks
 from vmfjax._arrays import as_array, dot, polar, unit_or_stand_in
 from vmfjax._backend import is_traced
-from vmfjax._distribution.concentration import Estimator, marginal, maximum_likelihood
+from vmfjax._distribution.concentration import Estimator, capped_dpsi, marginal
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._masking import stand_in
 from vmfjax._rows import checks
 
 
-class Specimens(NamedTuple):
+class WeightedRows(NamedTuple):
     """Rows along the first axis, each repeated `weight` × `unit` times."""
 
     x: Array
@@ -41,7 +41,7 @@ class Specimens(NamedTuple):
         return valid, count, mean, squares - dot(error, error)
 
 
-def read(x: Any, sample_weight: Any) -> tuple[Specimens, np.dtype]:
+def read(x: Any, sample_weight: Any) -> tuple[WeightedRows, np.dtype]:
     """Checked rows, and the dtype of a distribution of them."""
     if hasattr(x, "todense"):
         raise ValueError("x must be dense. For sparse rows, use fit_mixture(key, x, 1).")
@@ -57,17 +57,17 @@ def read(x: Any, sample_weight: Any) -> tuple[Specimens, np.dtype]:
     rows = checks.dense_rows(given, weight)
     put = partial(as_array, dtype=dtype, beside=[rows])
     half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
-    found = Specimens(rows, None if weight is None else put(weight), put(unit))
+    found = WeightedRows(rows, None if weight is None else put(weight), put(unit))
     return found, given.dtype if half else dtype
 
 
 @partial(jax.jit, static_argnums=2)
-def estimate(rows: Specimens, cap: Array, estimator: Estimator) -> Parameters:
+def estimate(rows: WeightedRows, cap: Array, estimator: Estimator) -> Parameters:
     valid, count, mean, c = rows.moments()
     valid, cap = valid & (cap > 0), stand_in(cap > 0, cap, 1)
     dim, (direction, r) = mean.shape[-1], polar(mean)
     if estimator == "ml":
-        kappa = maximum_likelihood(r, c, dim, cap)
+        kappa = capped_dpsi(r, c, dim, cap)
         return Parameters.of(direction, kappa, dim * mean).nan_unless(valid)
     counts = jnp.broadcast_to(count, (*r.shape, 1))
     kappa = marginal(counts, r[..., None], c[..., None], dim, cap)

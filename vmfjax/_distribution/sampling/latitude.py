@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._backend import vary_like
-from vmfjax._distribution.trips import by_platform
-from vmfjax._distribution.uniform import Streams, quarter_sine
+from vmfjax._distribution.sampling.uniform import Streams, quarter_sine
+from vmfjax._distribution.unroll import by_platform
 
 # Each succeeds with a probability above 0.65, so only a κ outside the domain uses them up.
 _MAX_ATTEMPTS = 128

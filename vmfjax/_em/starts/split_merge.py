@@ -13,32 +13,33 @@ from vmfjax._backend import dot, namespace, replace_rows, select, top_k, while_l
 from vmfjax._em import progress, tuning
 from vmfjax._em.collapse import is_collapsed, spurious_likelihood
 from vmfjax._em.distances import separations
-from vmfjax._em.loop import iterate, scorer_of, tolerance
+from vmfjax._em.em import run_em
 from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params, concentration_cap
+from vmfjax._em.run import scorer_of, tolerance
 from vmfjax._em.starts.cuts import bisect
 from vmfjax._em.starts.randomness import fork
 from vmfjax._em.statistics import Statistics
-from vmfjax._em.update import Params, concentration_cap
 from vmfjax._radial.negative_entropy import kl_of_mean
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatK, FloatKK, IntK, Scalar, Seed
 
 
 def _likelihoods(
-    data: Data, params: Params, shares: FloatK, scatter: FloatK, options: Options
+    data: Data, params: Params, weights: FloatK, scatter: FloatK, options: Options
 ) -> FloatK:
     """Each cluster's part of the hard log-likelihood. Those of the first row are all there are."""
     xp = data.xp
-    shares = xp.maximum(shares, 1e-30)
-    c = xp.minimum(scatter / shares, 1)
+    weights = xp.maximum(weights, 1e-30)
+    c = xp.minimum(scatter / weights, 1)
     if options.tied or options.fixed:
         distance = scatter / (1 + xp.sqrt(1 - c))  # n − ‖S‖
         if options.kmeans:
             return -distance
-        return shares * xp.log(shares) - dot(params.weights, params.kappa) * distance
-    c = xp.where(is_collapsed(data, shares, c), xp.maximum(c, scatter[0].sum()), c)
-    c = xp.maximum(c, xp.minimum((data.dim - 1) / concentration_cap(data, options), 0.5))
-    return shares * (xp.log(shares) + kl_of_mean(1 - c, c, data.dim, "table"))
+        return weights * xp.log(weights) - dot(params.weights, params.kappa) * distance
+    c = xp.where(is_collapsed(data, weights, c), xp.maximum(c, scatter[0].sum()), c)
+    c = xp.maximum(c, xp.minimum((data.dim - 1) / concentration_cap(data.summary(), options), 0.5))
+    return weights * (xp.log(weights) + kl_of_mean(1 - c, c, data.dim, "table"))
 
 
 def _choose(cuts: FloatK, merges: FloatKK, least: Scalar) -> IntK:
@@ -76,18 +77,18 @@ def _propose(
     data: Data, seed: Seed, params: Params, least: Scalar, options: Options
 ) -> tuple[Statistics, Flag]:
     """The clusters after the exchanges, and whether there were any."""
-    xp, count = data.xp, options.count
+    xp, count = data.xp, options.n_components
     parts = bisect(data, seed, scorer_of(data, params, options))
-    whole, n, scatter = parts.at(0), parts.counts[:1], parts.scatter[:1]
-    apart = separations(data, whole.means(), whole.any_tight() & data.rows.has_differences)
+    whole, n, scatter = parts.at(0), parts.weights[:1], parts.scatter[:1]
+    apart = separations(data, whole.means(), whole.any_tight() & data.rows.supports_centering)
     joined = scatter + scatter.T + n * n.T / xp.maximum(n + n.T, 1e-30) * apart
     # The table has a row for the clusters, four for their halves, and K for each joined with each.
-    shares, scatter = (
-        xp.concatenate([parts.counts, n + n.T]),
+    weights, scatter = (
+        xp.concatenate([parts.weights, n + n.T]),
         xp.concatenate([parts.scatter, joined]),
     )
-    values = _likelihoods(data, params, shares, scatter, options)
-    divided = xp.minimum(shares[1:5:2], shares[2:5:2]) > 0
+    values = _likelihoods(data, params, weights, scatter, options)
+    divided = xp.minimum(weights[1:5:2], weights[2:5:2]) > 0
     gains = xp.where(divided, values[1:5:2] + values[2:5:2] - values[:1], -np.inf)
     merges = xp.where(xp.eye(count, dtype=bool), -np.inf, values[5:] - values[:1] - values[:1].T)
     places = _choose(gains, merges, least)
@@ -95,7 +96,7 @@ def _propose(
     sums, is_joined = parts.sums.reshape(5 * count, -1), places >= 5 * count
     own = sums[xp.where(is_joined, places % count, places)]
     sums = replace_rows(own, is_joined, own + sums[xp.where(is_joined, places // count - 5, 0)])
-    stats = Statistics(shares.ravel()[places], sums, parts.objective, scatter.ravel()[places])
+    stats = Statistics(weights.ravel()[places], sums, parts.objective, scatter.ravel()[places])
     return stats, xp.any(places >= count)
 
 
@@ -107,7 +108,7 @@ class _Round(NamedTuple):
     go: Flag
 
 
-def improve(
+def split_and_merge(
     data: Data, seed: Seed, starts: list[Statistics], options: Options, rounds: int, loss: float
 ) -> tuple[Params, Statistics]:
     """Take the better of one or two `starts`, then up to `rounds` of exchanges while they gain.
@@ -118,7 +119,7 @@ def improve(
     xp, quietly = data.xp, replace(options, progress=False)
 
     def step(state: _Round) -> _Round:
-        run, number = iterate(data, state.trial, quietly, trial=True), state.number + 1
+        run, number = run_em(data, state.trial, quietly, trial=True), state.number + 1
         merit = run.objective - spurious_likelihood(data, run.params, options)
         best = select(merit > state.merit, (run.params, run.stats), state.best)
         least = tolerance(run.params, run.stats, options)
@@ -137,6 +138,6 @@ def improve(
             progress.report("exchanges", None, number, ~go)
         return _Round(number, trial, best, xp.maximum(merit, state.merit), go)
 
-    blank, lowest = Params.blank(data, options.count), xp.asarray(-np.inf, data.dtype)
+    blank, lowest = Params.blank(data, options.n_components), xp.asarray(-np.inf, data.dtype)
     state = _Round(xp.asarray(0, np.int32), starts[0], (blank, starts[0]), lowest, xp.asarray(True))
     return data.loop(lambda state: state.go, step, state).best

@@ -1,8 +1,8 @@
 """How a draw moves as κ grows and its quantile stays: R = (dw/dκ)/(1 − w²), for w = m·x.
 
 R is the one bounded solution of (1 − w²) R′ + (κ(1 − w²) − (D − 1) w) R = r − w. With ρ an explicit
-stand-in for r, and y = (w + ρ)/(1 + ρw), the function G = (D − 1) R/(1 − ρy) is smooth and near 1
-for all κ and w, however far out in a tail. So it is a polynomial in ρ and y, found once for each D.
+approximation to r, and y = (w + ρ)/(1 + ρw), the function G = (D − 1) R/(1 − ρy) is smooth and near
+1 for all κ and w, even far out in a tail. So it is a polynomial in ρ and y, found once for each D.
 """
 
 from functools import cache, partial
@@ -13,16 +13,16 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from vmfjax._arrays import polynomial
-from vmfjax._distribution.latitude import Latitude
+from vmfjax._distribution.sampling.latitude import Latitude
 from vmfjax._radial.log_partition import circular_variance
-from vmfjax._radial.series import chebyshev_sum, stand_in_scale
+from vmfjax._radial.series import approximation_scale, chebyshev_sum
 
 
 @cache
 def _coefficients(dim: int, double: bool) -> np.ndarray:
     """A row for each Chebyshev polynomial of 2ρ − 1, and a column for each power of y."""
     count, negligible = (56, 1e-11) if double else (32, 1e-6)
-    y, a = chebyshev.chebpts1(count), stand_in_scale(dim)
+    y, a = chebyshev.chebpts1(count), approximation_scale(dim)
     rho, values = (1 + y[:, None]) / 2, chebyshev.chebvander(y, count - 1)
     slopes = chebyshev.chebval(y, chebyshev.chebder(np.eye(count))).T
     # For each ρ, the equation at the nodes, by least squares. (1 − w²) d/dw is (1 − y²) d/dy.
@@ -38,7 +38,7 @@ def _coefficients(dim: int, double: bool) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=2)
 def rate(latitude: Latitude, kappa: Array, dim: int) -> Array:
-    half, size = stand_in_scale(dim) / 2, lax.stop_gradient(1 + kappa)
+    half, size = approximation_scale(dim) / 2, lax.stop_gradient(1 + kappa)
     root = size * lax.sqrt((half / size) ** 2 + (kappa / size) ** 2)
     rho, short = kappa / (half + root), (half + half * half / (root + kappa)) / (half + root)
     scale = short + rho * latitude.above  # 1 + ρw

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import polynomial
-from vmfjax._distribution.drift import rate
-from vmfjax._distribution.extended import head, log_density_slope
-from vmfjax._distribution.latitude import Latitude
-from vmfjax._distribution.tails import chords, mills_ratio
+from vmfjax._distribution.angle.double_float import head, log_density_slope
+from vmfjax._distribution.angle.tails import chords, mills_ratio
+from vmfjax._distribution.sampling.latitude import Latitude
+from vmfjax._distribution.sampling.reparameterization import rate
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._radial.log_partition import circular_variance, mean_length
 from vmfjax._radial.negative_entropy import Pair

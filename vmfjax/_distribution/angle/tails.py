@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._backend import vary_like
-from vmfjax._distribution.trips import fold
+from vmfjax._distribution.unroll import fold
 
 
 def chords(theta: Array) -> tuple[Array, Array]:

@@ -9,64 +9,72 @@ from typing import Any
 
 import numpy as np
 
-from vmfjax._em import tuning
 from vmfjax._em.options import Options
 from vmfjax._em.solve import solve
 from vmfjax._em.starts.randomness import seed_of
 from vmfjax._em.starts.sampling import enough_rows
-from vmfjax._em.statistics import Tally
+from vmfjax._em.tuning import COLLAPSED_ROWS
 from vmfjax._mixture.arguments import read_start
 from vmfjax._mixture.fit import summarize
-from vmfjax._mixture.review import review, revive
-from vmfjax._mixture.steps import OnlineState, absorb, online_scorer, state_of
+from vmfjax._online import tuning
+from vmfjax._online.accumulator import Accumulator
+from vmfjax._online.refit import choose_refit, revive
+from vmfjax._online.reservoir import Reservoir
+from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, statistics_of
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import gathered
-from vmfjax._rows.reservoir import Reservoir
 
 Start = Callable[[Any], Any]  # The `init` for a fit of these unit rows.
 
 
-class Learner:
-    """It begins with nothing, or with the `state` of rows that it cannot see again."""
+class StreamingEM:
+    """The learner behind `partial_fit`.
+
+    It begins with nothing, or with the `state` of a fit whose rows it cannot see again.
+    """
 
     def __init__(self, key: np.ndarray, options: Options, state: OnlineState | None) -> None:
         self.key, self.options = key, options
-        self.state: Any = state  # As of the last M-step.
-        self.count = options.count if state is None else state.mixture.n_components
+        self.state: Any = state  # The state after the last M-step.
+        self.n_components = options.n_components if state is None else state.mixture.n_components
         self.dtype = None if state is None else state.total_weight.dtype
-        self.last_fit: Any = None  # What the last refit says of itself; for k-means, its steps.
-        self.n_rows = 0  # Those that had weight.
+        self.last_fit: Any = None  # The last refit's `MixtureFit`; for k-means, its `n_iter`.
+        self.n_rows = 0  # The rows so far that had weight.
         self.total_weight = 0.0 if state is None else float(state.total_weight)
-        # The weight in `state`, and that of the rows since. Old rows fade as new ones are raised.
+        # The weight in `state`, and that of the rows since. To make old rows fade, the weights of
+        # new ones are multiplied by a boost.
         self._old, self._new = self.total_weight, 0.0
-        self._tally: Any = None  # Of the new rows.
+        self._accumulator: Any = None  # The statistics of the rows since.
         self._kept, self._capacity = Reservoir(key), tuning.KEPT_ROWS
         self._unseen_share = float(state is not None)
         self._n_fitted, self._scatter = 0, 0.0  # At the last refit.
-        self._left_idle = np.zeros(self.count, bool)
+        self._left_idle = np.zeros(self.n_components, bool)
 
     def learn(self, x: Any, weight: np.ndarray, decay: float, start: Start) -> None:
-        """From unit rows, dense or CSR."""
-        self.dtype, size, raised = x.dtype, float(weight.sum()), 1.0
+        """Learn from a batch of unit rows, dense or CSR."""
+        self.dtype, size, boost = x.dtype, float(weight.sum()), 1.0
         if size == 0:
             return
         self.n_rows += int(np.count_nonzero(weight))
         self.total_weight += size
         if self.state is not None:
             rate = (size / self.total_weight) ** decay
-            raised = (self._old + self._new) / size * rate / max(1 - rate, 1e-12)
-            self._tally = self._tally or self._seen(x).run(self._new_tally)
-            self._tally.add(gathered([x]), weight / size, raised * size / self._old)
-        self._new += raised * size
-        self._kept.offer(x, raised * weight)
+            boost = (self._old + self._new) / size * rate / max(1 - rate, 1e-12)
+            self._accumulator = self._accumulator or self._seen(x).run(self._new_accumulator)
+            self._accumulator.add(gathered([x]), weight / size, boost * size / self._old)
+        self._new += boost * size
+        self._kept.offer(x, boost * weight)
         if self._is_time_to_advance():
             self._advance(x, start)
 
     def current(self, x: Any) -> OnlineState:
-        """The state after all rows, which are like `x`. Asking changes nothing that follows."""
-        if self._tally is None:
+        """The state with every row so far included. It changes nothing that follows.
+
+        `x` is any batch, and tells the kind of the rows.
+        """
+        if self._accumulator is None:
             return self.state
-        new, rate = self._tally.statistics(self.dtype), np.asarray(self._share(), self.dtype)
+        new, rate = self._accumulator.statistics(self.dtype), np.asarray(self._share(), self.dtype)
         return self._seen(x).run(absorb, self.state, new, rate, self.options)[0]
 
     def _share(self) -> float:
@@ -74,7 +82,7 @@ class Learner:
 
     def _is_time_to_advance(self) -> bool:
         if self.state is None:
-            return self.n_rows >= self.count
+            return self.n_rows >= self.n_components
         least = tuning.LATE_STEP_SHARE if self._kept.floor else tuning.STEP_SHARE
         return self._share() >= least or len(self._kept) > 1.25 * self._capacity
 
@@ -82,8 +90,8 @@ class Learner:
         """A stand-in for all rows, which has their kind and weight."""
         return Input(gathered([x[:1]]), None, self.total_weight, None)
 
-    def _new_tally(self, data: Data) -> Tally:
-        return Tally(data, online_scorer(data, self.state, self.options), self.options.hard)
+    def _new_accumulator(self, data: Data) -> Accumulator:
+        return Accumulator(data, online_scorer(data, self.state, self.options), self.options.hard)
 
     def _sample(self, total: float) -> Input:
         rows, weight = self._kept.sample()
@@ -94,31 +102,34 @@ class Learner:
     def _advance(self, x: Any, start: Start) -> None:
         if first := self.state is None:
             self._refit(self._sample(self.total_weight), start)
-        self.state, self._tally = self.current(x), None
-        self._capacity = max(tuning.KEPT_ROWS, enough_rows(self._seen(x).rows, self.count))
+        self.state, self._accumulator = self.current(x), None
+        self._capacity = max(tuning.KEPT_ROWS, enough_rows(self._seen(x).rows, self.n_components))
         self._kept.trim(self._capacity, self.total_weight / (self._old + self._new))
         self._unseen_share *= 1 - self._share()
         self._old, self._new, n_kept = self.total_weight, 0.0, len(self._kept)
-        if first or not 1 < self.count <= n_kept:
+        if first or not 1 < self.n_components <= n_kept:
             return
         own_weight = self.total_weight * n_kept / self.n_rows
         # A component that a refit or an earlier try left idle stays so, until the next refit.
         idle = self._idle() & ~self._left_idle & (self.options.min_weight is None)
         if self._is_due():
             self._refit(self._sample(own_weight), start)
-        elif idle.any() and n_kept >= tuning.SETTLED_ROWS * self.count:
+        elif idle.any() and n_kept >= tuning.SETTLED_ROWS * self.n_components:
             arguments = seed_of(self.key), self.state, idle, self.options
             self.state = self._sample(own_weight).run(revive, *arguments)
             self._left_idle = self._idle()
 
-    def _idle(self) -> np.ndarray:
+    def _idle(self) -> Any:
         n_rows = max(self.total_weight, self.n_rows)
-        return self.state._statistics.counts * n_rows < tuning.COLLAPSED_ROWS
+        return statistics_of(self.state).weights * n_rows < COLLAPSED_ROWS
 
     def _is_due(self) -> bool:
         """Whether the kept rows have grown enough for a refit, or have changed."""
-        fitted, stats = self._n_fitted, self.state._statistics
-        news, least = self.n_rows - fitted, max(tuning.LEAST_GROWTH * len(self._kept), self.count)
+        fitted, stats = self._n_fitted, statistics_of(self.state)
+        news, least = (
+            self.n_rows - fitted,
+            max(tuning.LEAST_GROWTH * len(self._kept), self.n_components),
+        )
         if self._unseen_share > tuning.UNSEEN_SHARE or news < least:
             return False
         growth = min((fitted / (tuning.MANY_KEPT * self._capacity)) ** 2, tuning.MOST_GROWTH)
@@ -126,9 +137,9 @@ class Learner:
             return True
         within, mean = stats.scatter.sum(), stats.sums.sum(axis=0)
         explained = min(1 - mean @ mean - within, within)
-        # Any new rows fit so much worse than those that were fitted.
-        noise = 2 * self.count / min(fitted, self._capacity) * within
-        return within - self._scatter > max(tuning.STALE * explained, noise)
+        # Even rows of the same distribution fit this much worse than those that were fitted.
+        noise = 2 * self.n_components / min(fitted, self._capacity) * within
+        return bool(within - self._scatter > max(tuning.STALE * explained, noise))
 
     def _refit(self, given: Input, start: Start) -> None:
         rows: Any = given.rows
@@ -139,12 +150,14 @@ class Learner:
         def run(data: Data) -> None:
             found, better = solve(data, self.key, init, options), True
             if self.state is not None:
-                found, better = review(data, found, self.state, data.size / self.n_rows, options)
+                found, better = choose_refit(
+                    data, found, self.state, data.size / self.n_rows, options
+                )
             if better:
                 total = np.asarray(self.total_weight, self.dtype)
                 self.state = state_of(found.params, found.stats, total, options)
             self.last_fit = found.n_iter if options.kmeans else summarize(data, found, options)
 
         given.run(run)
-        self._n_fitted, self._scatter = self.n_rows, self.state._statistics.scatter.sum()
+        self._n_fitted, self._scatter = self.n_rows, float(statistics_of(self.state).scatter.sum())
         self._left_idle = self._idle()

@@ -1,0 +1,147 @@
+"""Bregman EM for a mixture of von Mises-Fisher distributions.
+
+Component k has the weight w_k, the mean parameter μ_k and the natural parameter η_k. With Ψ the
+negative entropy, its density is exp(Ψ(μ_k) + η_k·(x − μ_k)). EM alternates two steps:
+
+    E-step:  γ_nk ∝ w_k exp(Ψ(μ_k) + η_k·(x_n − μ_k))
+    M-step:  w_k ∝ Σ_n γ_nk,    μ_k = Σ_n γ_nk x_n / Σ_n γ_nk,    η_k = ∇Ψ(μ_k)
+
+So in mean parameters the M-step is an average. ∇Ψ(μ) points along μ, and its length is the
+concentration κ = ψ′(r), where r = ‖μ‖.
+
+The responsibilities γ are never stored. The E-step visits the rows a block at a time, and returns
+only the sums that the M-step needs. `data.xp` is NumPy for concrete rows, and `jax.numpy` under a
+trace.
+
+References:
+    Banerjee et al. (2005), "Clustering with Bregman divergences".
+    Nonnenmacher and Sahani (2024), arXiv:2404.07358.
+"""
+
+from vmfjax._backend import namespace, replace_rows, segment_sum, select, stop_gradient, sum_along
+from vmfjax._distribution.concentration import capped_dpsi, pool
+from vmfjax._em import centered, kmeans, other_estimators, run
+from vmfjax._em.assignment import argmax_and_max, softmax_terms
+from vmfjax._em.distances import Centers
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params, concentration_cap, surviving_weights, with_posterior
+from vmfjax._em.scores import ByProduct, Form, Scorer
+from vmfjax._em.statistics import Statistics, Sums
+from vmfjax._radial.log_partition import log_density_at_mode
+from vmfjax._rows.base import Block, SumKernel
+from vmfjax._rows.data import Data, RowSummary
+from vmfjax._types import FloatK, FloatN
+
+
+def run_em(
+    data: Data, start: Params | Statistics, options: Options, trial: bool = False
+) -> run.Run:
+    """Take EM steps until one gains less than the tolerance, or for `max_iter` steps.
+
+    A `trial` is a short run inside a start. It keeps no history, and refills no empty cluster.
+    """
+
+    def step(state: run.State) -> run.State:
+        params = m_step(state.stats, state.params, options, data.summary())
+        params = select(state.keeps_params, state.params, params)  # As a given start does.
+        if options.kmeans:
+            params, state = kmeans.refill_and_choose_precision(data, params, state, not trial)
+        stats = e_step(data, run.scorer_of(data, params, options, state.tight), options.hard)
+        return run.record_and_test_convergence(data, state, params, stats, options)
+
+    first = run.first_state(data, start, options, trial)
+    return run.result(data.loop(lambda state: state.go, step, first))
+
+
+def e_step(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
+    """The rows' sufficient statistics, weighted by responsibility.
+
+    `scorer` holds the mixture. It overestimates the scatter of a tight cluster that is far from its
+    component's direction; `centered_e_step` does not.
+    """
+
+    def with_form(form: Form, width: int) -> Statistics:
+        sums = data.sum_blocks(block_kernel(form, hard), form, width)
+        return sums.statistics(form.origins)  # This divides by the rows' total weight.
+
+    return scorer.apply(data, with_form).at(slice(scorer.n_components))
+
+
+def _soft_sums(x: Block, weight: FloatN, _: None, form: ByProduct) -> Sums:
+    """The E-step for one block of rows `x`, each of which counts `weight` times."""
+    # The exponent above is x·η + bias, with bias = log w + Ψ(μ) − η·μ.
+    scores = x.matmul(form.natural)
+    scores += form.bias[None]
+    responsibilities, row_sums, log_density = softmax_terms(scores, form.factors, floored=True)
+    responsibilities *= (weight / row_sums)[:, None]
+    counts = sum_along(responsibilities, 0)  # Σ γ
+    sums = x.rmatmul(responsibilities)  # Σ γ x
+    return Sums(counts, sums, squares=counts, objective=(weight * log_density).sum())
+
+
+def _hard_sums(x: Block, weight: FloatN, _: None, form: ByProduct) -> Sums:
+    """The same with γ = 1 for each row's best component, and 0 for the others."""
+    labels, best = argmax_and_max(form.scores(x))
+    counts = segment_sum(weight, labels, len(form.bias))
+    sums = x.segment_sum(labels, weight, len(form.bias))
+    return Sums(counts, sums, squares=counts, objective=(weight * best).sum())
+
+
+def m_step(stats: Statistics, previous: Params, options: Options, rows: RowSummary) -> Params:
+    """The best parameters for these statistics.
+
+    A component that is empty or lighter than `min_weight` gets weight 0. It keeps its `previous`
+    direction, and also its concentration unless that is tied or fixed.
+    """
+    xp, dim = namespace(stats.sums), stats.sums.shape[-1]
+    dead, weights = surviving_weights(stats.weights, options)  # w ∝ Σ γ
+    stats = stats._replace(weights=xp.where(dead, 0, stats.weights))
+
+    # The mean μ = Σ γ x / Σ γ is held as its direction and its length r.
+    norms = stats.norms()
+    undirected = dead | (norms == 0)
+    directions = stats.sums * (1 / xp.where(undirected, 1, norms))[..., None]
+    directions = replace_rows(directions, undirected, previous.directions)
+    if options.kmeans:
+        return Params.of_centers(directions)
+    lengths = xp.where(dead, 0, norms / xp.where(dead, 1, stats.weights))
+
+    # κ = ψ′(r). The variance 1 − r² is passed too, since r rounds to 1 for a tight cluster.
+    r, variance, cap = lengths, stats.variances(), concentration_cap(rows, options)
+    if options.tied:
+        pooled = pool(xp.where(dead, 0, weights), r, variance)
+        r, variance = (xp.broadcast_to(a[..., None], r.shape) for a in pooled)
+    at_mode: FloatK
+    if options.is_exact_maximum_likelihood:
+        kappa = capped_dpsi(r, variance, dim, cap, options.method)
+        at_mode = log_density_at_mode(kappa, dim)
+    else:
+        kappa, at_mode = other_estimators.concentrations(stats, r, variance, options, rows)
+
+    if not (options.tied or options.fixed):
+        kappa = xp.where(dead, previous.kappa, kappa)
+        at_mode = xp.where(dead, previous.at_mode, at_mode)
+    params = Params(weights, directions, kappa, at_mode)
+    return with_posterior(params, stats.weights * lengths, options, rows)
+
+
+def block_kernel(form: Form, hard: bool) -> SumKernel:
+    """The E-step for a block. For tight clusters, `centered` has the same two with more digits."""
+    if isinstance(form, ByProduct):
+        return _hard_sums if hard else _soft_sums
+    return centered.hard_sums if hard else centered.soft_sums
+
+
+def centered_e_step(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
+    """`e_step`; and if any cluster is tight, a second pass that is centered on their means."""
+    stats = e_step(data, scorer, hard)
+    if not data.rows.supports_centering:
+        return stats
+
+    def again() -> Statistics:
+        means = Centers.of(data, stop_gradient(stats.means()))
+        form = scorer.by_distance(data)._replace(means=means)
+        sums = data.sum_blocks(block_kernel(form, hard), form, 2 * means.width)
+        return sums.statistics(form.origins)
+
+    return data.if_needed(stats.any_tight(), again, lambda: stats)

@@ -1,0 +1,100 @@
+"""A mixture's parameters as the engine holds them, and the limits that the M-step puts on them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vmfjax._backend import namespace
+from vmfjax._em.distances import finest_variance, is_tight
+from vmfjax._em.options import Options
+from vmfjax._em.scores import Scorer
+from vmfjax._masking import with_value
+from vmfjax._radial.log_partition import circular_variance, log_density_at_mode
+from vmfjax._rows.data import Data, RowSummary
+from vmfjax._types import BoolK, FloatK, FloatKD, Scalar
+
+EMPTY = 1e-15  # A smaller share of the weight is too little to take a mean of.
+
+
+def log_weights(weights: FloatK) -> FloatK:
+    """The logarithms. That of 0 is −∞, with a derivative of 0."""
+    xp, empty = namespace(weights), weights == 0
+    return xp.where(empty, -np.inf, xp.log(xp.where(empty, 1, weights)))
+
+
+class Params(NamedTuple):
+    """Weights w, and natural parameters η = κ × direction."""
+
+    weights: FloatK
+    directions: FloatKD
+    kappa: FloatK
+    # The log density at the mode over the uniform density. `method="closed_form"` approximates it.
+    at_mode: FloatK
+    # For the marginal estimator, the concentration of each direction's posterior.
+    posterior_kappa: FloatK | None = None
+
+    @classmethod
+    def of(cls, weights: FloatK, directions: FloatKD, kappa: FloatK) -> "Params":
+        return cls(weights, directions, kappa, log_density_at_mode(kappa, directions.shape[1]))
+
+    @classmethod
+    def of_centers(cls, directions: FloatKD) -> "Params":
+        """For k-means, in which only the directions count."""
+        ones = namespace(directions).ones(len(directions), directions.dtype)
+        return cls(ones, directions, ones, ones)
+
+    @classmethod
+    def blank(cls, data: Data, count: int) -> "Params":
+        """What a component keeps if it never gets a row: the first axis, and κ = 0."""
+        zeros, axis = data.xp.zeros(count, data.dtype), data.xp.eye(1, data.dim, dtype=data.dtype)
+        return cls(zeros, data.xp.broadcast_to(axis, (count, data.dim)), zeros, zeros)
+
+    def exact(self) -> "Params":
+        """With the exact normalizer and known directions, whatever the method and estimator."""
+        return Params.of(self.weights, self.directions, self.kappa)
+
+    def scorer(self, logits: FloatK | None = None) -> Scorer:
+        """The scores of the E-step. `logits`, if given, replace the weights' logarithms."""
+        dim, slopes = self.directions.shape[1], self.kappa
+        at_mode = (log_weights(self.weights) if logits is None else logits) + self.at_mode
+        if self.posterior_kappa is not None:
+            # An uncertain direction counts as its posterior mean, which is shorter than 1.
+            loss = self.kappa * circular_variance(self.posterior_kappa, dim)
+            slopes, at_mode = slopes - loss, at_mode - loss
+        tight = is_tight(self.kappa * (self.weights > 0), dim)
+        return Scorer(self.directions, slopes, at_mode, tight)
+
+
+def surviving_weights(weights: FloatK, options: Options) -> tuple[BoolK, FloatK]:
+    """Which components are empty or lighter than `min_weight`, and the weights with 0 for those."""
+    xp, dead = namespace(weights), weights < EMPTY
+    if options.min_weight is None:
+        return dead, with_value(dead, 0, weights)  # A weight of 0 may still have a derivative.
+    dead |= weights < xp.minimum(options.min_weight, weights.max())
+    weights = xp.where(dead, 0, weights)
+    return dead, weights / weights.sum()
+
+
+def concentration_cap(rows: RowSummary, options: Options) -> Scalar:
+    """The largest κ that the precision of the rows and `max_concentration` allow."""
+    cap = np.asarray((rows.dim - 1) / finest_variance(rows), rows.dtype)
+    if options.max_concentration is None:
+        return cap
+    xp = namespace(rows.total_weight)
+    return xp.minimum(cap, xp.asarray(options.max_concentration, rows.dtype))
+
+
+def at_cap(params: Params, options: Options, rows: RowSummary) -> BoolK:
+    """For each component, whether the cap held its κ back."""
+    held = (params.weights > 0) & (params.kappa >= concentration_cap(rows, options))
+    return held & (not options.fixed)
+
+
+def with_posterior(params: Params, norms: FloatK, options: Options, rows: RowSummary) -> Params:
+    """For the marginal estimator, add the posterior of each direction.
+
+    That is vMF(κS), where S is the sum of the component's rows. `norms` are ‖S‖/N.
+    """
+    if options.estimator == "ml":
+        return params
+    return params._replace(posterior_kappa=params.kappa * norms * rows.total_weight)

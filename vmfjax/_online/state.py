@@ -1,0 +1,183 @@
+"""Online EM: a moving average of the sufficient statistics, and an M-step after each batch."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from vmfjax._backend import is_traced, namespace, place_beside, select, to_device, to_host
+from vmfjax._checks import check_number
+from vmfjax._distribution.concentration import Estimator
+from vmfjax._em.em import centered_e_step, m_step
+from vmfjax._em.options import Assignment, Options, checked_options
+from vmfjax._em.parameters import Params, at_cap, with_posterior
+from vmfjax._em.scores import Scorer
+from vmfjax._em.statistics import Statistics, merge
+from vmfjax._masking import nan_unless, stand_in
+from vmfjax._mixture.model import Mixture, check_single, mixture_of, parameters
+from vmfjax._mixture.steps import run_step, step_scorer
+from vmfjax._mixture.validity import nan_for_bad_input
+from vmfjax._radial.log_partition import mean_length, moments
+from vmfjax._rows.checks import NoWeightError
+from vmfjax._rows.data import Data
+from vmfjax._types import BoolK, FloatK, FloatKD, Scalar
+
+
+class StoredStatistics(NamedTuple):
+    """`Statistics`, under the field names that users' checkpoints have."""
+
+    counts: FloatK
+    sums: FloatKD
+    objective: Scalar
+    scatter: FloatK
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class OnlineState:
+    """The state of online EM; a pytree.
+
+    Attributes:
+        mixture: The current estimate.
+        total_weight: The number of rows seen, or the sum of their weights.
+    """
+
+    mixture: Mixture
+    total_weight: Array
+    _statistics: StoredStatistics = field(repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from vmfjax.compat._fields import statistics
+
+        self.__dict__.update(state, _statistics=statistics(*state["_statistics"]))
+
+
+def statistics_of(state: OnlineState) -> Statistics:
+    return Statistics(*state._statistics)
+
+
+def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
+    """The state in which `mixture` has been fitted to rows of that weight."""
+    weights, directions, kappa = parameters(mixture, mixture.weights.dtype)
+    xp = namespace(weights)
+    total, valid = xp.asarray(total_weight, weights.dtype), xp.isfinite(weights + kappa)
+    weights, kappa = stand_in(valid, weights, 1), stand_in(valid, kappa, 1)
+    sums = (weights * mean_length(kappa, mixture.dim))[:, None] * directions
+    scatter = weights * moments(kappa, mixture.dim).c
+    counts, sums, scatter = (nan_unless(valid, a) for a in (weights, sums, scatter))
+    return OnlineState(mixture, total, StoredStatistics(counts, sums, 0 * total, scatter))
+
+
+def online_init(mixture: Mixture) -> OnlineState:
+    """Begin online EM from `mixture`, for example a fit of the first batch."""
+    check_single(mixture)
+    state = resume_online(mixture if is_traced(mixture) else to_host(mixture), 0)
+    return to_device(state, place_beside(mixture))
+
+
+def _advance(
+    data: Data, state: OnlineState, decay: Any, options: Options
+) -> tuple[OnlineState, BoolK]:
+    new, capped = _absorb_batch(data, state, decay, options)
+    # A batch with no weight leaves the state as it was.
+    leaves, structure = jax.tree.flatten(new)
+    leaves = select(data.unit == 0, jax.tree.leaves(state), leaves)
+    return (jax.tree.unflatten(structure, leaves) if is_traced(new) else new), capped
+
+
+@nan_for_bad_input
+def _absorb_batch(
+    data: Data, state: OnlineState, decay: Any, options: Options
+) -> tuple[OnlineState, BoolK]:
+    total = state.total_weight.astype(data.dtype) + data.total_weight()
+    seen = replace(data, unit=total / data.mass)
+    new = centered_e_step(data, online_scorer(seen, state, options), options.hard)
+    # The batch's share of all weight, raised so that old batches fade.
+    rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
+    return absorb(seen, state, new, rate, options)
+
+
+def online_scorer(seen: Data, state: OnlineState, options: Options) -> Scorer:
+    """The scores for the next batch. `seen` are any rows, with the total weight of all so far."""
+    if options.estimator == "ml":
+        return step_scorer(seen, state.mixture, options)
+    old, params = statistics_of(state), Params.of(*parameters(state.mixture, seen.dtype))
+    params = with_posterior(
+        params, (old.weights * old.lengths()).astype(seen.dtype), options, seen.summary()
+    )
+    return step_scorer(seen, state.mixture, options, params.posterior_kappa)
+
+
+def absorb(
+    seen: Data, state: OnlineState, new: Statistics, rate: Any, options: Options
+) -> tuple[OnlineState, BoolK]:
+    """Mix the statistics `new` in with the share `rate`, and take an M-step.
+
+    Returns the new state, and which of its components are at the cap.
+    """
+    dtype, total = state.total_weight.dtype, seen.total_weight()
+    old = jax.tree.map(lambda a: a.astype(seen.dtype), statistics_of(state))
+    previous = Params.of(*parameters(state.mixture, seen.dtype))
+    stats = merge(old.scaled(1 - rate), new.scaled(rate))
+    # A thousandth of the start's statistics keeps alive a component that the first batch misses.
+    missed = (state.total_weight == 0) & (stats.weights < 1e-3 * old.weights)
+    stats = merge(old.scaled(1e-3 * missed.astype(seen.dtype)), stats)
+    stats = stats.scaled(1 / stats.weights.sum())
+    params = m_step(stats, previous, options, seen.summary())
+    rounded, stats, total = jax.tree.map(lambda a: a.astype(dtype), (params, stats, total))
+    return state_of(rounded, stats, total, options), at_cap(params, options, seen.summary())
+
+
+def state_of(params: Params, stats: Statistics, total: Any, options: Options) -> OnlineState:
+    params = params._replace(weights=stats.weights) if options.kmeans else params
+    return OnlineState(mixture_of(params, stats, options), total, StoredStatistics(*stats))
+
+
+def check_decay(decay: Any) -> None:
+    check_number("decay", decay, lambda v: 0 < v <= 1, "in (0, 1]")
+
+
+def online_step(
+    state: OnlineState,
+    x: Any,
+    *,
+    decay: float = 0.7,
+    assignment: Assignment = "soft",
+    tied: bool = False,
+    estimator: Estimator = "ml",
+    sample_weight: ArrayLike | None = None,
+    max_concentration: float | None = None,
+    concentration: ArrayLike | None = None,
+) -> OnlineState:
+    """Update with one batch, for data that is seen once and in no particular order.
+
+    Args:
+        state: From `online_init` or the previous step.
+        x: A batch of rows. If all their weights are 0, the state is returned as it was.
+        decay: The t-th of equal batches moves the statistics by t^(−decay). 1 averages all
+            batches; smaller values forget the start sooner, and above 0.5 still converge.
+
+    The other options are those of `fit_mixture`.
+
+    References:
+        Cappé and Moulines (2009), "On-line expectation-maximization algorithm for latent
+        data models".
+    """
+    if not isinstance(state, OnlineState):
+        raise TypeError(f"state must come from online_init, got {type(state).__name__}.")
+    check_decay(decay)
+    check_single(state.mixture)
+    options = checked_options(
+        state.mixture.n_components,
+        assignment=assignment,
+        tied=tied,
+        estimator=estimator,
+        max_concentration=max_concentration,
+        concentration=concentration,
+    )
+    try:
+        return run_step(_advance, x, sample_weight, state.mixture.dim, [state, decay], options)
+    except NoWeightError:
+        return state
