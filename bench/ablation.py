@@ -44,6 +44,12 @@ SWITCHES: dict[str, dict[str, float]] = {
     "trials to convergence": {"TRIAL_STEPS": 100},
     "no stop at noise": {"NOISE": 0},
     "no least gain in nats": {"LEAST_NATS": 0},
+    "one sweep": {"SWEEPS": 0},
+    "no annealing in sweeps": {"FIRST_TEMPERATURE": 1},
+    "no quota in sweeps": {"INTAKE": 1e9},
+    "clusters never count as separate": {"SEPARATE_SHARE": 2},
+    "no power steps in quick cuts": {"QUICK_POWER_STEPS": 0},
+    "Lloyd's tolerance after sweeps": {"SWEPT_TOLERANCE": 0},
     "no guard against collapse": {"TINY_ROWS": 0, "COLLAPSED_ROWS": 0},
 }
 FITS = {
@@ -78,6 +84,9 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "news20": (lambda _: cluster.load("news20", 0), 20, ("tied",), 2),
     "minilm": (partial(embedded, "minilm", None), 20, ("tied",), 4),
     "minilm100": (partial(embedded, "minilm", None), 100, ("tied",), 3),
+    "minilm200": (partial(embedded, "minilm", None), 200, ("k-means", "free"), 1),
+    "classic3 words": (lambda _: cluster.load("classic3", 0), 200, ("k-means",), 3),
+    "many": (partial(planted, 64, (600,) * 66 + (15,) * 4, 200, 200), 70, ("tied",), 3),
     "fashion": (partial(embedded, "fashion", 20_000), 10, ("k-means",), 3),
     "digits": (partial(cluster.load, "digits"), 10, ("tied", "free"), 8),
     "circle": (partial(planted, 2, uneven(4, 1000), 10, 500), 4, ("tied", "free"), 16),

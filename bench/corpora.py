@@ -125,6 +125,10 @@ def _news20() -> Documents:
     return news.data, [news.target_names[i] for i in news.target]
 
 
+def news20_texts() -> list[str]:
+    return _news20()[0]
+
+
 @cache
 def load(name: str, subsample_seed: int = 0) -> Corpus:
     """One of `NAMES`. The small sets draw 100 documents a class with `subsample_seed`."""

@@ -1,13 +1,15 @@
 """Real dense rows: sentence embeddings, images and token embeddings, each scaled to length 1."""
 
 import gzip
+import logging
 import os
+import re
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from bench.corpora import HELP, MissingDataError, find
+from bench.corpora import HELP, MissingDataError, find, news20_texts
 
 # Each set, with the numbers of clusters that the benchmarks ask for.
 CASES = [("minilm", 20), ("minilm", 200), ("fashion", 10), ("fashion", 100), ("tokens", 1000)]
@@ -41,9 +43,25 @@ def _tokens() -> np.ndarray:
     return load_file(path)["embedding.weight"]
 
 
+def _sentences() -> np.ndarray:
+    """The first 200,000 distinct sentences of 26 to 399 characters in news20, by WordLlama."""
+    import wordllama
+
+    parts = (
+        s for text in news20_texts() for s in re.split(r"(?<=[.!?])\s+", " ".join(text.split()))
+    )
+    sentences = list(dict.fromkeys(s for s in parts if 26 <= len(s) < 400))[:200_000]
+    model = wordllama.WordLlama.load(
+        cache_dir=Path(wordllama.__file__).parent, disable_download=True
+    )
+    logging.getLogger().setLevel(logging.WARNING)  # WordLlama lowers it.
+    return model.embed(sentences)
+
+
 @cache
 def load(name: str) -> np.ndarray:
-    x = {"minilm": _minilm, "fashion": _fashion, "tokens": _tokens}[name]().astype(np.float32)
+    sources = {"minilm": _minilm, "fashion": _fashion, "tokens": _tokens, "sentences": _sentences}
+    x = sources[name]().astype(np.float32)
     return x / np.linalg.norm(x, axis=1, keepdims=True)
 
 

@@ -144,13 +144,14 @@ def replace_rows(matrix: Array, chosen: Array, others: Array) -> Array:
     return namespace(matrix, chosen).where(chosen[..., None], others, matrix)
 
 
-def dot(a: Array, b: Array) -> Any:
+def dot(a: Any, b: Any) -> Any:
     """The dot product along the last axis."""
     if not on_host(a, b):
         return jnp.sum(a * b, axis=-1)
     # `vecdot` is faster for long rows and `einsum` for short ones.
     # BLAS also adds long rows more accurately.
-    return np.vecdot(a, b) if a.shape[-1] > 32 else np.einsum("...i,...i->...", a, b)
+    contiguous = a.shape[-1] > 32 and a.strides[-1] == a.itemsize
+    return np.vecdot(a, b) if contiguous else np.einsum("...i,...i->...", a, b)
 
 
 def matmul(a: Array, b: Array) -> Any:
@@ -300,10 +301,10 @@ def fixed_point(step: Callable[[Any], Any], x: Any, n_steps: int) -> Any:
     return x
 
 
-def map_rows(f: Callable[[Array], Array], array: Array) -> Array:
+def map_rows(f: Callable[[Array], T], array: Array) -> T:
     """`f` of each row in turn, stacked."""
     if on_host(array):
-        return np.stack([f(row) for row in array])
+        return jax.tree.map(lambda *results: np.stack(results), *map(f, array))
     return lax.map(jax.checkpoint(f, prevent_cse=False), array)
 
 

@@ -25,7 +25,7 @@ from vmfjax._backend import custom_jvp, depend_on, is_traced, namespace, on_host
 T = TypeVar("T")
 
 
-def _aligned(mask: Any, x: Any) -> Any:
+def aligned(mask: Any, x: Any) -> Any:
     """`mask`, whose axes are the leading axes of `x`, with the rank of `x`."""
     missing = np.ndim(x) - np.ndim(mask)
     return mask[(..., *(None,) * missing)] if missing > 0 and np.ndim(mask) else mask
@@ -59,7 +59,7 @@ def stand_in(valid: Any, x: T, value: Any) -> T:
 
     Here and below, the axes of the mask are the leading axes of `x`.
     """
-    return with_value(_aligned(~valid, x), value, x)
+    return with_value(aligned(~valid, x), value, x)
 
 
 def _scaled_unless_zero(where: Array, factor: float, tangent: Array) -> Array:
@@ -91,8 +91,8 @@ def _mark_jvp(
 def nan_unless(valid: Any, x: Any) -> Any:
     """`x` where `valid`, and NaN elsewhere. There, a derivative that is used is NaN too."""
     if on_host(valid, x):
-        return np.where(_aligned(valid, x), x, np.nan)
-    return _mark(np.nan, np.nan, _aligned(~valid, x), x)
+        return np.where(aligned(valid, x), x, np.nan)
+    return _mark(np.nan, np.nan, aligned(~valid, x), x)
 
 
 def nan_tangent_unless(valid: Array, tangent: Array) -> Array:
@@ -102,7 +102,7 @@ def nan_tangent_unless(valid: Array, tangent: Array) -> Array:
 
 def infinite_where(where: Array, x: Array) -> Array:
     """`x`, but +∞ `where` that is true. There, a derivative that is used is not finite."""
-    return _mark(np.inf, np.inf, _aligned(where, x), x)
+    return _mark(np.inf, np.inf, aligned(where, x), x)
 
 
 def nan_gradient(x: T, source: Any, where: Any = True, slope: float = np.nan) -> T:
@@ -115,7 +115,7 @@ def nan_gradient(x: T, source: Any, where: Any = True, slope: float = np.nan) ->
 
     def marked(zero: Array) -> Array:
         # Entries are marked before they are summed in either mode, since a sum might cancel.
-        mask = _aligned(where, zero)
+        mask = aligned(where, zero)
         return _mark(None, slope, mask, jnp.where(mask, zero, 0))
 
     leaves = [a for a in jax.tree.leaves(source) if is_traced(a) and _is_real(a)]
@@ -127,7 +127,7 @@ def nan_gradient(x: T, source: Any, where: Any = True, slope: float = np.nan) ->
         if not _is_real(leaf):
             return leaf
         zero = sum(term.astype(leaf.dtype) for term in sums)
-        return leaf + marked(_aligned(zero, leaf) + jnp.zeros_like(leaf))
+        return leaf + marked(aligned(zero, leaf) + jnp.zeros_like(leaf))
 
     return jax.tree.map(attach, x)
 
@@ -146,8 +146,6 @@ def memberwise(regular: Array, f: Callable[..., T], *inputs: Any, slope: float =
 
     def detached(tree: Any) -> Any:
         # A select, unlike a product, lets no NaN through in either mode.
-        return jax.tree.map(
-            lambda a: jnp.where(_aligned(regular, a), a, lax.stop_gradient(a)), tree
-        )
+        return jax.tree.map(lambda a: jnp.where(aligned(regular, a), a, lax.stop_gradient(a)), tree)
 
     return nan_gradient(detached(f(*detached(inputs))), inputs, ~regular, slope)

@@ -102,7 +102,7 @@ def of_labels(v):
 
 def kmeans(v):
     fit = vmf.spherical_kmeans(KEY, rows_of(v), 2, init=CENTERS)
-    return fit.centers, fit.similarity, fit.predict(X)
+    return fit.centers, fit.similarity, fit.predict(X), fit.nearest(X, 2)
 
 
 def packed(v):
@@ -260,7 +260,7 @@ CASES = {
 WALKED_BY = {
     "fit_mixture": ["MixtureFit", "MixtureFit.aic", "MixtureFit.bic"],
     "Mixture.predict": ["MixtureFit.predict"],
-    "spherical_kmeans": ["KMeansFit", "KMeansFit.predict"],
+    "spherical_kmeans": ["KMeansFit", "KMeansFit.predict", "KMeansFit.nearest"],
     "online_step": ["OnlineState", "online_init"],
     "hessian": ["IdentityPlusRankOne"],
     "SufficientStatistics": ["SufficientStatistics.distribution"],

@@ -9,7 +9,8 @@ from vmfjax._em.centered import of_labels
 from vmfjax._em.options import checked_options
 from vmfjax._em.run import scorer_of
 from vmfjax._em.scores import labels_of
-from vmfjax._em.starts.split_merge import _choose, split_and_merge
+from vmfjax._em.starts.exchanges import choose
+from vmfjax._em.starts.split_merge import split_and_merge
 from vmfjax._rows.data import Input
 from vmfjax._rows.host.rows import gathered
 
@@ -37,4 +38,8 @@ def test_rounding_does_not_decide_which_of_a_pair_is_kept():
     cuts = np.array([[0.0, 0, 5], [0, 0, 0]])
     merges = np.array([[-np.inf, -1, -9], [-1, -np.inf, -9], [-9, -9, -np.inf]])
     nudged = merges + 1e-15 * np.eye(3, k=-1)
-    np.testing.assert_array_equal(_choose(cuts, nudged, 0.0), _choose(cuts, merges, 0.0))
+    partners = np.tile(np.arange(3), (3, 1))
+    for given in merges, nudged:  # The first absorbs the second, which takes half of the third.
+        np.testing.assert_array_equal(
+            choose(cuts, given, partners, 0.0), [[0, 2, 2], [0, 2, 1], [1, 1, 2]]
+        )

@@ -48,7 +48,7 @@ def of_labels(data: Data, labels: IntN, count: int) -> Statistics:
 
     def about(origins: FloatKD | None) -> Statistics:
         shared = data.xp.zeros(count, data.dtype), origins
-        return data.sum_blocks(labelled_sums, shared, count, labels).statistics(origins)
+        return data.by_label().sum_blocks(labelled_sums, shared, count, labels).statistics(origins)
 
     stats = about(None)
     if not data.rows.supports_centering:

@@ -9,8 +9,10 @@ Every term is small where the sum is. That takes three products in place of one,
 only when some cluster needs it.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from vmfjax._backend import (
@@ -18,13 +20,17 @@ from vmfjax._backend import (
     map_rows,
     matmul,
     namespace,
+    on_host,
     pair_differences,
     weighted_sums,
 )
 from vmfjax._em.assignment import argmax_and_max
-from vmfjax._rows.base import Block, Rows
+from vmfjax._rows.base import Block, Rows, ceil_div
 from vmfjax._rows.data import Data, RowSummary
-from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntN
+from vmfjax._rows.host.rows import HostRows
+from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntK, IntN
+
+T = TypeVar("T")
 
 _FEW_DIFFERENCES = 2**20  # An array of differences with this many entries counts as small.
 
@@ -50,28 +56,58 @@ def is_tight(kappa: FloatK, dim: int) -> Flag:
     return namespace(kappa).any(kappa > min(dim - 1, 100) / tight_variance(kappa.dtype))
 
 
-def _by_differences(points: FloatKD) -> FloatKK:
-    if points.size * len(points) <= _FEW_DIFFERENCES:
-        return dot(difference := points[:, None] - points[None], difference)
-    return map_rows(lambda row: dot(difference := points - row[None], difference), points)
+def _by_differences(some: FloatKD, points: FloatKD) -> FloatNK:
+    if points.size * len(some) <= _FEW_DIFFERENCES:
+        return dot(difference := some[:, None] - points[None], difference)
+    return map_rows(lambda row: dot(difference := points - row[None], difference), some)
 
 
-def separations(data: Data, points: FloatKD, tight: Flag) -> FloatKK:
-    """The squared distance between each two points; to within a few eps, unless `tight`."""
+def _by_product(some: FloatKD, points: FloatKD) -> FloatNK:
+    squares = matmul(-2 * some, points.T)
+    squares += dot(points, points)[None]
+    squares += dot(some, some)[:, None]
+    return namespace(squares).maximum(squares, 0)
 
-    def by_product() -> FloatKK:
-        squares = dot(points, points)
-        return data.xp.maximum(squares[:, None] + squares[None] - 2 * matmul(points, points.T), 0)
 
-    if points.size * len(points) <= _FEW_DIFFERENCES:
-        return _by_differences(points)
-    return data.if_needed(tight, lambda: _by_differences(points), by_product)
+def _refined_where_close(some: FloatKD, points: FloatKD) -> FloatNK:
+    """On the host: a product for all the pairs, and then differences for those that are close."""
+    squares: Any = _by_product(some, points)
+    close = np.argwhere(squares < 8 * tight_variance(squares.dtype))
+    for pairs in np.array_split(close, 1 + close.size * some.shape[1] // _FEW_DIFFERENCES):
+        squares[*pairs.T] = dot(difference := some[pairs[:, 0]] - points[pairs[:, 1]], difference)
+    return squares
+
+
+def separations(data: Data, some: FloatKD, points: FloatKD, tight: Flag) -> FloatNK:
+    """The squared distance from each of `some` points to each of `points`.
+
+    Unless `tight`, it may have an absolute error of a few eps.
+    """
+    if points.size * len(some) <= _FEW_DIFFERENCES:
+        return _by_differences(some, points)
+    exact = _refined_where_close if on_host(points) else _by_differences
+    return data.if_needed(tight, lambda: exact(some, points), lambda: _by_product(some, points))
+
+
+def in_chunks(f: Callable[[IntK], T], count: int, like: Any) -> T:
+    """Join `f(index)` over chunks of range(count), so that `f` may form a chunk × count array."""
+    n_chunks = ceil_div(count * count, _FEW_DIFFERENCES)
+    size, xp = ceil_div(count, n_chunks), namespace(like)
+    if n_chunks == 1:
+        return f(xp.arange(count, dtype=np.int32))
+    index = xp.minimum(xp.arange(n_chunks * size, dtype=np.int32), count - 1)
+    parts = map_rows(f, index.reshape(n_chunks, size))
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], parts)
 
 
 def any_are_close(directions: FloatKD) -> Flag:
     """Whether a plain product would blur the boundary between two of these unit vectors."""
-    close = matmul(directions, directions.T) > 1 - tight_variance(directions.dtype) / 16
-    return close.sum() > len(directions)
+
+    def n_close(index: IntK) -> IntK:
+        cosines = matmul(directions[index], directions.T)
+        return (cosines > 1 - tight_variance(directions.dtype) / 16).sum(axis=1)
+
+    return namespace(directions).any(in_chunks(n_close, len(directions), directions) > 1)
 
 
 class Anchored(NamedTuple):
@@ -88,7 +124,7 @@ class Anchored(NamedTuple):
         xp = namespace(responsibilities)
         at_anchor = self.anchors[:, None] == xp.arange(len(self.points))[None]
         away = xp.where(at_anchor, 0, responsibilities)
-        moved = matmul(matmul(away.T, at_anchor.astype(responsibilities.dtype)), self.points)
+        moved = matmul(away.T, self.points[self.anchors])
         return self.offsets.rmatmul(responsibilities) + (
             moved - away.sum(axis=0)[:, None] * self.points
         )
@@ -108,12 +144,20 @@ class Centers(NamedTuple):
     """Points from which `locate` measures the exact distance of each row."""
 
     points: FloatKD
-    separations: FloatKK | None  # Squared; None if no anchors are needed.
+    # The squared distance between each two points. It is None if no anchors are needed, and empty
+    # if there are so many points that each block computes the part that it needs.
+    separations: FloatKK | None
 
     @classmethod
     def of(cls, data: Data, points: FloatKD) -> "Centers":
         direct = data.dim <= data.rows.short and points.size <= _FEW_DIFFERENCES // 64
-        return cls(points, None if direct else _by_differences(points))
+        if (
+            not direct
+            and len(points) ** 2 * data.dim > 64 * _FEW_DIFFERENCES
+            and isinstance(data.rows, HostRows)
+        ):
+            return cls(points, points[:0, :0])
+        return cls(points, None if direct else _by_differences(points, points))
 
     @property
     def width(self) -> int:
@@ -125,7 +169,10 @@ class Centers(NamedTuple):
         xp, products = namespace(anchors), offsets.matmul(self.points.T)
         products -= xp.take_along_axis(products, anchors[:, None], axis=1)
         products *= -2
-        products += separations[anchors]
+        if separations.size:
+            products += separations[anchors]
+        else:
+            products += _refined_where_close(self.points[anchors], self.points)
         products += dot(offsets.dense(), offsets.dense())[:, None]
         return Anchored(products, self.points, anchors, offsets)
 

@@ -34,11 +34,16 @@ from vmfjax._types import FloatK, FloatN
 
 
 def run_em(
-    data: Data, start: Params | Statistics, options: Options, trial: bool = False
+    data: Data,
+    start: Params | Statistics,
+    options: Options,
+    trial: bool = False,
+    scored: bool = False,
 ) -> run.Run:
     """Take EM steps until one gains less than the tolerance, or for `max_iter` steps.
 
     A `trial` is a short run inside a start. It keeps no history, and refills no empty cluster.
+    A `scored` start already has its objective on these rows, which saves a pass.
     """
 
     def step(state: run.State) -> run.State:
@@ -46,10 +51,14 @@ def run_em(
         params = select(state.keeps_params, state.params, params)  # As a given start does.
         if options.kmeans:
             params, state = kmeans.refill_and_choose_precision(data, params, state, not trial)
-        stats = e_step(data, run.scorer_of(data, params, options, state.tight), options.hard)
+        scorer = run.scorer_of(data, params, options, state.tight)
+        if state.labels is None:
+            stats = e_step(data, scorer, options.hard)
+        else:
+            stats, state = kmeans.e_step_with_labels(data, scorer, state)
         return run.record_and_test_convergence(data, state, params, stats, options)
 
-    first = run.first_state(data, start, options, trial)
+    first = run.first_state(data, start, options, trial, scored)
     return run.result(data.loop(lambda state: state.go, step, first))
 
 

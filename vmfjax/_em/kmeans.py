@@ -3,10 +3,12 @@
 import numpy as np
 
 from vmfjax._backend import namespace, replace_rows, set_at, top_k
+from vmfjax._em.centered import labelled_sums
 from vmfjax._em.distances import any_are_close, finest_variance, tight_variance
 from vmfjax._em.parameters import Params
 from vmfjax._em.run import State
-from vmfjax._em.scores import Scorer, row_losses
+from vmfjax._em.scores import Form, Scorer, best_with_score, row_losses
+from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, Flag, FloatK, FloatKD, FloatN, IntN
@@ -21,7 +23,7 @@ def top_rows(data: Data, values: FloatN, count: int) -> tuple[FloatK, FloatKD]:
     """The `count` largest `values`, and their rows. A row of weight 0 comes as zeros."""
     xp, (largest, index) = data.xp, top_k(values, count)
     slots = set_at(xp.full(len(values), -1, np.int32), index, xp.arange(count, dtype=np.int32))
-    return largest, data.sum_blocks(_pick, largest, count, slots)
+    return largest, data.by_label().sum_blocks(_pick, largest, count, slots)
 
 
 def refill(data: Data, centers: FloatKD, empty: BoolK) -> tuple[FloatKD, Flag]:
@@ -63,3 +65,17 @@ def refill_and_choose_precision(
     all_tight = (stats.scatter.sum() < small) & data.rows.supports_centering
     state = state._replace(refillable=refillable & refilling, tight=state.tight | close | all_tight)
     return Params.of_centers(centers), state
+
+
+def e_step_with_labels(data: Data, scorer: Scorer, state: State) -> tuple[Statistics, State]:
+    """A hard E-step that first labels all the rows, and keeps the labels in the state."""
+
+    def with_form(form: Form, width: int) -> tuple[Statistics, IntN]:
+        labels, best = data.map_blocks(best_with_score, form, width)
+        labels, shared = labels.astype(np.int32), (scorer.slopes, form.origins)
+        sums = data.by_label().sum_blocks(labelled_sums, shared, scorer.n_components, labels)
+        sums = sums._replace(objective=(data.weight * best).sum())
+        return sums.statistics(form.origins), labels
+
+    stats, labels = scorer.apply(data, with_form)
+    return stats, state._replace(labels=labels)

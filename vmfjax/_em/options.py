@@ -10,6 +10,7 @@ from vmfjax._arrays import floating
 from vmfjax._backend import is_traced, to_host
 from vmfjax._checks import check_integer, check_number, check_option, check_positive
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
+from vmfjax._em import tuning
 from vmfjax._masking import nan_unless
 
 Assignment = Literal["soft", "hard"]
@@ -51,6 +52,12 @@ class Options:
     def is_exact_maximum_likelihood(self) -> bool:
         """Whether κ = ψ′(r)."""
         return not self.fixed and self.estimator == "ml" and self.method in ("table", "ode")
+
+    def uses_sweeps(self, dim: int) -> bool:
+        """Whether the start is by sweeps. They estimate no κ, so the clusters must share one."""
+        one_kappa = self.tied or (self.fixed and not np.ndim(self.concentration))
+        many = self.n_components > tuning.MANY_COMPONENTS and dim > tuning.FEW_DIMENSIONS
+        return self.start == "anneal" and one_kappa and many
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         from vmfjax.compat._pickles import renamed

@@ -13,7 +13,7 @@ from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import kl_to_uniform
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, Count, Flag, Scalar
+from vmfjax._types import Array, Count, Flag, IntN, Scalar
 
 
 class Run(NamedTuple):
@@ -28,6 +28,7 @@ class Run(NamedTuple):
     n_iter: Count
     converged: Flag
     tight: Flag  # Whether k-means has found that it needs exact distances.
+    labels: IntN | None  # Each row's cluster under `params`, if the loop has kept them.
 
 
 class State(NamedTuple):
@@ -40,6 +41,7 @@ class State(NamedTuple):
     n_iter: Count
     converged: Flag
     tight: Flag
+    labels: IntN | None
     keeps_params: Flag  # Whether the next pass scores `params` as they are, with no M-step.
     refillable: Flag  # Whether k-means has a row to give to an empty cluster.
     n_passes: Count
@@ -77,22 +79,30 @@ def _has_converged(data: Data, old: State, new: State, options: Options) -> Flag
     if options.tol is not None:
         return (gain < options.tol) & (options.tol > 0)
     least = tolerance(new.params, new.stats, options)
-    if options.kmeans:  # Once the rows lie on their centers, all further change is rounding.
-        return (gain <= least) | ((-new.objective <= finest_variance(data.rows)) & (new.n_iter > 0))
+    if options.kmeans and options.uses_sweeps(data.dim):
+        # Sweeps leave Lloyd's steps little to gain, and with many clusters each step is dear.
+        relative = tuning.SWEPT_TOLERANCE * tuning.SWEPT_LOOSENING ** (1 - options.effort)
+        least = xp.maximum(least, relative * gain_scale(new.params, new.stats))
     if not options.hard and data.dim > tuning.FEW_DIMENSIONS:
         # K directions fitted to N rows explain the share K/N of the variance by chance. EM would go
         # on refining that for dozens of steps.
         noise = options.n_components * data.row_share * gain_scale(new.params, new.stats)
         least = xp.maximum(least, tuning.NOISE * noise)
-    return gain <= least
+    # Once the rows of k-means lie on their centers, all further change is rounding.
+    on_centers = options.kmeans & (-new.objective <= finest_variance(data.rows)) & (new.n_iter > 0)
+    return (gain <= least) | on_centers
 
 
-def first_state(data: Data, start: Params | Statistics, options: Options, trial: bool) -> State:
+def first_state(
+    data: Data, start: Params | Statistics, options: Options, trial: bool, scored: bool
+) -> State:
     xp = data.xp
     no, zero, lowest = xp.asarray(False), xp.asarray(0, np.int32), xp.asarray(-np.inf, data.dtype)
-    tight = no
+    tight, objective = no, lowest
     if isinstance(start, Statistics):  # Its first M-step belongs to the start, and is not counted.
         params, stats, keeps, n_iter = Params.blank(data, options.n_components), start, no, zero - 1
+        if scored:
+            objective, n_iter = start.objective, zero
     else:
         params, keeps, n_iter = start, ~no, zero
         stats = Statistics(start.weights, start.directions, lowest, start.weights)  # A placeholder.
@@ -101,7 +111,11 @@ def first_state(data: Data, start: Params | Statistics, options: Options, trial:
     # A start's directions count as known, so their posteriors are very narrow.
     params = with_posterior(params, xp.full_like(params.kappa, 1e6), options, data.summary())
     history = xp.zeros(0 if trial else options.max_iter + 1, data.dtype)
-    return State(params, stats, lowest, history, n_iter, no, tight, keeps, no, zero, ~no)
+    # With many clusters, keeping the labels costs less than another pass to find them.
+    keeps_labels = options.kmeans and options.n_components > tuning.MANY_COMPONENTS
+    keeps_labels &= not (trial or data.rows.remote)
+    labels = xp.zeros(len(data.weight), np.int32) if keeps_labels else None
+    return State(params, stats, objective, history, n_iter, no, tight, labels, keeps, no, zero, ~no)
 
 
 def record_and_test_convergence(

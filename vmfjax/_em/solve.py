@@ -10,7 +10,7 @@ from vmfjax._em.em import e_step, run_em
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
 from vmfjax._em.run import Run
-from vmfjax._em.starts import initialize
+from vmfjax._em.starts import initialize, is_a_partition_of_all_rows
 from vmfjax._em.starts.randomness import derive, seed_of
 from vmfjax._em.statistics import Statistics
 from vmfjax._masking import nan_gradient
@@ -39,7 +39,8 @@ def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
     data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.n_components))
 
     def attempt(i: Count | int) -> Run:
-        return run_em(data, initialize(data, derive(seed, i), init, options), options)
+        start = initialize(data, derive(seed, i), init, options)
+        return run_em(data, start, options, scored=is_a_partition_of_all_rows(data, options))
 
     def judged(i: Count) -> tuple[Run, Scalar]:
         return (run := attempt(i)), merit(data, run, options)

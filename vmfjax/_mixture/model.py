@@ -45,7 +45,7 @@ def _plain_leaves(*leaves: Any) -> tuple[Any, Any]:
 
 def for_each_row(
     algorithm: Callable[..., Any], model: Any, shape: Any, x: Any, deliver: bool = True
-) -> Array:
+) -> Any:
     """`algorithm(data, model)` for a model of (K, D) `shape`. Dense `x` may have leading axes."""
     leading = None
     if isinstance(x, Array | np.ndarray | list | tuple):
@@ -55,8 +55,9 @@ def for_each_row(
             leading, x = x.shape[:-1], x.reshape(-1, dim)
     given = read(x, None, shape[0], model)
     check_same_dim("x", given.rows.shape[1], shape[1])
-    values = given.rows.placement.unstore(given.run(algorithm, model))
-    values = values if leading is None else values.reshape(leading + values.shape[1:])
+    values = jax.tree.map(given.rows.placement.unstore, given.run(algorithm, model))
+    if leading is not None:
+        values = jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]), values)
     return given.deliver(values) if deliver else values
 
 

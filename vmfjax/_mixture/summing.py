@@ -118,7 +118,7 @@ def of_weights(x: Any, weights: Any) -> CountsAndSums:
 
 def _of_labels(data: Data, weights: FloatN, labels: IntN, like: FloatK) -> CountsAndSums:
     data = replace(data, weight=data.weight * weights)
-    sums = data.sum_blocks(labelled_sums, (like, None), len(like), labels)
+    sums = data.by_label().sum_blocks(labelled_sums, (like, None), len(like), labels)
     return sums.counts, sums.offsets
 
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from vmfjax._backend import on_host
 from vmfjax._em.options import Options
-from vmfjax._masking import nan_unless, stand_in
+from vmfjax._masking import aligned, nan_unless, stand_in
 from vmfjax._rows.data import Data
 
 T = TypeVar("T")
@@ -46,7 +46,9 @@ def _marked(valid: Array, result: T) -> T:
     def mark(leaf: Array) -> Array:
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             return nan_unless(valid, leaf)
-        return jnp.where(valid, leaf, jnp.asarray(-1 if leaf.ndim else 0, leaf.dtype))
+        return jnp.where(
+            aligned(valid, leaf), leaf, jnp.asarray(-1 if leaf.ndim else 0, leaf.dtype)
+        )
 
     return jax.tree.map(lambda leaf: valid & leaf if leaf.dtype == bool else mark(leaf), result)
 

@@ -11,7 +11,7 @@ from vmfjax._em.em import m_step, run_em
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
 from vmfjax._em.run import Run, gain_scale, scorer_of, tolerance
-from vmfjax._em.scores import labels_of
+from vmfjax._em.scores import labels_of, row_losses
 from vmfjax._em.solve import merit
 from vmfjax._em.starts.cuts import bisect
 from vmfjax._em.statistics import Statistics
@@ -60,7 +60,7 @@ def choose_refit(
 def revive(data: Data, seed: Any, state: OnlineState, idle: Any, options: Options) -> OnlineState:
     """Give each `idle` component half of a cluster, taking those that gain most by a cut."""
     old = _params(data, state, options)
-    parts = bisect(data, seed, scorer_of(data, old, options))
+    parts = bisect(data, seed, old.directions, *row_losses(data, scorer_of(data, old, options)))
     whole, first_half, second_half, *_ = parts.scatter
     gains = whole - first_half - second_half
     divisible = np.flatnonzero(~idle & (parts.weights[1:3].min(axis=0) > 0))

@@ -44,7 +44,7 @@ class Block(Protocol):
 
 # Kernels are module-level functions, so that passes can reuse their compilations.
 SumKernel = Callable[[Block, FloatN, Any, Any], Any]  # (block, weight, per_row, shared)
-RowKernel = Callable[[Block, Any], Any]  # (block, shared)
+RowKernel = Callable[..., Any]  # (block, shared, *per_row)
 
 
 def from_every_process(values: Any, several: bool) -> np.ndarray:
@@ -138,7 +138,7 @@ class Rows(ABC):
         """Add up `kernel` over blocks. It must give 0 for a row of weight 0."""
 
     @abstractmethod
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
         """Join the per-row results of `kernel`, in storage order."""
 
     def take(self, weight: Any, most: int, width: int) -> tuple["Rows", FloatN]:
@@ -147,6 +147,15 @@ class Rows(ABC):
         Rows of weight zero may be added. Sparse rows on a device are not gathered at all.
         """
         return self, weight
+
+    @property
+    def gathers(self) -> bool:
+        """Whether `take` gathers its rows. If not, it returns them all, with the others masked."""
+        return not self.kind.sparse
+
+    def by_label(self) -> "Rows":
+        """These rows, for a kernel that only sums them by label, and so forms no N × K array."""
+        return self
 
     def ones(self) -> FloatN:
         """The weights of unweighted rows."""

@@ -65,13 +65,27 @@ class Data:
     def sum_blocks(self, kernel: SumKernel, shared: Any, width: int, per_row: Any = None) -> Any:
         return self.rows.sum_blocks(kernel, shared, self.weight, per_row, width)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return self.rows.map_blocks(kernel, shared, width)
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+        return self.rows.map_blocks(kernel, shared, width, *per_row)
+
+    def by_label(self) -> "Data":
+        """See `Rows.by_label`."""
+        return replace(self, rows=self.rows.by_label())
 
     def take(self, weight: FloatN, size: int, most: int, width: int) -> "Data":
         """The sample with these weights, of which about `size` are positive. See `Rows.take`."""
         rows, weight = self.rows.take(weight, min(most, len(weight)), width)
         return replace(self, rows=rows, weight=weight, mass=weight.sum(), size=size)
+
+    def take_with_index(self, weight: FloatN, most: int, width: int) -> tuple["Data", IntN]:
+        """`take`, and where each of its rows came from. Padding has the index N."""
+        sample, n_rows = self.take(weight, most, most, width), len(weight)
+        if not self.rows.gathers:
+            return sample, self.xp.where(weight > 0, np.arange(n_rows, dtype=np.int32), n_rows)
+        if self.xp is not np:
+            return sample, self.xp.flatnonzero(weight, size=len(sample.weight), fill_value=n_rows)
+        index = np.flatnonzero(weight)
+        return sample, np.pad(index, (0, len(sample.weight) - len(index)), constant_values=n_rows)
 
     def in_memory(self, width: int) -> "Data":
         """These rows, fetched into memory if they come from a stream or a device."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
-import jax
 import numpy as np
 
 from vmfjax import _checks
@@ -80,13 +79,16 @@ class StreamedRows(Rows):
         self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
     ) -> Any:
         def term(span: slice, rows: Rows) -> Any:
-            own = jax.tree.map(lambda values: values[span], (weight, per_row))
+            own = host.cut((weight, per_row), span)
             return rows.sum_blocks(kernel, shared, own[0], own[1], width)
 
         return host.add_up((term(*batch) for batch in self._pass(width)), self.dtype)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return host.join([rows.map_blocks(kernel, shared, width) for _, rows in self._pass(width)])
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+        def part(span: slice, rows: Rows) -> Any:
+            return rows.map_blocks(kernel, shared, width, *host.cut(per_row, span))
+
+        return host.join([part(*batch) for batch in self._pass(width)])
 
     def take(self, weight: np.ndarray, most: int, width: int) -> tuple[Rows, np.ndarray]:
         samples: Any = (rows.take(weight[at], most, width)[0] for at, rows in self._pass(None))

@@ -1,4 +1,4 @@
-"""Where EM begins."""
+"""The starts: how a fit finds the parameters that EM begins from."""
 
 import math
 from dataclasses import replace
@@ -14,7 +14,7 @@ from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
 from vmfjax._em.run import scorer_of
 from vmfjax._em.scores import Scorer
-from vmfjax._em.starts import sampling, seeding
+from vmfjax._em.starts import many, sampling, seeding
 from vmfjax._em.starts.annealing import anneal
 from vmfjax._em.starts.matching import matched
 from vmfjax._em.starts.randomness import centered, fork
@@ -45,27 +45,33 @@ def _held(data: Data, centers: Params, options: Options) -> Params:
 def _search(
     data: Data, seed: Seed, options: Options, n_rows: Scalar | int, found: Statistics | None = None
 ) -> tuple[Params, Statistics]:
-    """The start, as if these rows were all. It goes on from what was `found` on other rows."""
+    """Search these rows for a start. It goes on from what was `found` on other rows, if given."""
     if options.start == "kmeans++":
         stats = seeding.kmeans_plus_plus(data, seed, options)
+        return _from(data, stats, options, tied=True), stats
+    if options.uses_sweeps(data.dim):
+        stats = many.search(data, seed, options, found)
         return _from(data, stats, options, tied=True), stats
     # Trials are on samples, where a step costs little and the default tolerance can be kept.
     trials = options.for_start(options.tied)
     trials = replace(trials, tol=None, effort=max(options.effort, 0.5), max_iter=tuning.TRIAL_STEPS)
     rounds = math.ceil(tuning.ROUNDS * options.effort)
-    many = options.n_components > tuning.MANY_COMPONENTS * max(options.effort, 1)
-    many &= data.rows.supports_centering  # Long sparse rows hardly resemble each other.
-    if many and data.dim > tuning.FEW_DIMENSIONS:  # A hard step takes one product in place of two.
+    # Many components that sweeps do not suit begin on random rows, since annealing would be slow.
+    crowded = options.n_components > tuning.MANY_COMPONENTS * max(options.effort, 1)
+    crowded &= data.rows.supports_centering  # Long sparse rows hardly resemble each other.
+    if (
+        crowded and data.dim > tuning.FEW_DIMENSIONS
+    ):  # A hard step takes one product in place of two.
         trials = replace(trials, hard=True)
     if found is not None:
         return split_and_merge(data, fork(seed, 3), [found], trials, rounds, 0)
     starts = [
-        seeding.random_rows(data, seed, options) if many else anneal(data, seed, options, n_rows)
+        seeding.random_rows(data, seed, options) if crowded else anneal(data, seed, options, n_rows)
     ]
     if data.dim <= tuning.RIVAL_DIMENSIONS and options.effort > 0:
         starts.append(seeding.kmeans_plus_plus(data, seed, options))
     loss = tuning.RECOVERABLE_LOSS / options.n_components
-    return split_and_merge(data, fork(seed, 4), starts, trials, max(rounds, many), loss)
+    return split_and_merge(data, fork(seed, 4), starts, trials, max(rounds, crowded), loss)
 
 
 def _search_samples(data: Data, seed: Seed, options: Options) -> Statistics:
@@ -83,9 +89,15 @@ def _search_samples(data: Data, seed: Seed, options: Options) -> Statistics:
 
 
 def _in_order(data: Data, stats: Statistics) -> Statistics:
-    """Sorted along a fixed axis. Else rounding would decide the order in which they were found."""
+    """Sort the clusters along a fixed axis. Otherwise rounding would decide their order."""
     axis = centered(np.zeros(1, np.uint32), (1, data.dim), data.dtype)
     return stats.at(data.xp.argsort(dot(stats.sums, axis)).astype(np.uint32))
+
+
+def is_a_partition_of_all_rows(data: Data, options: Options) -> bool:
+    """Whether the start ends as a step of k-means does, with all rows assigned and an objective."""
+    whole = data.size <= 2 * sampling.sizes(data, options)[0]
+    return options.kmeans and options.max_iter > 0 and whole and options.uses_sweeps(data.dim)
 
 
 def initialize(data: Data, seed: Seed, init: Any, options: Options) -> Params | Statistics:

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vmfjax._backend import dot, namespace, segment_max, select
+from vmfjax._backend import dot, namespace, on_host, segment_max, select
 from vmfjax._em import tuning
-from vmfjax._em.scores import Scorer, row_losses
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics, Sums
@@ -17,7 +16,7 @@ from vmfjax._types import BoolN, Count, FloatK, FloatKD, FloatN, IntN, Seed
 
 
 def _halves(block: Block, weight: FloatN, per_row: tuple[IntN, BoolN], shared: Any) -> Sums:
-    """Of the rows on each side of their cluster's plane; or of its worst row, and the others."""
+    """The sums on each side of each cluster's plane; or of its worst row and of its other rows."""
     labels, worst = per_row
     origins, axes, thresholds, by_worst, by_distance = shared
     rows, count = block if origins is None else block.centered(origins, labels), len(axes)
@@ -32,40 +31,64 @@ class _State(NamedTuple):
     step: Count
     axes: FloatKD
     thresholds: FloatK
-    first: Sums  # Of the first cut, once it is finished.
+    first: Sums  # The halves of the first cut, once that is finished.
     last: Sums
 
 
-def bisect(data: Data, seed: Seed, scorer: Scorer) -> Statistics:
-    """By two-means. Along a leading axis: the clusters, and the two halves of each cut."""
-    xp, count = data.xp, len(scorer.slopes)
-    labels, misfit = row_losses(data, scorer)
-    worst = misfit == segment_max(misfit, labels, count)[labels]
-    origins = scorer.directions if data.rows.supports_centering else None
-    width = 2 * count if origins is None else min(2 * count, 64)  # Dense rows need no n × K array.
+def bisect(
+    data: Data, seed: Seed, directions: FloatKD, labels: IntN, losses: FloatN, quick: bool = False
+) -> Statistics:
+    """Cut each cluster in two ways, by two-means. `losses` say how badly each row fits its own.
+
+    The result has a leading axis of five: the whole clusters, the two halves of the cut across the
+    main axis, and the two halves of the cut around the worst row. A `quick` cut takes fewer steps,
+    and does not resolve tight clusters.
+    """
+    xp, count, by_label = data.xp, len(directions), data.by_label()
+    worst = losses == segment_max(losses, labels, count)[labels]
+    origins = directions if data.rows.supports_centering and not quick else None
+    power_steps = tuning.QUICK_POWER_STEPS if quick else tuning.POWER_AXIS_STEPS
+    axis_steps = power_steps + tuning.AXIS_STEPS - tuning.POWER_AXIS_STEPS
+    n_steps = axis_steps + tuning.OUTLIER_STEPS - quick
 
     def step(state: _State) -> _State:
-        by_worst = state.step == tuning.AXIS_STEPS
-        by_distance = state.step < tuning.POWER_AXIS_STEPS
+        by_worst = state.step == axis_steps
+        by_distance = state.step < power_steps
         shared = origins, state.axes, state.thresholds, by_worst, by_distance
-        halves = data.sum_blocks(_halves, shared, width, (labels, worst))
+        halves = by_label.sum_blocks(_halves, shared, 2 * count, (labels, worst))
         sums = halves.offsets
-        near, far = unit(sums if origins is None else sums + halves.counts[..., None] * origins)
-        # The plane halfway between the two directions.
-        axes, thresholds = far - near, xp.zeros(count, data.dtype)
-        if origins is not None:
-            thresholds = dot(axes, (near + far) / 2 - origins)
-        # A power step's plane holds the cluster's direction: halfway would keep an uneven cut.
-        image = sums[1] - sums[0]
-        image = unit(image - dot(image, scorer.directions)[:, None] * scorer.directions)
-        axes, thresholds = select(by_distance, (image, 0 * thresholds), (axes, thresholds))
+
+        def halfway_plane() -> tuple[FloatKD, FloatK]:
+            """A step of two-means: the plane halfway between the two halves' directions."""
+            if origins is None:
+                near, far = unit(sums)
+                return far - near, xp.zeros(count, data.dtype)
+            near, far = unit(sums + halves.counts[..., None] * origins)
+            return far - near, dot(far - near, (near + far) / 2 - origins)
+
+        def central_plane() -> tuple[FloatKD, FloatK]:
+            """A power step. Its plane holds the cluster's direction, which evens out the cut."""
+            image = sums[1] - sums[0]
+            image -= dot(image, directions)[:, None] * directions
+            return unit(image), xp.zeros(count, data.dtype)
+
+        if on_host(
+            sums
+        ):  # For long rows, the plane that is not needed would cost as much as the pass.
+            axes, thresholds = central_plane() if by_distance else halfway_plane()
+        else:
+            axes, thresholds = select(by_distance, central_plane(), halfway_plane())
         first = select(by_worst, state.last, state.first)
         return _State(state.step + 1, axes, thresholds, first, halves)
 
     axes, zeros = centered(seed, (count, data.dim), data.dtype), xp.zeros((2, count), data.dtype)
     blank = Sums(zeros, xp.zeros((2, count, data.dim), data.dtype), zeros, zeros[0, 0])
     state = _State(xp.asarray(0, np.int32), axes, zeros[0], blank, blank)
-    state = data.loop(lambda s: s.step < tuning.AXIS_STEPS + tuning.OUTLIER_STEPS, step, state)
-    pairs = zip(state.first[:3], state.last[:3], strict=True)
-    counts, offsets, squares = (xp.concatenate([b[:1] + b[1:], a, b]) for a, b in pairs)
+    state = data.loop(lambda s: s.step < n_steps, step, state)
+
+    def stacked(field: str) -> Any:
+        first, last = getattr(state.first, field), getattr(state.last, field)
+        return xp.concatenate([last.sum(axis=0, keepdims=True), first, last])
+
+    counts, offsets, squares = map(stacked, ("counts", "offsets", "squares"))
     return Sums(counts, offsets, squares, blank.objective).statistics(origins, data.mass)

@@ -39,8 +39,13 @@ def _draw_rows(data: Data, seed: Seed, numbers: IntN, odds: FloatN, count: int) 
     return replace_rows(rows, speeds == 0, rows[:1])
 
 
+def draw_rows(data: Data, seed: Seed, count: int) -> FloatKD:
+    """Rows drawn by their weights, without replacement."""
+    return _draw_rows(data, seed, data.numbers(), data.weight, count)
+
+
 def random_rows(data: Data, seed: Seed, options: Options) -> Statistics:
-    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, options.n_components))
+    return around(data, draw_rows(data, seed, options.n_components))
 
 
 class _Seeds(NamedTuple):

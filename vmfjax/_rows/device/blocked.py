@@ -135,5 +135,8 @@ class BlockedRows(Rows):
 
         return jax.tree.map(flatten, self._in_trips(run, width, like))
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return self.join(lambda i: kernel(self.block(i), shared), width, (self, shared))
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+        def part(i: Array) -> Any:
+            return kernel(self.block(i), shared, *jax.tree.map(lambda a: self.cut(a, i), per_row))
+
+        return self.join(part, width, (self, shared, per_row))

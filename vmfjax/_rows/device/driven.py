@@ -24,6 +24,8 @@ LARGE_SAMPLE = 2**30
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _pass(method: str, kernel: Any, sizes: tuple[int, ...], rows: Rows, *args: Any) -> Any:
     with standard_rules():
+        if method == "map_blocks":
+            return rows.map_blocks(*kernel, args[0], *sizes, *args[1:])
         return getattr(rows, method)(*kernel, *args, *sizes)
 
 
@@ -89,10 +91,9 @@ class DrivenRows(Rows):
         args = self.broadcast_from_first_process(shared), self._sent[1], self._send(per_row)
         return to_host(_call(self.rows, "sum_blocks", (kernel,), args, width))
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        values = _call(
-            self.rows, "map_blocks", (kernel,), [self.broadcast_from_first_process(shared)], width
-        )
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+        args = self.broadcast_from_first_process(shared), *self._send(per_row)
+        values = _call(self.rows, "map_blocks", (kernel,), args, width)
         return jax.tree.map(lambda a: self.placement.store(self.rows.placement.fetch(a)), values)
 
     def take(self, weight: Any, most: int, width: int) -> tuple[Rows, FloatN]:

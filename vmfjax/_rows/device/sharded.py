@@ -76,8 +76,11 @@ class ShardedRows(Rows):
 
         return self._map(on_device, shared, weight, per_row, summed=True)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        return self._map(lambda shared, rows: rows.map_blocks(kernel, shared, width), shared)
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+        def on_device(shared: Any, rows: Rows, *per_row: Any) -> Any:
+            return rows.map_blocks(kernel, shared, width, *per_row)
+
+        return self._map(on_device, shared, *per_row)
 
     def take(self, weight: Array, most: int, width: int) -> tuple[Rows, Array]:
         if self.kind.sparse:

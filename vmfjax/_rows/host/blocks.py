@@ -29,10 +29,11 @@ class DenseHostBlock(NamedTuple):
 
     def matmul(self, columns: np.ndarray) -> np.ndarray:
         x, (dim, width) = self.x, columns.shape
-        columns, height = np.ascontiguousarray(columns), _SMALL_PRODUCT // (dim * width)
+        height = _SMALL_PRODUCT // (dim * width)
         order: Any = "F" if dim <= SHORT and width <= FEW_COLUMNS else "C"
         if height < 32:
             return self._scaled(x @ columns)
+        columns = np.ascontiguousarray(columns)
         product = np.empty((len(x), width), np.result_type(x, columns), order)
         if even := len(x) - len(x) % height:
             slabs = x[:even].reshape(-1, height, dim), product[:even].reshape(-1, height, width)

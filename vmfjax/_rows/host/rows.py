@@ -39,6 +39,10 @@ def add_up(terms: Iterable[Any], dtype: np.dtype) -> Any:
     return jax.tree.map(lambda a: np.asarray(a, dtype), reduce(_add_in_double, terms))
 
 
+def cut(per_row: Any, span: slice) -> Any:
+    return jax.tree.map(lambda a: a[span], per_row)
+
+
 def join(parts: Sequence[Any]) -> Any:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
 
@@ -46,19 +50,25 @@ def join(parts: Sequence[Any]) -> Any:
 @dataclass(frozen=True, eq=False)
 class HostRows(Rows):
     whole: DenseHostBlock | SparseHostBlock
+    sums_by_label: bool = False
     _last_cut: dict[Any, Any] = field(default_factory=dict)  # SciPy copies a block's entries.
 
-    eager, short = True, SHORT
+    eager, gathers, short = True, True, SHORT
 
     @property
     def kind(self) -> Kind:
         return Kind(self.whole.x.shape, self.whole.x.dtype, isinstance(self.whole, SparseHostBlock))
 
+    def by_label(self) -> "HostRows":
+        return HostRows(self.whole, sums_by_label=True)
+
     def _over_blocks(self, f: Callable[[Sequence[Any]], Any], width: int) -> list[Any]:
         (n_rows, dim), _, sparse = self.kind
+        most_threads = max(_THREAD_SUMS // (width * dim), 2)
+        width = min(width, 8 if sparse else 64) if self.sums_by_label else width
         # An entry of a sparse matrix takes about as long as eight of a dense one.
         work = (self.whole.x.size * (8 if sparse else 1) + 32 * n_rows) * max(width, 8)
-        most_threads = min(max(work // _THREAD_WORK, 1), max(_THREAD_SUMS // (width * dim), 2))
+        most_threads = min(max(work // _THREAD_WORK, 1), most_threads)
         # SciPy adds a block's rows one after another, so a tall block would lose digits.
         tallest = 4 * summed_at_once(dim) if sparse else _dense_height(dim)
         height = min(max(_BLOCK_ENTRIES // max(width, 16), 512), tallest, n_rows)
@@ -72,7 +82,7 @@ class HostRows(Rows):
         self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
     ) -> Any:
         def term(span: slice, block: Any) -> Any:
-            return kernel(block, weight[span], jax.tree.map(lambda a: a[span], per_row), shared)
+            return kernel(block, weight[span], cut(per_row, span), shared)
 
         def run(blocks: Sequence[Any]) -> Any:
             return reduce(_add_in_double, (term(*block) for block in blocks))
@@ -86,9 +96,11 @@ class HostRows(Rows):
         block: Any = self.whole
         return kernel(block, weight, None, shared)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int) -> Any:
-        runs = self._over_blocks(lambda blocks: [kernel(b, shared) for _, b in blocks], width)
-        return join([result for run in runs for result in run])
+    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+        def run(blocks: Sequence[Any]) -> list[Any]:
+            return [kernel(block, shared, *cut(per_row, span)) for span, block in blocks]
+
+        return join([result for results in self._over_blocks(run, width) for result in results])
 
     def take(self, weight: np.ndarray, most: int, width: int) -> tuple["HostRows", np.ndarray]:
         index = np.flatnonzero(weight > 0)

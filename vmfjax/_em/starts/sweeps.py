@@ -1,0 +1,205 @@
+"""Sweeps by Hartigan's rule: the start for many clusters in many dimensions.
+
+With few rows in each cluster, a row pulls its own center towards itself, so that Lloyd's steps and
+EM hardly ever move it. Hartigan's rule removes that pull by asking what a move does to the
+objective. Let S be a cluster's sum, s = ‖S‖, and c the cosine between S and a row of weight w.
+The objective is Σ s, and for each unit of w,
+
+    joining gains   (√(s² + 2swc + w²) − s) / w  ≈  c + w (1 − c²) / 2s
+    leaving loses   (s − √(s² − 2swc + w²)) / w  ≈  c − w (1 − c²) / 2s.
+
+A sweep visits the rows in random batches. One matrix product scores a batch, its rows move, and the
+next batch sees the new centers. Early sweeps exaggerate the difference between c and the loss by a
+factor, the temperature, which falls to 1. That anneals at no cost.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmfjax._backend import dot, namespace, on_host, segment_sum, set_at, transposed
+from vmfjax._em import tuning
+from vmfjax._em.assignment import argmax_and_max
+from vmfjax._em.starts.randomness import derive
+from vmfjax._em.statistics import Statistics, Sums
+from vmfjax._rows.base import Block, ceil_div
+from vmfjax._rows.data import Data
+from vmfjax._types import BoolK, BoolN, Count, FloatK, FloatKD, FloatN, IntN, Scalar, Seed
+
+
+class Partition(NamedTuple):
+    """A cluster for each row, with the clusters' totals in the units of `Data.weight`."""
+
+    labels: IntN  # −1 for a row that has no cluster yet.
+    cosines: FloatN  # Between each row and its cluster, when the row was last visited.
+    counts: FloatK
+    sums: FloatKD
+    # The part of `sums` that belongs to no row. It holds a new cluster in place for one sweep.
+    seed_sums: FloatKD
+
+    @classmethod
+    def seeded(cls, data: Data, counts: FloatK, sums: FloatKD) -> "Partition":
+        """Clusters with these totals, to which no row is assigned yet."""
+        labels = data.xp.full(len(data.weight), -1, np.int32)
+        return cls(labels, data.xp.zeros_like(data.weight), counts, sums, sums)
+
+    def reseeded(self, chosen: BoolK, counts: FloatK, sums: FloatKD) -> "Partition":
+        """Give the `chosen` clusters these totals, and take their rows away."""
+        xp = namespace(self.labels)
+        labels = xp.where(chosen[self.labels], -1, self.labels)
+        counts, sums = (
+            xp.where(chosen, counts, self.counts),
+            xp.where(chosen[:, None], sums, self.sums),
+        )
+        return Partition(labels, self.cosines, counts, sums, chosen[:, None] * sums)
+
+    def statistics(self, data: Data) -> Statistics:
+        """Their objective is that of k-means: the mean cosine to the clusters' means, minus 1."""
+        objective = _norms(self.sums).sum() - data.mass
+        return Sums(self.counts, self.sums, self.counts, objective).statistics(None, data.mass)
+
+
+def _norms(sums: FloatKD) -> FloatK:
+    return namespace(sums).sqrt(dot(sums, sums))
+
+
+def _gain(s: FloatN, c: FloatN, w: FloatN) -> FloatN:
+    """(‖S + wx‖ − ‖S‖)/w, in a form that does not cancel. With −w, it is the loss of leaving."""
+    xp = namespace(s)
+    return (2 * s * c + w) / xp.maximum(
+        xp.sqrt(xp.maximum(s * (s + 2 * w * c) + w * w, 0)) + s, 1e-30
+    )
+
+
+def _best_other(
+    x: Block, shared: Any, labels: IntN, pull: FloatN | None
+) -> tuple[IntN, FloatN, FloatN]:
+    """For each row: the best cluster but its own, the cosine to that, and the cosine to its own.
+
+    The best is found by the approximate gain, c + `pull` × `bonus` + `prior`.
+    """
+    (directions, bonus, prior), xp = shared, namespace(labels)
+    scores, own = x.matmul(directions), xp.maximum(labels, 0)
+    rows = np.arange(len(labels), dtype=np.int32)
+    to_own = scores[rows, own]
+    scores += (bonus + prior)[None] if pull is None else pull[:, None] * bonus[None] + prior[None]
+    if on_host(scores):
+        scores[rows[labels >= 0], labels[labels >= 0]] = -np.inf
+    else:
+        scores = xp.where(labels[:, None] == np.arange(len(bonus))[None], -np.inf, scores)
+    best, top = argmax_and_max(scores)
+    return (
+        best.astype(np.int32),
+        top - prior[best] - bonus[best] * (1 if pull is None else pull),
+        to_own,
+    )
+
+
+def _within_quota(targets: IntN, merits: FloatN, weight: FloatN, quotas: FloatK) -> BoolN:
+    """Which rows their targets take, best first, before the weight taken reaches the quota."""
+    xp = namespace(targets)
+    order = xp.lexsort((-merits, targets))
+    totals = segment_sum(weight, targets, len(quotas))
+    before = xp.cumsum(weight[order]) - weight[order] - (xp.cumsum(totals) - totals)[targets[order]]
+    return set_at(xp.zeros(len(order), bool), order, before < quotas[targets[order]])
+
+
+def _transfer(x: Block, weight: FloatN, per_row: Any, like: FloatK) -> tuple[FloatK, FloatKD]:
+    """The change in the clusters' totals as rows move from their `old` clusters to `new` ones."""
+    (old, new), xp, count = per_row, namespace(weight), len(like)
+    joining = xp.where(new != old, weight, 0)
+    leaving, old = xp.where(old >= 0, joining, 0), xp.maximum(old, 0)
+    sums = x.segment_sum(new, joining, count)
+    sums -= x.segment_sum(old, leaving, count)
+    return segment_sum(joining, new, count) - segment_sum(leaving, old, count), sums
+
+
+def _visit(batch: Data, labels: IntN, state: "_State", temperature: Scalar, mixture: bool) -> Any:
+    """Move one batch's rows. Returns their labels and cosines, and the change in the totals."""
+    xp, w, (counts, sums) = batch.xp, batch.weight, state.totals
+    norms, typical = _norms(sums), batch.mass / xp.maximum((w > 0).sum(dtype=w.dtype), 1) + 1e-30
+    directions = transposed(sums * (1 / xp.maximum(norms, 1e-30))[:, None])
+    bonus = state.sine2 / (2 * norms / typical + 1)
+    prior = xp.zeros_like(bonus)
+    if mixture:  # Its score is κ c + log(weight), and κ is about D c/(1 − c²).
+        kappa = batch.dim * xp.sqrt(1 - state.sine2) / xp.maximum(state.sine2, 1e-30)
+        prior = xp.log(xp.maximum(counts / typical, 1)) / xp.maximum(kappa, 1)
+    # Equal weights need no N × K product of their own.
+    pull = None if on_host(w) and w.min() == w.max() else w / typical
+    best, to_best, to_own = batch.map_blocks(
+        _best_other, (directions, bonus, prior), len(norms), labels, pull
+    )
+
+    loss = _gain(norms[labels], to_own, -w)
+    advantage = _gain(norms[best], to_best, w) - (to_own - temperature * (to_own - loss))
+    advantage += prior[best] - prior[labels]
+    wanted = (labels >= 0) & (advantage > 8 * np.finfo(w.dtype).eps)  # Less is rounding.
+    # The rows of a batch do not see each other move. With no quota they would all rush into the
+    # smallest cluster, which offers each of them the largest gain.
+    quotas = xp.maximum(tuning.INTAKE * counts, typical / 2)
+    moves = (wanted & _within_quota(best, advantage, w * wanted, quotas)) | (labels < 0)
+    new = xp.where(moves, best, labels)
+    change = batch.by_label().sum_blocks(_transfer, counts, len(counts), (labels, new))
+    return new, xp.where(moves, to_best, to_own), change
+
+
+class _State(NamedTuple):
+    batch: Count
+    labels: IntN
+    cosines: FloatN
+    totals: tuple[FloatK, FloatKD]
+    sine2: Scalar  # The mean of 1 − c² in the last batch.
+
+
+def sweep(
+    data: Data, seed: Seed, partition: Partition, temperature: Scalar, mixture: bool
+) -> Partition:
+    """Visit every row once. Afterwards all have a cluster, and the totals are the rows' own.
+
+    For a `mixture`, a cluster's weight counts too.
+    """
+    xp, count, n_rows = data.xp, len(partition.counts), len(data.weight)
+    # Where rows are masked and not gathered, each batch costs a whole pass.
+    n_batches = ceil_div(data.size, tuning.BATCH_ROWS) if data.rows.gathers else 0
+    n_batches = max(n_batches, tuning.LEAST_BATCHES)
+    # A random permutation would need a sort. This deals the rows out in turn, in runs that each
+    # begin at a random batch, so that all batches have one size.
+    numbers = data.numbers()
+    batch_of = (
+        numbers + (derive(seed, numbers // n_batches) >> 1).astype(np.int32) % n_batches
+    ) % n_batches
+    most = ceil_div(n_rows, n_batches)
+
+    def step(state: _State) -> _State:
+        weight = xp.where(batch_of == state.batch, data.weight, 0)
+        batch, index = data.take_with_index(weight, most, count)
+        labels, cosines, change = _visit(
+            batch, state.labels.take(index, mode="clip"), state, temperature, mixture
+        )
+        sine2 = xp.maximum(1 - dot(batch.weight, cosines**2) / (batch.mass + 1e-30), 0)
+        counts, sums = (new + old for new, old in zip(change, state.totals, strict=True))
+        labels, cosines = set_at(state.labels, index, labels), set_at(state.cosines, index, cosines)
+        return _State(state.batch + 1, labels, cosines, (counts, sums), sine2)
+
+    assigned = data.weight * (partition.labels >= 0)
+    sine2 = dot(assigned, 1 - partition.cosines**2) / xp.maximum(assigned.sum(), 1e-30)
+    # The last entry takes what a batch's padding writes.
+    labels, cosines = (xp.append(a, a[:1]) for a in (partition.labels, partition.cosines))
+    state = _State(
+        xp.asarray(0, np.int32), labels, cosines, (partition.counts, partition.sums), sine2
+    )
+    state = data.loop(lambda state: state.batch < n_batches, step, state)
+
+    labels = xp.maximum(state.labels[:-1], 0)
+    counts = segment_sum(data.weight, labels, count)
+    sums = state.totals[1] - partition.seed_sums
+    sums *= (counts > 0)[:, None]  # Rounding leaves a trace of the rows that have gone.
+    return Partition(labels, state.cosines[:-1], counts, sums, xp.zeros_like(sums))
+
+
+def temperatures(data: Data, effort: float) -> np.ndarray:
+    """One for each sweep. The first sweep only assigns the rows, so its own has no effect."""
+    count = math.ceil(tuning.SWEEPS * effort)
+    falling = np.geomspace(tuning.FIRST_TEMPERATURE, 1, count) if count > 1 else np.ones(count)
+    return np.append(1, falling).astype(data.dtype)
