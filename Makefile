@@ -3,9 +3,10 @@ PYTHON ?= python3
 extras_demo = sklearn
 extras_test = test,lint
 extras_bench = bench
+extras_docs = docs
 extras_gpu = gpu-check
 
-.PHONY: demo test lint gpu-check bench notebooks table
+.PHONY: demo test lint docs gpu-check bench notebooks table
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
@@ -18,6 +19,9 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+
+docs: .venv-docs/ready
+	PATH="$(CURDIR)/.venv-docs/bin:$$PATH" mkdocs build
 
 # It needs Linux, and no GPU.
 gpu-check: .venv-gpu/ready

@@ -1,8 +1,10 @@
-"""Make the manual's two pictures from stored results."""
+"""Make the manual's pictures."""
 
 import base64
+import contextlib
 import csv
 import json
+import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -20,6 +22,7 @@ def objective_and_time() -> None:
         for row in csv.DictReader(file):
             points = cases.setdefault(f"{row['dataset']}, K = {row['k']}", {})
             points[row["rival"]] = float(row["seconds"]), float(row["cosine"])
+    cases = {title: points for title, points in cases.items() if "effort=0.5" in points}
     figure, axes = plt.subplots(1, len(cases), figsize=(13, 3), layout="constrained")
     for ax, (title, points) in zip(axes, cases.items(), strict=True):
         ours = zip(*(points[name] for name in OURS), strict=True)
@@ -42,6 +45,15 @@ def latent_sphere() -> None:
     (ROOT / "docs/latent-sphere.png").write_bytes(base64.b64decode(image))
 
 
+def examples() -> None:
+    """The pictures that the first two pages' own code draws."""
+    with contextlib.chdir(ROOT / "docs"):
+        for page in "index.md", "idea.md":
+            blocks = re.findall(r"```python\n(.*?)```", Path(page).read_text("utf-8"), re.DOTALL)
+            exec("\n".join(blocks), {})
+
+
 if __name__ == "__main__":
     objective_and_time()
     latent_sphere()
+    examples()

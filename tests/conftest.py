@@ -43,16 +43,6 @@ def _compile_on_one_thread():
         yield
 
 
-@pytest.fixture(autouse=True, scope="session")
-def _share_compiled_programs(tmp_path_factory, worker_id):
-    """Modules and workers compile many of the same programs. The cache lasts for one run."""
-    own = tmp_path_factory.getbasetemp()
-    folder = own if worker_id == "master" else own.parent
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-
-
 @pytest.fixture(scope="module")
 def light():
     with lightly():

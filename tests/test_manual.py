@@ -1,5 +1,6 @@
 """The examples in the manual and the notebooks all run."""
 
+import doctest
 import json
 import re
 
@@ -12,7 +13,7 @@ from tests.helpers import ROOT
 
 pytestmark = pytest.mark.usefixtures("light")
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page):
@@ -23,15 +24,25 @@ def examples(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    plt.switch_backend("agg")
     exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+    plt.close("all")
 
 
 def test_links_resolve_and_every_public_name_is_documented():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
-    api = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in vmf.__all__ + vmf.approx.__all__ if f"`{name}" not in api] == []
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/reference/*.md"))
+    assert {*vmf.__all__, "ode"} <= set(re.findall(r"^::: vmfjax\.(\w+)$", text, re.MULTILINE))
+
+
+def test_examples_in_docstrings():
+    runner, names = doctest.DocTestRunner(), {"jax": jax, "jnp": jax.numpy, "vmf": vmf}
+    for name in [*vmf.__all__, "ode"]:
+        for example in doctest.DocTestFinder().find(getattr(vmf, name), name, globs=names):
+            runner.run(example)
+    assert runner.failures == 0 and runner.tries > 20
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

@@ -29,7 +29,7 @@ from vmfjax._rows.device.sharded import shard
 from vmfjax._rows.device.sparse import pack
 from vmfjax._rows.streamed import stream
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "IdentityPlusRankOne",

@@ -1,7 +1,8 @@
 """The approximations of Nonnenmacher and Sahani (2024), as plain differentiable formulas.
 
 Misprints are corrected (see docs/mathematics.md). Each antiderivative equals `psi` at r = 0.
-All take the length `r` of the mean and a static `dim`, and give NaN outside [0, 1].
+All but `dphi_perron` take the length `r` of the mean and a static `dim`. They work elementwise, and
+give NaN outside [0, 1].
 """
 
 import math
@@ -125,7 +126,7 @@ def _perron(kappa: Array, dim: int, terms: int) -> Array:
 
 @_checks.elementwise
 def dphi_perron(kappa: ArrayLike, dim: int, terms: int = 20) -> Array:
-    """φ′(κ) by Perron's continued fraction, cut after `terms` terms."""
+    """φ′(κ) = I_{D/2}(κ) / I_{D/2−1}(κ) by Perron's continued fraction, cut after `terms` terms."""
     kappa = jnp.asarray(kappa)
     valid, infinite = kappa >= 0, kappa == math.inf
     kappa = stand_in(valid & ~infinite, kappa, 1)

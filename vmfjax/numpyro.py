@@ -91,13 +91,16 @@ class VonMisesFisher(Distribution):
         return _distribution.VonMisesFisher(self.mean_direction, self.concentration)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Reparametrized draws, of shape `sample_shape + batch_shape + (D,)`."""
         return self._core.sample(key, sample_shape)
 
     @util.validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
+        """The log density at the direction of `value`, which has shape (..., D)."""
         return self._core.log_prob(value)
 
     def entropy(self) -> Array:
+        """The differential entropy, of shape `batch_shape`."""
         return self._core.entropy()
 
     @property
@@ -108,6 +111,7 @@ class VonMisesFisher(Distribution):
 
     @property
     def mode(self) -> Array:
+        """The mean direction, of shape (..., D)."""
         return self._core.mode
 
     @property

@@ -117,6 +117,9 @@ def natural_gradient(
             and after a step. It holds for each member of a batch. None sets no limit.
         others: The optimizer of all other leaves; `optax.set_to_zero()` freezes them.
 
+    Returns:
+        An Optax `GradientTransformation`.
+
     References:
         Khan and Rue (2023), "The Bayesian learning rule".
     """

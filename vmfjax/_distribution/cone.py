@@ -94,6 +94,9 @@ def confidence_cone(
         x: Dense rows of shape (N, ..., D); they are normalized.
         p: The confidence level. It broadcasts with the batch axes.
         sample_weight: N weights that count as repeats. Their sum is n, so do not normalize them.
+
+    Returns:
+        `(direction, half_angle)`, of shapes (..., D) and (...).
     """
     rows, _ = estimation.read(x, sample_weight)
     level = _checks.as_numbers("p", p)

@@ -53,6 +53,14 @@ class VonMisesFisher(Unconstrained[Parameters]):
     Raises:
         ValueError: For D < 2, a negative concentration, or a zero direction with κ > 0.
             Traced values cannot be checked, and give NaN.
+
+    Example:
+        >>> q = vmf.VonMisesFisher([0.0, 0.0, 1.0], 10.0)
+        >>> x = q.sample(jax.random.key(0), 1000)
+        >>> x.shape, q.log_prob(x).shape
+        ((1000, 3), (1000,))
+        >>> print(q.mean.round(2))
+        [0.  0.  0.9]
     """
 
     if not TYPE_CHECKING:  # These are properties. As fields too, `dataclasses.asdict` finds them.
@@ -126,14 +134,28 @@ class VonMisesFisher(Unconstrained[Parameters]):
 
     @classmethod
     def from_natural(cls, natural: ArrayLike) -> Self:
-        """The distribution with natural parameter η = κm. Gradients are right at η = 0."""
+        """The distribution with the natural parameter η = κm. Zero gives the uniform law.
+
+        Args:
+            natural: Natural parameters η of shape (..., D).
+
+        Returns:
+            A distribution of batch shape (...).
+        """
         (eta,) = floating(natural)
         vector_dim("natural", eta)
         return cls.tree_unflatten(eta.dtype, parameters.from_natural(eta))
 
     @classmethod
     def from_mean(cls, mean: ArrayLike) -> Self:
-        """The distribution with mean μ, ‖μ‖ < 1. Gradients are right at μ = 0."""
+        """The distribution whose mean E[x] is μ. Zero gives the uniform law.
+
+        Args:
+            mean: Mean parameters μ of shape (..., D), each shorter than 1.
+
+        Returns:
+            A distribution of batch shape (...).
+        """
         (mu,) = floating(mean)
         vector_dim("mean", mu)
         leaves, r = parameters.from_mean(mu)
@@ -146,11 +168,23 @@ class VonMisesFisher(Unconstrained[Parameters]):
 
     @classmethod
     def from_unconstrained(cls, outputs: ArrayLike, *, max_concentration: float = 1e8) -> Self:
-        """A smooth map from any vector v of length D, such as an encoder's output.
+        """A smooth map from any vector v, such as an encoder's output, to a distribution.
 
-        The mean is v/√(D + ‖v‖²), held back so that κ levels off at `max_concentration`.
-        Zero gives the uniform law. For small v the divergence from it is ‖v‖²/2, as for a
-        unit Gaussian centered at v.
+        The mean is v/√(D + ‖v‖²), held back so that κ levels off at `max_concentration`. Zero gives
+        the uniform law. For a small v the divergence from that is ‖v‖²/2, as for a unit Gaussian
+        centered at v.
+
+        Args:
+            outputs: Vectors v of shape (..., D).
+            max_concentration: The limit of κ as v grows.
+
+        Returns:
+            A distribution of batch shape (...).
+
+        Example:
+            >>> q = vmf.VonMisesFisher.from_unconstrained(jnp.zeros((128, 16)))
+            >>> q.batch_shape, float(q.kl_to_uniform().sum())
+            ((128,), 0.0)
         """
         (v,) = floating(outputs)
         dim = vector_dim("outputs", v)
@@ -161,7 +195,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
 
     @classmethod
     def uniform(cls, dim: int, dtype: DTypeLike = float) -> Self:
-        """The uniform distribution on the sphere in `dim` dimensions."""
+        """The uniform distribution on the unit sphere in `dim` dimensions. It has κ = 0."""
         return cls.from_natural(np.zeros(check_dim(dim), dtype))
 
     @classmethod
@@ -182,6 +216,13 @@ class VonMisesFisher(Unconstrained[Parameters]):
                 far too high; "marginal" integrates the direction out, which removes that bias.
             max_concentration: The result for identical rows, whose likelihood has no maximum.
                 Rows that cancel give the uniform law.
+
+        Returns:
+            A distribution whose batch shape is that of the axes between the first and the last.
+
+        Example:
+            >>> print(vmf.VonMisesFisher.fit([[1.0, 0.0], [0.6, 0.8]]).mean.round(2))
+            [0.8 0.4]
         """
         check_positive("max_concentration", max_concentration)
         _checks.check_option("estimator", estimator, ESTIMATORS)
@@ -191,7 +232,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
 
     @property
     def mean_direction(self) -> Array:
-        """The unit vector m, in float32 or float64."""
+        """The unit vector m, of shape (..., D). For η = 0 it is the first axis."""
         if not are_arrays(self._leaves):
             return _tree_at.wrapper_for(self, 0, _plain_leaves)
         direction = computed(parameters.mean_direction, *self._constrained[:2])
@@ -199,36 +240,39 @@ class VonMisesFisher(Unconstrained[Parameters]):
 
     @property
     def concentration(self) -> Array:
-        """κ, in float32 or float64."""
+        """The concentration κ, of shape (...). For half-precision input it is float32."""
         if not are_arrays(self._leaves):
             return _tree_at.wrapper_for(self, 1, _plain_leaves)
         return _tree_at.note_reading(self._leaves, 1, self._constrained.kappa)
 
     @property
     def dim(self) -> int:
+        """D, the length of the vectors."""
         return self._leaves[0].shape[-1]
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape (...) of the batch."""
         return self._leaves[1].shape
 
     @property
     def event_shape(self) -> tuple[int]:
+        """The shape (D,) of one draw."""
         return (self.dim,)
 
     @property
     def mean(self) -> Array:
-        """The mean parameter μ = E[x] = φ′(κ) m."""
+        """The mean parameter μ = E[x] = φ′(κ) m, of shape (..., D)."""
         return formulas.mean(self._constrained).astype(self.dtype)
 
     @property
     def mode(self) -> Array:
-        """The point of highest density, m. For the uniform law it is one of many."""
+        """The point of highest density, m, of shape (..., D)."""
         return self.mean_direction.astype(self.dtype)
 
     @property
     def natural(self) -> Array:
-        """The natural parameter η = κm."""
+        """The natural parameter η = κm, of shape (..., D)."""
         return formulas.natural(self._constrained).astype(self.dtype)
 
     def covariance(self) -> Array:
@@ -240,33 +284,59 @@ class VonMisesFisher(Unconstrained[Parameters]):
         return formulas.variance(self._constrained, self.dtype)
 
     def stddev(self) -> Array:
-        """The standard deviation of each coordinate."""
+        """The standard deviation of each coordinate, of shape (..., D)."""
         return formulas.stddev(self._constrained, self.dtype)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape + (D,)`, with unbiased gradients."""
+        """Exact draws, whose gradients in the parameters are unbiased.
+
+        Args:
+            key: One JAX random key.
+            sample_shape: The number of draws for each member of the batch, or their shape.
+
+        Returns:
+            Unit vectors of shape `sample_shape + batch_shape + (D,)`.
+        """
         _checks.check_key(key)
         return formulas.sample(self._constrained, key, as_shape(sample_shape), self.dtype)
 
     def sample_and_log_prob(
         self, key: Array, sample_shape: int | Sequence[int] = ()
     ) -> tuple[Array, Array]:
-        """The draws of `sample`, and their log densities from before they were rounded."""
+        """The draws of `sample`, and their log densities.
+
+        The densities are those of the draws before they were rounded, so they are accurate at any
+        κ.
+
+        Args:
+            key: One JAX random key.
+            sample_shape: The number of draws for each member of the batch, or their shape.
+
+        Returns:
+            `(x, log_prob)`. The second has the shape `sample_shape + batch_shape`.
+        """
         _checks.check_key(key)
         return formulas.sample_and_log_prob(
             self._constrained, key, as_shape(sample_shape), self.dtype
         )
 
     def log_prob(self, x: ArrayLike) -> Array:
-        """The log density at the direction of `x`, of shape (..., D). Zero gives NaN.
+        """The log density κ m·x − φ(κ), with respect to surface area.
 
-        It is accurate at any κ, and forms x − m for each pair. For every row against every
-        member of a batch, `pairwise_log_prob` and `pairwise_kl` take far less time and memory.
+        It is accurate at any κ, and forms x − m for each pair. For every row against every member
+        of a batch, `pairwise_log_prob` takes far less time and memory.
+
+        Args:
+            x: Vectors of shape (..., D), whose leading axes broadcast with the batch. They are
+                scaled to unit length, and a zero vector gives NaN.
+
+        Returns:
+            An array of the broadcast shape (...).
         """
         return formulas.log_prob(*self._with_broadcast_points(x))
 
     def prob(self, x: ArrayLike) -> Array:
-        """The density. In many dimensions it overflows, where `log_prob` does not."""
+        """exp(`log_prob(x)`). In many dimensions it overflows, where `log_prob` does not."""
         return formulas.prob(*self._with_broadcast_points(x))
 
     def pairwise_log_prob(self, x: ArrayLike) -> Array:
@@ -274,29 +344,58 @@ class VonMisesFisher(Unconstrained[Parameters]):
 
         It is one matrix product, whose rounding adds an absolute error of up to about 1e-6 κ in
         float32 and 3e-15 κ in float64; or more, if `jax.default_matmul_precision` asks for less.
+
+        Args:
+            x: Vectors of shape (..., D). They are scaled to unit length.
+
+        Returns:
+            An array of shape `x.shape[:-1] + batch_shape`.
         """
         return formulas.pairwise_log_prob(*self._with_points(x))
 
     def entropy(self) -> Array:
-        """The differential entropy −ψ(r)."""
+        """The differential entropy −ψ(r), of shape `batch_shape`."""
         return formulas.entropy(self._constrained)
 
     def kl_to_uniform(self) -> Array:
-        """KL(self ‖ uniform) = ψ(r) − ψ(0), accurate relative to its own size."""
+        """KL(self ‖ uniform) = ψ(r) − ψ(0), of shape `batch_shape`.
+
+        This is the KL term of a VAE with a uniform prior. It is accurate relative to its own size.
+        """
         return formulas.kl_to_uniform(self._constrained)
 
     def kl_divergence(self, p: "VonMisesFisher") -> Array:
-        """KL(self ‖ p): never negative, and 0 for equal arguments. Batch shapes broadcast."""
+        """KL(self ‖ p) = E[log q(x) − log p(x)]. It is never negative, and 0 for equal laws.
+
+        Args:
+            p: A distribution of the same dimension. The batch shapes broadcast.
+
+        Returns:
+            An array of the broadcast batch shape.
+        """
         return formulas.kl_divergence(*self._paired_with(p), self.dim)
 
     def cross_entropy(self, p: "VonMisesFisher") -> Array:
-        """−E[log p(x)] for x drawn from this distribution. Batch shapes broadcast."""
+        """−E[log p(x)], for x drawn from this distribution.
+
+        Args:
+            p: A distribution of the same dimension. The batch shapes broadcast.
+
+        Returns:
+            An array of the broadcast batch shape.
+        """
         return formulas.cross_entropy(*self._paired_with(p))
 
     def pairwise_kl(self, p: "VonMisesFisher") -> Array:
         """KL from every member to every member of `p`, of shape `batch_shape + p.batch_shape`.
 
         It is never negative. Its error is that of `pairwise_log_prob`, with the κ of `p`.
+
+        Args:
+            p: A batch of distributions of the same dimension.
+
+        Returns:
+            An array of shape `batch_shape + p.batch_shape`.
         """
         return formulas.pairwise_kl(*self._paired_with(p, broadcast=False))
 
@@ -327,18 +426,41 @@ class VonMisesFisher(Unconstrained[Parameters]):
         return VonMisesFisher.tree_unflatten(common_dtype(self.dtype, p.dtype), both), log_z
 
     def angle_cdf(self, theta: ArrayLike) -> Array:
-        """The probability that a draw is within `theta` radians of the mean direction.
+        """The probability that a draw lies within the angle `theta` of the mean direction.
 
-        `theta` broadcasts with the batch. A small result is accurate relative to its own size.
+        Args:
+            theta: Angles in radians, which broadcast with the batch.
+
+        Returns:
+            Probabilities of the broadcast shape. A small one is accurate relative to its own size.
         """
         return self._of_angle(partial(angle.probability, upper=False), "theta", theta)
 
     def angle_sf(self, theta: ArrayLike) -> Array:
-        """1 − `angle_cdf`, accurate where it is small: the p-value of a point at that angle."""
+        """1 − `angle_cdf(theta)`: the p-value of a point at that angle from the mean direction.
+
+        Args:
+            theta: Angles in radians, which broadcast with the batch.
+
+        Returns:
+            Probabilities of the broadcast shape. A small one is accurate relative to its own size.
+        """
         return self._of_angle(partial(angle.probability, upper=True), "theta", theta)
 
     def angle_quantile(self, p: ArrayLike) -> Array:
-        """The half-angle of the cone that holds probability `p`. Outside [0, 1], it is NaN."""
+        """The half-angle of the cone around the mean direction that holds the probability `p`.
+
+        Args:
+            p: Probabilities, which broadcast with the batch. Outside [0, 1] the result is NaN.
+
+        Returns:
+            Angles in radians, of the broadcast shape.
+
+        Example:
+            >>> q = vmf.VonMisesFisher([0.0, 0.0, 1.0], 50.0)
+            >>> print(f"{jnp.degrees(q.angle_quantile(0.95)):.1f}")
+            19.9
+        """
         return self._of_angle(angle.quantile, "p", p)
 
     def _of_angle(self, f: Callable[..., Array], name: str, value: ArrayLike) -> Array:

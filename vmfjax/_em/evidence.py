@@ -1,10 +1,7 @@
 """The log evidence of a finished fit, by which fits of different K are compared.
 
-The evidence integrates the weights and the directions out under uniform priors, and charges
-each free concentration ½ log N. With g(κ) = φ(κ) − φ(0), counts n and sums S, it is
-
-    Σₖ [g(κₖ‖Sₖ‖) − nₖ g(κₖ) + log Γ(nₖ + 1)] + log Γ(K) − log Γ(N + K)
-        + the entropy of the responsibilities − N log area − (p/2) log N.
+It integrates the weights and the directions out under uniform priors, and charges each free
+concentration ½ log N. The formula is in docs/fitting.md, where g(κ) = φ(κ) − φ(0).
 """
 
 import math

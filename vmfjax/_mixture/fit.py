@@ -64,17 +64,17 @@ class MixtureFit:
         self.__dict__.update(fit_fields(state))
 
     def predict(self, x: Any) -> Array:
-        """The most probable component of each row of `x`."""
+        """The most probable component of each row of `x`, as `mixture.predict(x)` gives it."""
         return self.mixture.predict(x)
 
     @property
     def aic(self) -> Array:
-        """Akaike's information criterion; lower is better."""
+        """Akaike's criterion, 2 p − 2 N × `log_likelihood`, for p parameters. Lower is better."""
         return _information(self.log_likelihood, self.total_weight, self.n_parameters, "aic")
 
     @property
     def bic(self) -> Array:
-        """The Bayesian information criterion; lower is better."""
+        """The Bayesian criterion, p log N − 2 N × `log_likelihood`. Lower is better."""
         return _information(self.log_likelihood, self.total_weight, self.n_parameters, "bic")
 
 
@@ -183,6 +183,16 @@ def fit_mixture(
     Raises:
         ValueError: For bad input, naming the cause and the first bad row. Traced input cannot
             be checked; it gives NaN and `converged=False`.
+
+    Returns:
+        A `MixtureFit`.
+
+    Example:
+        >>> truth = vmf.Mixture([0.5, 0.5], vmf.VonMisesFisher(jnp.eye(2, 3), 50.0))
+        >>> x = truth.sample(jax.random.key(0), 1000)
+        >>> fit = vmf.fit_mixture(jax.random.key(1), x, 2)
+        >>> print(fit.converged, fit.mixture.weights.round(1))
+        True [0.5 0.5]
 
     References:
         Banerjee et al. (2005), "Clustering with Bregman divergences".

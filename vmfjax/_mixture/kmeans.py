@@ -118,7 +118,7 @@ class KMeansFit:
     converged: Array
 
     def predict(self, x: Any) -> Array:
-        """The nearest center of each row of `x`."""
+        """The index of the nearest center for each row of `x`, as an array of shape (N,)."""
         return for_each_row(nearest, self.centers, self._shape(), x)
 
     def nearest(self, x: Any, n: int = 1) -> tuple[Array, Array]:
@@ -187,6 +187,15 @@ def spherical_kmeans(
 
     With over 64 clusters in over 32 dimensions, the default start is by sweeps of Hartigan's rule.
     Those leave little to gain, and the default `tol` is then 1e-3 × (1 − mean cosine).
+
+    Returns:
+        A `KMeansFit`.
+
+    Example:
+        >>> x = [[1.0, 0.1], [2.0, -0.2], [0.1, 3.0], [-0.1, 3.0]]
+        >>> labels = vmf.spherical_kmeans(jax.random.key(0), x, 2).labels
+        >>> print(labels[0] == labels[1], labels[1] == labels[2])
+        True False
 
     References:
         Dhillon and Modha (2001), "Concept decompositions for large sparse text data using

@@ -92,6 +92,11 @@ class Mixture(Unconstrained[Weights]):
         weights: Of shape (..., K), not negative; they are scaled to sum to 1.
         means: Mean parameters of shape (..., K, D), inside the unit ball; or the components
             themselves, as a `VonMisesFisher` of batch shape (..., K).
+
+    Example:
+        >>> mixture = vmf.Mixture([3, 1], vmf.VonMisesFisher(jnp.eye(2), 10.0))
+        >>> print(mixture.weights, mixture.predict([[0.1, 2.0], [5.0, 1.0]]))
+        [0.75 0.25] [1 0]
     """
 
     if not TYPE_CHECKING:  # This is a property. As a field too, `dataclasses.asdict` finds it.
@@ -117,6 +122,9 @@ class Mixture(Unconstrained[Weights]):
         Args:
             logits: Of shape (..., K). One that is −∞, or 10⁸ below the largest, gives weight 0.
             components: Of batch shape (..., K).
+
+        Returns:
+            A mixture of batch shape (...).
         """
         if not isinstance(components, VonMisesFisher):
             raise TypeError(
@@ -171,14 +179,17 @@ class Mixture(Unconstrained[Weights]):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
+        """The shape (...) of the batch. It is () for a single mixture."""
         return self.components.batch_shape[:-1]
 
     @property
     def n_components(self) -> int:
+        """K, the number of components."""
         return self.components.batch_shape[-1]
 
     @property
     def dim(self) -> int:
+        """D, the length of the vectors."""
         return self.components.dim
 
     @property
@@ -190,39 +201,68 @@ class Mixture(Unconstrained[Weights]):
 
     @property
     def log_weights(self) -> Array:
-        """They keep their value and gradient where `weights` underflow."""
+        """The logarithms of the weights, of shape (..., K). They stay accurate below 1e-38."""
         return self._constrained.differentiable_log()
 
     @property
     def mean(self) -> Array:
-        """E[x], of shape (..., D)."""
+        """The mean E[x] of the whole mixture, of shape (..., D)."""
         return batch.mean(self._constrained, self.components._constrained).astype(
             self.components.dtype
         )
 
     @property
     def means(self) -> Array:
-        """The mean parameters, (..., K, D). They are shorter than 1; see `mean_directions`."""
+        """The components' means, of shape (..., K, D). Each is shorter than 1."""
         return self.components.mean
 
     @property
     def mean_directions(self) -> Array:
+        """The components' unit directions, of shape (..., K, D)."""
         return self.components.mean_direction
 
     @property
     def concentrations(self) -> Array:
+        """The components' κ, of shape (..., K)."""
         return self.components.concentration
 
     def log_prob(self, x: Any) -> Array:
-        """The log density at the direction of each row."""
+        """The log density log Σ w_k p_k(x), at the direction of each row.
+
+        Args:
+            x: Rows of length D. A single mixture takes any kind that `fit_mixture` does, and dense
+                rows may have leading axes. A batch takes dense rows whose leading axes broadcast
+                with it.
+
+        Returns:
+            One value for each row.
+        """
         return self._evaluate(log_prob, batch.log_prob, x)
 
     def responsibilities(self, x: Any) -> Array:
-        """The posterior over components for each row, of shape (..., K)."""
+        """The posterior probability of each component for each row, w_k p_k(x) / p(x).
+
+        Args:
+            x: Rows of length D. A single mixture takes any kind that `fit_mixture` does, and dense
+                rows may have leading axes. A batch takes dense rows whose leading axes broadcast
+                with it.
+
+        Returns:
+            K values for each row, which sum to 1.
+        """
         return self._evaluate(responsibilities, batch.responsibilities, x)
 
     def predict(self, x: Any) -> Array:
-        """The most probable component of each row; −1 for a bad row that is traced."""
+        """The most probable component of each row.
+
+        Args:
+            x: Rows of length D. A single mixture takes any kind that `fit_mixture` does, and dense
+                rows may have leading axes. A batch takes dense rows whose leading axes broadcast
+                with it.
+
+        Returns:
+            An integer for each row. A traced row that has no direction gets −1.
+        """
         return self._evaluate(predict, batch.predict, x)
 
     def statistics(self, x: Any, sample_weight: ArrayLike | None = None) -> "SufficientStatistics":
@@ -250,10 +290,17 @@ class Mixture(Unconstrained[Weights]):
         return several(self._constrained, q, points)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Draws of shape `sample_shape + batch_shape + (D,)`.
+        """Draws from the mixture.
 
-        Gradients reach the components. The choice among them is discrete, so the gradient
-        with respect to the weights is NaN.
+        Gradients reach the components. The choice among them is discrete, so the gradient in the
+        weights is NaN.
+
+        Args:
+            key: One JAX random key.
+            sample_shape: The number of draws for each member of the batch, or their shape.
+
+        Returns:
+            Unit vectors of shape `sample_shape + batch_shape + (D,)`.
         """
         _checks.check_key(key)
         return sample_with_labels(self, key, as_shape(sample_shape))[0]

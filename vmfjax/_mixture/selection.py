@@ -33,6 +33,7 @@ class Selection:
 
     @property
     def n_components(self) -> int:
+        """The K that was chosen."""
         return self.fit.mixture.n_components
 
 
@@ -56,6 +57,9 @@ def select_mixture(
             direction far more than it costs, and warns if that changes the choice.
         progress: Whether to show a progress bar over the candidates.
         options: Those of `fit_mixture`.
+
+    Returns:
+        A `Selection`, which holds the best fit and every candidate's score.
     """
     check_option("criterion", criterion, ("bic", "aic", "evidence"))
     if not np.iterable(candidates):

@@ -76,6 +76,19 @@ def em_step(
     A soft step is differentiable in `mixture`, `x` and `sample_weight`. A hard step is
     differentiable in the last two, with its assignments held fixed. When the step is a layer of a
     network, pass `max_concentration`: a component that is left with one row has no finite κ.
+
+    Args:
+        mixture: A single `Mixture`.
+        x: N rows of length D, of any kind that `fit_mixture` takes.
+
+    Returns:
+        The new `Mixture`. Each component's mean is the average of the rows, weighted by their
+        responsibilities under `mixture`.
+
+    Example:
+        >>> start = vmf.Mixture([1.0], vmf.VonMisesFisher([[1.0, 0.0]], 1.0))
+        >>> print(vmf.em_step(start, [[1.0, 0.0], [0.6, 0.8]]).means.round(2))
+        [[0.8 0.4]]
     """
     check_single(mixture)
     options = checked_options(

@@ -133,6 +133,9 @@ def load(path: str | os.PathLike[str]) -> Mixture:
 
     Raises:
         ValueError: If the file is truncated, damaged, foreign or from a newer release.
+
+    Returns:
+        The `Mixture`.
     """
     arrays = _read(path)
     if flaw := _flaw(*arrays):

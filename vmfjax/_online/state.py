@@ -71,7 +71,14 @@ def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
 
 
 def online_init(mixture: Mixture) -> OnlineState:
-    """Begin online EM from `mixture`, for example a fit of the first batch."""
+    """Begin online EM.
+
+    Args:
+        mixture: The first estimate, for example a fit of the first batch.
+
+    Returns:
+        An `OnlineState` that has seen no rows.
+    """
     check_single(mixture)
     state = resume_online(mixture if is_traced(mixture) else to_host(mixture), 0)
     return to_device(state, place_beside(mixture))
@@ -160,6 +167,9 @@ def online_step(
             batches; smaller values forget the start sooner, and above 0.5 still converge.
 
     The other options are those of `fit_mixture`.
+
+    Returns:
+        The new `OnlineState`.
 
     References:
         Cappé and Moulines (2009), "On-line expectation-maximization algorithm for latent

@@ -112,24 +112,50 @@ def _derivative(kappa: Array, order: int, dim: int) -> Array:
 
 @elementwise
 def phi(kappa: ArrayLike, dim: int) -> Array:
-    """Log-partition φ(κ) = log ∫ exp(κ m·x) dx over the sphere. Its derivative is `dphi`.
+    """The log-partition φ(κ) = log ∫ exp(κ m·x) dx, over the unit sphere.
 
-    φ(κ) = log I_{D/2−1}(κ) − (D/2 − 1) log κ + D/2 · log 2π.
+    It equals log I_ν(κ) − ν log κ + D/2 · log 2π with ν = D/2 − 1, but is computed with no Bessel
+    function. Its derivative is `dphi`.
 
     Args:
-        kappa: Concentration, in [0, ∞]. Outside, the result is NaN.
-        dim: D, the length of the vectors; a static integer of at least 2.
+        kappa: The concentration κ, in [0, ∞]. Outside that range the result is NaN.
+        dim: D, the length of the vectors. It is a static integer of at least 2.
+
+    Returns:
+        An array with the shape and dtype of `kappa`.
+
+    Example:
+        >>> print(f"{vmf.phi(1.0, 3):.4f}")  # For D = 3 it is log(4π sinh(κ)/κ).
+        2.6925
     """
     return _derivative(kappa, 0, dim)
 
 
 @elementwise
 def dphi(kappa: ArrayLike, dim: int) -> Array:
-    """φ′(κ) = I_{D/2}(κ) / I_{D/2−1}(κ): the length r of the mean. It inverts `dpsi`."""
+    """φ′(κ): the length r of the mean at the concentration `kappa`.
+
+    It is the ratio of Bessel functions I_{D/2}(κ) / I_{D/2−1}(κ), and it inverts `dpsi`.
+
+    Args:
+        kappa: The concentration κ, in [0, ∞]. Outside that range the result is NaN.
+        dim: D, the length of the vectors. It is a static integer of at least 2.
+
+    Returns:
+        An array in [0, 1], with the shape and dtype of `kappa`.
+    """
     return _derivative(kappa, 1, dim)
 
 
 @elementwise
 def d2phi(kappa: ArrayLike, dim: int) -> Array:
-    """φ″(κ) = 1/ψ″(r): the variance along the mean direction."""
+    """φ″(κ) = 1/ψ″(r): the variance of a draw along the mean direction.
+
+    Args:
+        kappa: The concentration κ, in [0, ∞]. Outside that range the result is NaN.
+        dim: D, the length of the vectors. It is a static integer of at least 2.
+
+    Returns:
+        An array with the shape and dtype of `kappa`.
+    """
     return _derivative(kappa, 2, dim)

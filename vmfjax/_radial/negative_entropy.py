@@ -129,15 +129,26 @@ def _evaluate(r: ArrayLike, order: int, dim: int, method: Method) -> Array:
 
 @elementwise
 def psi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
-    """Negative entropy of the vMF distribution whose mean has length `r`.
+    """The negative entropy ψ(r) of the distribution whose mean has length `r`.
 
-    ψ(r) = −log area(S^(D−1)) − (D−1)/2 · log(1 − r²) + ½ ∫₀^(r²) h. Its derivative is `dpsi`.
+    With h the solution of the residual ODE,
+
+        ψ(r) = −log area − (D − 1)/2 · log(1 − r²) + ½ ∫ h(u) du,   from u = 0 to r².
+
+    Its derivative is `dpsi`. It can be differentiated to any order, in either mode.
 
     Args:
-        r: Length of the mean parameter, in [0, 1]. Outside, the result is NaN.
-        dim: D, the length of the vectors; a static integer of at least 2.
-        method: "table" evaluates a cached series of the solution h of the residual ODE;
-            "ode" solves that ODE with Diffrax on each call.
+        r: The length of the mean, in [0, 1]. Outside that range the result is NaN.
+        dim: D, the length of the vectors. It is a static integer of at least 2.
+        method: "table" evaluates a stored series. "ode" solves the ODE with Diffrax on each call,
+            which is far slower.
+
+    Returns:
+        An array with the shape and dtype of `r`. It is +∞ at r = 1.
+
+    Example:
+        >>> print(f"{vmf.psi(0.0, 3):.4f}")  # The uniform law has the entropy log 4π.
+        -2.5310
 
     References:
         Nonnenmacher and Sahani (2024), arXiv:2404.07358.
@@ -147,17 +158,41 @@ def psi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
 
 @elementwise
 def dpsi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
-    """ψ′(r) = r((D−1)/(1 − r²) + h): the concentration κ whose mean has length `r`.
+    """ψ′(r): the concentration κ at which the mean has length `r`.
 
-    It inverts `dphi`, and its derivative is `d2psi`. Arguments are as for `psi`.
+    It is r ((D − 1)/(1 − r²) + h(r²)). It inverts `dphi`, and its derivative is `d2psi`. For the
+    length of a sample's mean, it is the maximum-likelihood estimate of κ.
+
+    Args:
+        r: The length of the mean, in [0, 1]. Outside that range the result is NaN.
+        dim: D, the length of the vectors. It is a static integer of at least 2.
+        method: "table" evaluates a stored series. "ode" solves the ODE with Diffrax on each call,
+            which is far slower.
+
+    Returns:
+        An array with the shape and dtype of `r`.
+
+    Example:
+        >>> kappa = vmf.dpsi(0.9, 3)
+        >>> print(f"{kappa:.2f} {vmf.dphi(kappa, 3):.2f}")
+        10.00 0.90
     """
     return _evaluate(r, 1, dim, method)
 
 
 @elementwise
 def d2psi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
-    """ψ″(r) = ψ′ / ((1 − r²)ψ′ − (D−1)r): the reciprocal variance along the mean.
+    """ψ″(r): the reciprocal of the variance along the mean.
 
-    Arguments are as for `psi`.
+    It is the Hessian relation ψ′ / ((1 − r²) ψ′ − (D − 1) r), in a form that does not cancel.
+
+    Args:
+        r: The length of the mean, in [0, 1]. Outside that range the result is NaN.
+        dim: D, the length of the vectors. It is a static integer of at least 2.
+        method: "table" evaluates a stored series. "ode" solves the ODE with Diffrax on each call,
+            which is far slower.
+
+    Returns:
+        An array with the shape and dtype of `r`.
     """
     return _evaluate(r, 2, dim, method)

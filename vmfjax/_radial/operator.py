@@ -41,6 +41,7 @@ class IdentityPlusRankOne:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape (..., D, D) that the dense matrices would have."""
         return (*self._vector.shape, self._vector.shape[-1])
 
     def _terms(self) -> tuple[Array, Array, Array]:
@@ -68,7 +69,7 @@ class IdentityPlusRankOne:
         return self.matvec(x) if x.ndim < 2 else jax.vmap(self.matvec, -2, -2)(x)
 
     def inverse(self) -> "IdentityPlusRankOne":
-        """The inverse, which has the same form."""
+        """The inverse, which is an `IdentityPlusRankOne` too."""
         return _for_each(_inverse, self._is_invertible(), self)
 
     def diagonal(self) -> Array:
@@ -76,11 +77,11 @@ class IdentityPlusRankOne:
         return _for_each(diagonal, self._is_finite(), self)
 
     def trace(self) -> Array:
-        """The sum of the eigenvalues."""
+        """The sum of the eigenvalues, of shape (...)."""
         return (self._along + (self.shape[-1] - 1) * self._across).astype(self.dtype)
 
     def logdet(self) -> Array:
-        """The logarithm of the determinant."""
+        """The logarithm of the determinant, of shape (...)."""
         return _for_each(_logdet, self._is_invertible(), self)
 
     def to_dense(self) -> Array:

@@ -47,7 +47,14 @@ def _negative_entropy(mean: Array) -> Array:
 
 
 def negative_entropy(mean: ArrayLike) -> Array:
-    """Ψ(μ) = ψ(‖μ‖), for μ in the unit ball. Its gradient is `mean_to_natural`."""
+    """The negative entropy Ψ(μ) = ψ(‖μ‖). Its gradient is `mean_to_natural`.
+
+    Args:
+        mean: Mean parameters μ of shape (..., D), in the unit ball. Outside it the result is NaN.
+
+    Returns:
+        An array of shape (...).
+    """
     mean = _vectors("mean", mean)
     return _negative_entropy(widen(mean))
 
@@ -62,7 +69,18 @@ def _to_natural(mean: Array) -> Array:
 
 
 def mean_to_natural(mean: ArrayLike) -> Array:
-    """η = ∇Ψ(μ) = ψ′(‖μ‖) μ/‖μ‖."""
+    """The natural parameter of a mean: η = ∇Ψ(μ) = ψ′(‖μ‖) μ/‖μ‖.
+
+    Args:
+        mean: Mean parameters μ of shape (..., D), in the unit ball. Outside it the result is NaN.
+
+    Returns:
+        An array of shape (..., D).
+
+    Example:
+        >>> print(vmf.mean_to_natural([0.0, 0.0, 0.9]).round(2))
+        [ 0.  0. 10.]
+    """
     mean = _vectors("mean", mean)
     return _to_natural(widen(mean)).astype(mean.dtype)
 
@@ -88,7 +106,14 @@ def _of_finite(f: Callable[[Array], Array], natural: Array) -> Array:
 
 
 def natural_to_mean(natural: ArrayLike) -> Array:
-    """μ = ∇Φ(η) = φ′(‖η‖) η/‖η‖."""
+    """The mean of a natural parameter: μ = ∇Φ(η) = φ′(‖η‖) η/‖η‖.
+
+    Args:
+        natural: Natural parameters η of shape (..., D).
+
+    Returns:
+        An array of shape (..., D), inside the unit ball.
+    """
     natural = _vectors("natural", natural)
     return _of_finite(_to_mean, widen(natural)).astype(natural.dtype)
 
@@ -110,7 +135,14 @@ def _log_partition(natural: Array) -> Array:
 
 
 def log_partition(natural: ArrayLike) -> Array:
-    """Φ(η) = φ(‖η‖) = log ∫ exp(η·x) dx. Its gradient is `natural_to_mean`."""
+    """The log-partition Φ(η) = φ(‖η‖) = log ∫ exp(η·x) dx. Its gradient is `natural_to_mean`.
+
+    Args:
+        natural: Natural parameters η of shape (..., D).
+
+    Returns:
+        An array of shape (...).
+    """
     natural = _vectors("natural", natural)
     return _of_finite(_log_partition, widen(natural))
 
@@ -152,9 +184,16 @@ def _bregman_divergence(a: Array, b: Array) -> Array:
 
 
 def bregman_divergence(a: ArrayLike, b: ArrayLike) -> Array:
-    """Ψ(a) − Ψ(b) − ∇Ψ(b)·(a − b) = KL(p_a ‖ p_b), for mean parameters inside the unit ball.
+    """Ψ(a) − Ψ(b) − ∇Ψ(b)·(a − b), which is KL(p_a ‖ p_b) for two mean parameters.
 
     It is never negative, and keeps its relative accuracy as `a` approaches `b`.
+
+    Args:
+        a: Mean parameters of shape (..., D), inside the unit ball.
+        b: Mean parameters whose shape broadcasts with that of `a`.
+
+    Returns:
+        An array of the broadcast shape (...).
     """
     a, b = floating(a, b)
     dim = vector_dim("a", a)
@@ -192,11 +231,31 @@ def _hessian(mean: Array, dtype: np.dtype) -> IdentityPlusRankOne:
 
 
 def hessian(mean: ArrayLike) -> IdentityPlusRankOne:
-    """∇²Ψ(μ), the Fisher information: eigenvalue ψ″ along μ and ψ′/r across it."""
+    """The Hessian ∇²Ψ(μ), which is the Fisher information in the mean parameter.
+
+    It has the eigenvalue ψ″(r) along μ, and ψ′(r)/r across it.
+
+    Args:
+        mean: Mean parameters μ of shape (..., D), in the unit ball. Outside it the result is NaN.
+
+    Returns:
+        An `IdentityPlusRankOne` of shape (..., D, D), which takes O(D) memory.
+    """
     mean = _vectors("mean", mean)
     return _hessian(widen(mean), mean.dtype)
 
 
 def variance_function(mean: ArrayLike) -> IdentityPlusRankOne:
-    """The covariance at mean μ, which is the inverse of `hessian`. Its trace is 1 − ‖μ‖²."""
+    """The covariance of the distribution with mean μ, which is the inverse of `hessian`.
+
+    Args:
+        mean: Mean parameters μ of shape (..., D), in the unit ball. Outside it the result is NaN.
+
+    Returns:
+        An `IdentityPlusRankOne` of shape (..., D, D), which takes O(D) memory.
+
+    Example:
+        >>> print(f"{vmf.variance_function([0.3, 0.0, 0.4]).trace():.2f}")  # It is 1 − ‖μ‖².
+        0.75
+    """
     return hessian(mean).inverse()

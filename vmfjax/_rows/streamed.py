@@ -141,6 +141,10 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
             pandas, Polars or Arrow column of vectors, or a table that has only that column; or
             dense or sparse batches, as a re-iterable or a function that returns an iterator.
         batch_size: Rows to read at once from a matrix. By default, about 8 million entries.
+
+    Returns:
+        An opaque object with `shape` and `dtype`, to pass as `x`. It cannot be used under
+        `jax.jit`.
     """
     if _holds_rows(source):
         batches = _slices(source, batch_size)

@@ -57,7 +57,8 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         lower_bounds_: The objective after each step.
         log_evidence_: The log evidence of the training rows; higher is better.
 
-    After `partial_fit`, the last five describe the last fit of the kept rows.
+    After `partial_fit`, the last five describe the last fit of the kept rows. `X` may also be a
+    column of vectors.
     """
 
     _CHANGING = "weights_", "means_", "mean_directions_", "concentrations_", "at_cap_", "labels_"
