@@ -56,6 +56,7 @@ FITS = {
     "tied": partial(vmf.fit_mixture, tied=True),
     "free": vmf.fit_mixture,
     "k-means": vmf.spherical_kmeans,
+    "fastest": partial(vmf.fit_mixture, tied=True, effort=0),
 }
 Labelled = tuple[Any, np.ndarray]
 
@@ -84,9 +85,9 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "news20": (lambda _: cluster.load("news20", 0), 20, ("tied",), 2),
     "minilm": (partial(embedded, "minilm", None), 20, ("tied",), 4),
     "minilm100": (partial(embedded, "minilm", None), 100, ("tied",), 3),
-    "minilm200": (partial(embedded, "minilm", None), 200, ("k-means", "free"), 1),
-    "classic3 words": (lambda _: cluster.load("classic3", 0), 200, ("k-means",), 3),
-    "many": (partial(planted, 64, (600,) * 66 + (15,) * 4, 200, 200), 70, ("tied",), 3),
+    "minilm100 free": (partial(embedded, "minilm", None), 100, ("free",), 1),
+    "classic3 words": (lambda _: cluster.load("classic3", 0), 500, ("k-means",), 2),
+    "many": (partial(planted, 64, (600,) * 66 + (15,) * 4, 200, 200), 70, ("tied", "fastest"), 3),
     "fashion": (partial(embedded, "fashion", 20_000), 10, ("k-means",), 3),
     "digits": (partial(cluster.load, "digits"), 10, ("tied", "free"), 8),
     "circle": (partial(planted, 2, uneven(4, 1000), 10, 500), 4, ("tied", "free"), 16),

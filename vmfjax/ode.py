@@ -199,7 +199,7 @@ def dpsi(
 
     The arguments and the result's shape are as for `psi`. The derivative in `r` is `d2psi`.
 
-    Example:
+    Examples:
         >>> from vmfjax import ode
         >>> kappa, slope = jax.value_and_grad(ode.dpsi, argnums=1)(0.5, 7.5)
         >>> print(f"{kappa:.3f} {slope:.3f}")

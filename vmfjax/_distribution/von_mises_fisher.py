@@ -54,7 +54,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         ValueError: For D < 2, a negative concentration, or a zero direction with κ > 0.
             Traced values cannot be checked, and give NaN.
 
-    Example:
+    Examples:
         >>> q = vmf.VonMisesFisher([0.0, 0.0, 1.0], 10.0)
         >>> x = q.sample(jax.random.key(0), 1000)
         >>> x.shape, q.log_prob(x).shape
@@ -181,7 +181,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         Returns:
             A distribution of batch shape (...).
 
-        Example:
+        Examples:
             >>> q = vmf.VonMisesFisher.from_unconstrained(jnp.zeros((128, 16)))
             >>> q.batch_shape, float(q.kl_to_uniform().sum())
             ((128,), 0.0)
@@ -220,7 +220,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         Returns:
             A distribution whose batch shape is that of the axes between the first and the last.
 
-        Example:
+        Examples:
             >>> print(vmf.VonMisesFisher.fit([[1.0, 0.0], [0.6, 0.8]]).mean.round(2))
             [0.8 0.4]
         """
@@ -456,7 +456,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         Returns:
             Angles in radians, of the broadcast shape.
 
-        Example:
+        Examples:
             >>> q = vmf.VonMisesFisher([0.0, 0.0, 1.0], 50.0)
             >>> print(f"{jnp.degrees(q.angle_quantile(0.95)):.1f}")
             19.9

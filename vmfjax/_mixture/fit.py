@@ -187,7 +187,7 @@ def fit_mixture(
     Returns:
         A `MixtureFit`.
 
-    Example:
+    Examples:
         >>> truth = vmf.Mixture([0.5, 0.5], vmf.VonMisesFisher(jnp.eye(2, 3), 50.0))
         >>> x = truth.sample(jax.random.key(0), 1000)
         >>> fit = vmf.fit_mixture(jax.random.key(1), x, 2)

@@ -191,7 +191,7 @@ def spherical_kmeans(
     Returns:
         A `KMeansFit`.
 
-    Example:
+    Examples:
         >>> x = [[1.0, 0.1], [2.0, -0.2], [0.1, 3.0], [-0.1, 3.0]]
         >>> labels = vmf.spherical_kmeans(jax.random.key(0), x, 2).labels
         >>> print(labels[0] == labels[1], labels[1] == labels[2])

@@ -93,10 +93,12 @@ class Mixture(Unconstrained[Weights]):
         means: Mean parameters of shape (..., K, D), inside the unit ball; or the components
             themselves, as a `VonMisesFisher` of batch shape (..., K).
 
-    Example:
+    Examples:
         >>> mixture = vmf.Mixture([3, 1], vmf.VonMisesFisher(jnp.eye(2), 10.0))
-        >>> print(mixture.weights, mixture.predict([[0.1, 2.0], [5.0, 1.0]]))
-        [0.75 0.25] [1 0]
+        >>> print(mixture.weights)
+        [0.75 0.25]
+        >>> print(mixture.predict([[0.1, 2.0], [5.0, 1.0]]))
+        [1 0]
     """
 
     if not TYPE_CHECKING:  # This is a property. As a field too, `dataclasses.asdict` finds it.

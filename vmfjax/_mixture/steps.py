@@ -85,7 +85,7 @@ def em_step(
         The new `Mixture`. Each component's mean is the average of the rows, weighted by their
         responsibilities under `mixture`.
 
-    Example:
+    Examples:
         >>> start = vmf.Mixture([1.0], vmf.VonMisesFisher([[1.0, 0.0]], 1.0))
         >>> print(vmf.em_step(start, [[1.0, 0.0], [0.6, 0.8]]).means.round(2))
         [[0.8 0.4]]

@@ -42,7 +42,7 @@ class SufficientStatistics:
         counts: The total weight of the rows, of shape (...).
         sums: Their weighted sum, of shape (..., D). The leading axes of the two broadcast.
 
-    Example:
+    Examples:
         >>> s = vmf.SufficientStatistics.of([[1.0, 0.0], [0.6, 0.8]])
         >>> prior = vmf.SufficientStatistics(2.0, [0.0, 0.0])
         >>> print((s + prior).means)

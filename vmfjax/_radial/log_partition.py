@@ -124,7 +124,7 @@ def phi(kappa: ArrayLike, dim: int) -> Array:
     Returns:
         An array with the shape and dtype of `kappa`.
 
-    Example:
+    Examples:
         >>> print(f"{vmf.phi(1.0, 3):.4f}")  # For D = 3 it is log(4π sinh(κ)/κ).
         2.6925
     """

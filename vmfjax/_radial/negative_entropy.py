@@ -146,7 +146,7 @@ def psi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
     Returns:
         An array with the shape and dtype of `r`. It is +∞ at r = 1.
 
-    Example:
+    Examples:
         >>> print(f"{vmf.psi(0.0, 3):.4f}")  # The uniform law has the entropy log 4π.
         -2.5310
 
@@ -172,7 +172,7 @@ def dpsi(r: ArrayLike, dim: int, *, method: Method = "table") -> Array:
     Returns:
         An array with the shape and dtype of `r`.
 
-    Example:
+    Examples:
         >>> kappa = vmf.dpsi(0.9, 3)
         >>> print(f"{kappa:.2f} {vmf.dphi(kappa, 3):.2f}")
         10.00 0.90

@@ -77,7 +77,7 @@ def mean_to_natural(mean: ArrayLike) -> Array:
     Returns:
         An array of shape (..., D).
 
-    Example:
+    Examples:
         >>> print(vmf.mean_to_natural([0.0, 0.0, 0.9]).round(2))
         [ 0.  0. 10.]
     """
@@ -254,7 +254,7 @@ def variance_function(mean: ArrayLike) -> IdentityPlusRankOne:
     Returns:
         An `IdentityPlusRankOne` of shape (..., D, D), which takes O(D) memory.
 
-    Example:
+    Examples:
         >>> print(f"{vmf.variance_function([0.3, 0.0, 0.4]).trace():.2f}")  # It is 1 − ‖μ‖².
         0.75
     """
