@@ -12,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, unit
+from vmfjax._em import tuning
 from vmfjax._em.starts.sweeps import _gain, _within_quota
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -77,6 +78,11 @@ def test_sweeps_beat_lloyds_steps_and_end_with_one():
     close(fit.history[-1], fit.similarity)
     assert len(np.unique(fit.labels)) == COUNT
     assert [kmeans(x, max_iter=n, tol=0).n_iter for n in (0, 1, 3)] == [0, 1, 3]
+
+
+def test_few_weighted_rows_among_many(monkeypatch):
+    monkeypatch.setattr(tuning, "BATCH_ROWS", 4)  # There are then more batches than such rows.
+    close(kmeans(X, sample_weight=np.arange(len(X)) % 12 == 0).similarity, 1, 1e-6)
 
 
 def test_fewer_distinct_rows_than_clusters():

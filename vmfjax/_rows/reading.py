@@ -117,9 +117,8 @@ def read(
             checks.check_some_weight(n_weighted or may_be_empty)
             shared_unit = float(units[counts > 0].max()) if n_weighted else 1.0
             weight, unit = weight * min(unit / shared_unit, 1.0), shared_unit
-            unit = max(
-                unit, float(np.finfo(rows.dtype).tiny)
-            )  # A unit of 0 means no weight at all.
+            # A unit of 0 would mean that there is no weight at all.
+            unit = max(unit, float(np.finfo(rows.dtype).tiny))
         weight = rows.placement.store(weight)
     if fitting:
         checks.check_count(count, rows.shape, n_weighted)

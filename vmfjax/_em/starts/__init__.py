@@ -59,9 +59,8 @@ def _search(
     # Many components that sweeps do not suit begin on random rows, since annealing would be slow.
     crowded = options.n_components > tuning.MANY_COMPONENTS * max(options.effort, 1)
     crowded &= data.rows.supports_centering  # Long sparse rows hardly resemble each other.
-    if (
-        crowded and data.dim > tuning.FEW_DIMENSIONS
-    ):  # A hard step takes one product in place of two.
+    if crowded and data.dim > tuning.FEW_DIMENSIONS:
+        # A hard step takes one product in place of two.
         trials = replace(trials, hard=True)
     if found is not None:
         return split_and_merge(data, fork(seed, 3), [found], trials, rounds, 0)

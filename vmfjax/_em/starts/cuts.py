@@ -72,9 +72,8 @@ def bisect(
             image -= dot(image, directions)[:, None] * directions
             return unit(image), xp.zeros(count, data.dtype)
 
-        if on_host(
-            sums
-        ):  # For long rows, the plane that is not needed would cost as much as the pass.
+        # For long rows, computing the plane that is not needed would cost as much as the pass.
+        if on_host(sums):
             axes, thresholds = central_plane() if by_distance else halfway_plane()
         else:
             axes, thresholds = select(by_distance, central_plane(), halfway_plane())

@@ -67,9 +67,8 @@ def _norms(sums: FloatKD) -> FloatK:
 def _gain(s: FloatN, c: FloatN, w: FloatN) -> FloatN:
     """(‖S + wx‖ − ‖S‖)/w, in a form that does not cancel. With −w, it is the loss of leaving."""
     xp = namespace(s)
-    return (2 * s * c + w) / xp.maximum(
-        xp.sqrt(xp.maximum(s * (s + 2 * w * c) + w * w, 0)) + s, 1e-30
-    )
+    new_length = xp.sqrt(xp.maximum(s * (s + 2 * w * c) + w * w, 0))
+    return (2 * s * c + w) / xp.maximum(new_length + s, 1e-30)
 
 
 def _best_other(
@@ -89,11 +88,8 @@ def _best_other(
     else:
         scores = xp.where(labels[:, None] == np.arange(len(bonus))[None], -np.inf, scores)
     best, top = argmax_and_max(scores)
-    return (
-        best.astype(np.int32),
-        top - prior[best] - bonus[best] * (1 if pull is None else pull),
-        to_own,
-    )
+    to_best = top - prior[best] - bonus[best] * (1 if pull is None else pull)
+    return best.astype(np.int32), to_best, to_own
 
 
 def _within_quota(targets: IntN, merits: FloatN, weight: FloatN, quotas: FloatK) -> BoolN:
@@ -118,8 +114,9 @@ def _transfer(x: Block, weight: FloatN, per_row: Any, like: FloatK) -> tuple[Flo
 def _visit(batch: Data, labels: IntN, state: "_State", temperature: Scalar, mixture: bool) -> Any:
     """Move one batch's rows. Returns their labels and cosines, and the change in the totals."""
     xp, w, (counts, sums) = batch.xp, batch.weight, state.totals
-    norms, typical = _norms(sums), batch.mass / xp.maximum((w > 0).sum(dtype=w.dtype), 1) + 1e-30
+    norms, typical = _norms(sums), batch.mass / (w > 0).sum(dtype=w.dtype)
     directions = transposed(sums * (1 / xp.maximum(norms, 1e-30))[:, None])
+    # This is what a row of the typical weight gains beyond its cosine by joining each cluster.
     bonus = state.sine2 / (2 * norms / typical + 1)
     prior = xp.zeros_like(bonus)
     if mixture:  # Its score is κ c + log(weight), and κ is about D c/(1 − c²).
@@ -163,13 +160,12 @@ def sweep(
     # Where rows are masked and not gathered, each batch costs a whole pass.
     n_batches = ceil_div(data.size, tuning.BATCH_ROWS) if data.rows.gathers else 0
     n_batches = max(n_batches, tuning.LEAST_BATCHES)
+    most, numbers = ceil_div(n_rows, n_batches), data.numbers()
+    n_batches = xp.minimum(n_batches, numbers[-1] + 1)  # No batch may be left without weight.
     # A random permutation would need a sort. This deals the rows out in turn, in runs that each
     # begin at a random batch, so that all batches have one size.
-    numbers = data.numbers()
-    batch_of = (
-        numbers + (derive(seed, numbers // n_batches) >> 1).astype(np.int32) % n_batches
-    ) % n_batches
-    most = ceil_div(n_rows, n_batches)
+    offsets = (derive(seed, numbers // n_batches) >> 1).astype(np.int32) % n_batches
+    batch_of = (numbers + offsets) % n_batches
 
     def step(state: _State) -> _State:
         weight = xp.where(batch_of == state.batch, data.weight, 0)
@@ -177,7 +173,7 @@ def sweep(
         labels, cosines, change = _visit(
             batch, state.labels.take(index, mode="clip"), state, temperature, mixture
         )
-        sine2 = xp.maximum(1 - dot(batch.weight, cosines**2) / (batch.mass + 1e-30), 0)
+        sine2 = xp.maximum(1 - dot(batch.weight, cosines**2) / batch.mass, 0)
         counts, sums = (new + old for new, old in zip(change, state.totals, strict=True))
         labels, cosines = set_at(state.labels, index, labels), set_at(state.cosines, index, cosines)
         return _State(state.batch + 1, labels, cosines, (counts, sums), sine2)
