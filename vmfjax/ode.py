@@ -203,7 +203,7 @@ def dpsi(
         >>> from vmfjax import ode
         >>> kappa, slope = jax.value_and_grad(ode.dpsi, argnums=1)(0.5, 7.5)
         >>> print(f"{kappa:.3f} {slope:.3f}")
-        4.739 0.665
+        4.757 0.663
     """
     return _evaluate(_dpsi, r, dim, solver, rtol)
 

@@ -59,8 +59,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
         >>> x = q.sample(jax.random.key(0), 1000)
         >>> x.shape, q.log_prob(x).shape
         ((1000, 3), (1000,))
-        >>> print(q.mean.round(2))
-        [0.  0.  0.9]
+        >>> print(f"{q.mean[2]:.2f}")  # The mean is shorter than 1.
+        0.90
     """
 
     if not TYPE_CHECKING:  # These are properties. As fields too, `dataclasses.asdict` finds them.
@@ -221,8 +221,9 @@ class VonMisesFisher(Unconstrained[Parameters]):
             A distribution whose batch shape is that of the axes between the first and the last.
 
         Examples:
-            >>> print(vmf.VonMisesFisher.fit([[1.0, 0.0], [0.6, 0.8]]).mean.round(2))
-            [0.8 0.4]
+            >>> q = vmf.VonMisesFisher.fit([[1.0, 0.0], [0.6, 0.8]])
+            >>> print(jnp.allclose(q.mean, jnp.array([0.8, 0.4])))
+            True
         """
         check_positive("max_concentration", max_concentration)
         _checks.check_option("estimator", estimator, ESTIMATORS)

@@ -87,8 +87,9 @@ def em_step(
 
     Examples:
         >>> start = vmf.Mixture([1.0], vmf.VonMisesFisher([[1.0, 0.0]], 1.0))
-        >>> print(vmf.em_step(start, [[1.0, 0.0], [0.6, 0.8]]).means.round(2))
-        [[0.8 0.4]]
+        >>> new = vmf.em_step(start, [[1.0, 0.0], [0.6, 0.8]])
+        >>> print(jnp.allclose(new.means, jnp.array([[0.8, 0.4]])))
+        True
     """
     check_single(mixture)
     options = checked_options(

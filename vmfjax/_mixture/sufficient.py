@@ -45,8 +45,8 @@ class SufficientStatistics:
     Examples:
         >>> s = vmf.SufficientStatistics.of([[1.0, 0.0], [0.6, 0.8]])
         >>> prior = vmf.SufficientStatistics(2.0, [0.0, 0.0])
-        >>> print((s + prior).means)
-        [0.4 0.2]
+        >>> print(jnp.allclose((s + prior).means, jnp.array([0.4, 0.2])))
+        True
     """
 
     counts: Array
