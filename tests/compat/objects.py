@@ -66,7 +66,7 @@ def facts(tree):
 
 def pickled(tree, release):
     stored = {"tree": tree, "half": eqx.partition(tree["fit"], False)[0]}
-    stored["shapes"] = jax.eval_shape(lambda: tree["fit"])
+    stored["shapes"] = pickle.dumps(jax.eval_shape(lambda: tree["fit"]))
     stored["protocol 0"] = pickle.dumps(tree["online"][0], 0)
     if release == "0.3":
         from vmfjax.optax import natural_gradient

@@ -101,10 +101,16 @@ def test_pickles(release, blank):
     fit = stored["tree"]["fit"]
     assert not jax.tree.leaves(stored["half"])
     same_mixture(eqx.combine(stored["half"], fit).mixture, fit.mixture, 0)
-    shapes = [jax.tree.map(lambda a: (a.shape, a.dtype), t) for t in (stored["shapes"], fit)]
-    assert jax.tree.leaves(shapes[0]) == jax.tree.leaves(shapes[1])
     states = pickle.loads(stored["protocol 0"]), stored["tree"]["online"][0]
     same_mixture(*(vmf.online_step(state, X).mixture for state in states), 0)
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read its later shapes.")
+def test_a_pickle_of_shapes(release):
+    stored = unpickled(release)
+    trees = pickle.loads(stored["shapes"]), stored["tree"]["fit"]
+    found, expected = ([(a.shape, a.dtype) for a in jax.tree.leaves(tree)] for tree in trees)
+    assert found == expected
 
 
 def test_training_goes_on(release):
