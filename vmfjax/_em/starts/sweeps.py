@@ -174,7 +174,9 @@ def sweep(
             batch, state.labels.take(index, mode="clip"), state, temperature, mixture
         )
         sine2 = xp.maximum(1 - dot(batch.weight, cosines**2) / batch.mass, 0)
-        counts, sums = (new + old for new, old in zip(change, state.totals, strict=True))
+        (counts, sums), (old_counts, old_sums) = change, state.totals
+        counts += old_counts
+        sums += old_sums  # On the host this reuses the change's memory.
         labels, cosines = set_at(state.labels, index, labels), set_at(state.cosines, index, cosines)
         return _State(state.batch + 1, labels, cosines, (counts, sums), sine2)
 

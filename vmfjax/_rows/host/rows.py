@@ -65,7 +65,10 @@ class HostRows(Rows):
     def _over_blocks(self, f: Callable[[Sequence[Any]], Any], width: int) -> list[Any]:
         (n_rows, dim), _, sparse = self.kind
         most_threads = max(_THREAD_SUMS // (width * dim), 2)
-        width = min(width, 8 if sparse else 64) if self.sums_by_label else width
+        if self.sums_by_label:
+            # Adding up the threads' sums can take longer than the pass itself.
+            most_threads = 1 if width * dim > self.whole.x.size else most_threads
+            width = min(width, 8 if sparse else 64)
         # An entry of a sparse matrix takes about as long as eight of a dense one.
         work = (self.whole.x.size * (8 if sparse else 1) + 32 * n_rows) * max(width, 8)
         most_threads = min(max(work // _THREAD_WORK, 1), most_threads)
