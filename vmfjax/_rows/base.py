@@ -135,7 +135,10 @@ class Rows(ABC):
     def sum_blocks(
         self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
     ) -> Any:
-        """Add up `kernel` over blocks. It must give 0 for a row of weight 0."""
+        """Add up `kernel` over blocks. It must give 0 for a row of weight 0.
+
+        The caller may overwrite the result.
+        """
 
     @abstractmethod
     def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:

@@ -89,7 +89,8 @@ class DrivenRows(Rows):
         if self._sent[0] is not weight:
             self._sent[:] = weight, self._send(weight)
         args = self.broadcast_from_first_process(shared), self._sent[1], self._send(per_row)
-        return to_host(_call(self.rows, "sum_blocks", (kernel,), args, width))
+        sums = to_host(_call(self.rows, "sum_blocks", (kernel,), args, width))
+        return jax.tree.map(np.array, sums)  # A view of a JAX array could not be overwritten.
 
     def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
         args = self.broadcast_from_first_process(shared), *self._send(per_row)
