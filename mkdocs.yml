@@ -28,7 +28,7 @@ plugins:
           options:
             allow_inspection: false
             docstring_section_style: list
-            filters: ["!^_", "!^tree_"]
+            filters: ["!^_", "!^tree_", "!^closed_form_kl$"]
             inherited_members: true
             members_order: source
             merge_init_into_class: true
