@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 from jax import Array
 
-from vmfjax._backend import custom_jvp, on_host
+from vmfjax._backend import custom_jvp, jit, on_host
 from vmfjax._radial.table import COMPLEMENTS, NODES, residual_at_nodes
 
 Name = Literal["residual", "mean", "natural"]
@@ -99,7 +99,13 @@ def evaluate(x: Array, name: Name, dim: int, order: int) -> Array:
     if on_host(x) and x.size <= 256:  # Then the number of calls counts, not of operations.
         angles = np.arccos(np.minimum(2.0 * np.asarray(x, float) - 1, 1))[..., None]
         return (np.cos(angles * np.arange(len(coefficients))) @ coefficients).astype(x.dtype)
-    return chebyshev_sum(coefficients.tolist(), x)
+    return _unrolled(x, name, dim, order)
+
+
+@partial(jit, static_argnums=(1, 2, 3))
+def _unrolled(x: Array, name: Name, dim: int, order: int) -> Array:
+    """The series as up to 200 operations. The `jit` lets a program trace them only once."""
+    return chebyshev_sum(_coefficients(name, dim, order, x.dtype).tolist(), x)
 
 
 @evaluate.defjvp
