@@ -105,7 +105,7 @@ def infinite_where(where: Array, x: Array) -> Array:
     return _mark(np.inf, np.inf, aligned(where, x), x)
 
 
-def nan_gradient(x: T, source: Any, where: Any = True, slope: float = np.nan) -> T:
+def nan_gradient(x: T, source: Any, where: Any = True) -> T:
     """The pytree `x`. Its derivative in the pytree `source` is NaN, and not a silent zero.
 
     If `where` is an array, its axes lead in all the leaves, and each member depends on its own part
@@ -116,7 +116,7 @@ def nan_gradient(x: T, source: Any, where: Any = True, slope: float = np.nan) ->
     def marked(zero: Array) -> Array:
         # Entries are marked before they are summed in either mode, since a sum might cancel.
         mask = aligned(where, zero)
-        return _mark(None, slope, mask, jnp.where(mask, zero, 0))
+        return _mark(None, np.nan, mask, jnp.where(mask, zero, 0))
 
     leaves = [a for a in jax.tree.leaves(source) if is_traced(a) and _is_real(a)]
     if not leaves:
@@ -136,11 +136,11 @@ def _is_real(x: Array) -> bool:
     return jnp.issubdtype(x.dtype, jnp.floating)
 
 
-def memberwise(regular: Array, f: Callable[..., T], *inputs: Any, slope: float = np.nan) -> T:
+def memberwise(regular: Array, f: Callable[..., T], *inputs: Any) -> T:
     """`f(*inputs)` for a batch in which some members may have no finite derivative.
 
     The batch axes are those of `regular`, and lead in every leaf of the inputs and of the result.
-    A member that is not regular keeps its value. Its derivative is `slope` if the loss uses it, and
+    A member that is not regular keeps its value. Its derivative is NaN if the loss uses it, and
     0 if not.
     """
 
@@ -148,4 +148,4 @@ def memberwise(regular: Array, f: Callable[..., T], *inputs: Any, slope: float =
         # A select, unlike a product, lets no NaN through in either mode.
         return jax.tree.map(lambda a: jnp.where(aligned(regular, a), a, lax.stop_gradient(a)), tree)
 
-    return nan_gradient(detached(f(*detached(inputs))), inputs, ~regular, slope)
+    return nan_gradient(detached(f(*detached(inputs))), inputs, ~regular)

@@ -1,7 +1,11 @@
 """Natural-gradient steps for a distribution and for a mixture.
 
 The natural gradient in μ is ∂L/∂η, and in η it is ∂L/∂μ. Either lies in the plane of the mean
-direction and one other axis, so each step is worked out on two coordinates.
+direction m and one other axis, so each step is worked out on two coordinates: along m and across.
+
+A step has three parts. `_slope` reads ∂L/∂η from the gradient in the leaves. `_mean_path` or
+`_natural_path` gives the straight line of the whole step. `_share_within` finds how far along that
+line the limit on the KL divergence lets it go.
 """
 
 from collections.abc import Callable
@@ -39,7 +43,7 @@ class _Slope(NamedTuple):
 
 
 def _slope(q: VonMisesFisher, gradient: VonMisesFisher) -> _Slope:
-    """From the gradient in the leaves, of which η = factor × vector + shift."""
+    """∂L/∂η, by the chain rule from the gradient in the leaves: η = factor × vector + shift."""
     (m, kappa, _), (vector, factor, shift) = q._constrained, map(widen, q._leaves)
     by_vector, by_factor, by_shift = (a.astype(m.dtype) for a in gradient._leaves)
     shifted, length = (shift != 0).any(axis=-1), dot(vector, m)
@@ -75,11 +79,12 @@ def _heading(along: Array, across: Array) -> tuple[Array, Array, Array]:
     return -along / divisor, -across / divisor, size
 
 
-# A path takes a share of the whole step to a point in the plane, whose direction counts, and a κ.
+# A path maps a share of the whole step to the new direction, as a point in the plane, and its κ.
 Path = Callable[[Array], tuple[Pair, Array]]
 
 
 def _mean_path(kappa: Array, slope: _Slope, rate: Array, cap: Array, dim: int) -> Path:
+    """The line μ − rate × ∂L/∂η. It carries c = 1 − r² along, which r alone would round away."""
     r, c = mean_length(kappa, dim), moments(kappa, dim).c
     a, b, size = _heading(slope.along, slope.across)
     length, outward = jnp.minimum(rate * size, 4), r * a
@@ -91,14 +96,15 @@ def _mean_path(kappa: Array, slope: _Slope, rate: Array, cap: Array, dim: int) -
 
     def path(share: Array) -> tuple[Pair, Array]:
         t = share * length
-        point, spread = (r + t * a, t * b), c - t * (2 * outward + t)
-        return point, capped_dpsi(jnp.hypot(*point), spread, dim, cap)
+        point, new_c = (r + t * a, t * b), c - t * (2 * outward + t)
+        return point, capped_dpsi(jnp.hypot(*point), new_c, dim, cap)
 
     return path
 
 
 def _natural_path(kappa: Array, slope: _Slope, rate: Array, cap: Array, dim: int) -> Path:
-    _, across, along = moments(kappa, dim)  # The variances, which take ∂L/∂η to ∂L/∂μ.
+    """The line η − rate × ∂L/∂μ, where ∂L/∂μ is ∂L/∂η over the variance along each axis."""
+    _, across, along = moments(kappa, dim)
     a, b, size = _heading(slope.along * jnp.minimum(across / along, cap), slope.across)
     length = jnp.minimum(rate * size / across, 2 * cap)
 
@@ -121,10 +127,10 @@ def _moved(
     q: Parameters, slope: _Slope, rate: Array, coordinates: Coordinates, max_kl: Any
 ) -> tuple[Parameters, Array]:
     """The new parameters, and KL(old ‖ new)."""
-    cap = jnp.maximum(q.kappa, (q.dim - 1) / rounding_variance(q.kappa.dtype))  # As in a fit.
-    path = (_mean_path if coordinates == "mean" else _natural_path)(
-        q.kappa, slope, rate, cap, q.dim
-    )
+    # As in a fit, κ does not grow beyond what the precision of a direction can resolve.
+    cap = jnp.maximum(q.kappa, (q.dim - 1) / rounding_variance(q.kappa.dtype))
+    make_path = _mean_path if coordinates == "mean" else _natural_path
+    path = make_path(q.kappa, slope, rate, cap, q.dim)
     share = _share_within(
         max_kl, lambda share: _divergences(q.kappa, *path(share), q.dim).max(axis=0), q.kappa
     )
@@ -143,6 +149,7 @@ def _rate(rate: Any, like: Array) -> Array:
 def step_distribution(
     q: VonMisesFisher, gradient: VonMisesFisher, rate: Any, coordinates: Coordinates, max_kl: Any
 ) -> VonMisesFisher:
+    """One step for each member of the batch, each within its own `max_kl`."""
     old = q._constrained
     new, _ = _moved(old, _slope(q, gradient), _rate(rate, old.kappa), coordinates, max_kl)
     return VonMisesFisher.tree_unflatten(q.dtype, new)
@@ -166,7 +173,10 @@ def _reweighted(old: Weights, logits: Callable[[Array], Array], max_kl: Any) -> 
 
 
 def _rates_in_simplex(weights: Array, slope: Array, rate: Array) -> Array:
-    """A weight that would fall below 0 is halved, and those that grow share what was given up."""
+    """A rate for each weight, so that the weights stay positive and keep their sum.
+
+    A weight that would fall below 0 is halved, and those that grow share what was given up.
+    """
     beyond = rate * slope > weights * (1 + float(np.finfo(slope.dtype).eps) ** 0.5)
     rates = jnp.where(beyond, weights / 2 / jnp.where(beyond, slope, 1), rate)
     given = jnp.sum(rates * jnp.maximum(slope, 0), axis=-1, keepdims=True)
@@ -200,7 +210,8 @@ def step_mixture(
         new, share = _reweighted(old, straight, half)
         components, _ = move(share * rates, new.plain)
     else:
-        # The joint law's natural parameter for a component is log w − Φ(η), whence the divergence.
+        # The joint law's natural parameter for a component is log w − Φ(η). A straight step in
+        # that changes log w by the gradient's term, and by the divergence of the component's step.
         components, divergence = move(rate, weights)
         change = jnp.clip(divergence - rate * by_logits / weights, -_WIDEST_GAP, _WIDEST_GAP)
         new, _ = _reweighted(old, lambda share: old.log + share * change, half)

@@ -1,10 +1,7 @@
 """The negative entropy ψ and its derivatives, solved by Diffrax in any real dimension.
 
-With u = r² and c = 1 − u, the residual h is defined by ψ′ = r ((D − 1)/c + h). It solves the ODE of
-`vector_field`, and the other two functions follow from it:
-
-    ψ″ = ((D − 1)/(c h) + 1) / c
-    ψ  = −log area − (D − 1)/2 · log c + ½ ∫₀ᵘ h
+The residual h solves the ODE of `vector_field`, and ψ, ψ′ and ψ″ are closed forms in h and its
+integral. The manual's page on numerical methods gives them.
 
 Here D is any real number of at least 2. It may be an array, and may be traced and differentiated.
 For a fixed integer D, `vmfjax.psi` and its relatives give the same values far faster, from a table.

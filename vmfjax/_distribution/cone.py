@@ -15,17 +15,20 @@ from vmfjax._backend import is_traced, to_host, while_loop
 from vmfjax._distribution import estimation
 from vmfjax._masking import nan_unless, stand_in
 
-_WIDEST = 80.0  # Of log F. Its exponential is finite in float32.
+_WIDEST = 80.0  # The largest |log F| that is searched. Its exponential is finite in float32.
 
 
 def _log_density(t: Array, n: Array, a: float) -> Array:
-    """Of t = log F with 2a and 2a(n − 1) degrees of freedom, less that at its mode, t = 0."""
+    """The log density of t = log F, minus its value at the mode t = 0.
+
+    F has 2a and 2a(n − 1) degrees of freedom.
+    """
     near = jnp.minimum(t, _WIDEST)
     return a * (t - n * (jnp.log1p(jnp.expm1(near) / n) + (t - near)))
 
 
 def _log_tail(t: Array, side: Any, n: Array, a: float) -> Array:
-    """The integral of that density from `t` away from the mode, by a double-exponential rule."""
+    """The log of that density's integral from `t` outward, by a double-exponential rule."""
     u, step = np.linspace(-3.6, 9, 400 if t.dtype == np.float64 else 160, retstep=True)
     nodes = np.exp(u - np.exp(-u))
     nodes, weights = (v.astype(t.dtype) for v in (nodes, step * nodes * (1 + np.exp(-u))))
@@ -36,9 +39,10 @@ def _log_tail(t: Array, side: Any, n: Array, a: float) -> Array:
 
 
 def log_f_quantile(p: Array, n: Array, dim: int) -> Array:
-    """Of F with D − 1 and (D − 1)(n − 1) degrees of freedom, for scalars.
+    """The log of the p-quantile of F with D − 1 and (D − 1)(n − 1) degrees of freedom.
 
-    JAX has none, and its `betainc` loses all digits in float32 at the sizes that occur here.
+    The arguments are scalars. JAX has no such function, and its `betainc` loses all digits in
+    float32 at the sizes that occur here.
     """
     a, zero = (dim - 1) / 2, jnp.zeros_like(p)
     below, above = jax.vmap(lambda side: _log_tail(zero, side, n, a))(np.array([-1, 1], p.dtype))
@@ -86,9 +90,9 @@ def confidence_cone(
     """The rows' mean direction, and the half-angle of a cone about it that covers the true one.
 
     With n rows whose sum has length R, and F the p-quantile of the F distribution with D − 1 and
-    (D − 1)(n − 1) degrees of freedom, sin² α = F (n² − R²) / ((n − 1) R²). On the globe it is
-    close to Fisher's α95. α is in radians. It is π where that exceeds 1, as for rows that cancel,
-    and for n ≤ 1.
+    (D − 1)(n − 1) degrees of freedom, sin² α = F (n² − R²) / ((n − 1) R²). This is Hotelling's
+    test in the tangent space. The half-angle α is in radians. It is π where the right side exceeds
+    1, as for rows that cancel, and for n ≤ 1.
 
     Args:
         x: Dense rows of shape (N, ..., D); they are normalized.

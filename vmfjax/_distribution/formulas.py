@@ -17,7 +17,7 @@ from vmfjax._arrays import dot, unit_or_stand_in
 from vmfjax._backend import HIGHEST
 from vmfjax._distribution import sampling
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._masking import infinite_where, memberwise, nan_unless, stand_in, zero_valued
+from vmfjax._masking import aligned, infinite_where, memberwise, nan_unless, stand_in, zero_valued
 from vmfjax._radial import log_partition as radial
 from vmfjax._radial import operator
 from vmfjax._radial.negative_entropy import Pair, log_area
@@ -201,9 +201,8 @@ def _scores(q: Parameters, x: Array) -> Array:
 
 def _both(rows: Array, members: Array) -> Array:
     """For every row and every member, whether both are true."""
-    return jnp.expand_dims(rows, range(-members.ndim, 0)) & jnp.expand_dims(
-        members, range(rows.ndim)
-    )
+    members = jnp.expand_dims(members, range(rows.ndim))
+    return aligned(rows, members) & members
 
 
 @jax.jit

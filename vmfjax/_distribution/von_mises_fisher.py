@@ -306,8 +306,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
     ) -> tuple[Array, Array]:
         """The draws of `sample`, and their log densities.
 
-        The densities are those of the draws before they were rounded, so they are accurate at any
-        κ.
+        The densities are computed before the draws are rounded, so they are accurate at any κ.
 
         Args:
             key: One JAX random key.

@@ -16,6 +16,7 @@ from vmfjax._types import FloatKD, FloatN, IntN
 
 
 def soft_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
+    """A block's sums in a soft E-step, with each row measured from its nearest center."""
     located = form.centers.locate(x)
     scores = form.scores_at(x, located.distances)
     responsibilities, row_sums, log_density = softmax_terms(scores, form.factors, floored=True)
@@ -27,6 +28,7 @@ def soft_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
 
 
 def hard_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
+    """A block's sums in a hard E-step, with each row measured from its own cluster's origin."""
     labels, best = argmax_and_max(form.scores(x))
     sums = Sums.of(x.centered(form.origins, labels), labels, weight, len(form.slopes), True)
     return sums._replace(objective=(weight * best).sum())

@@ -13,7 +13,7 @@ from vmfjax._rows.host.rows import HostRows, gathered
 
 
 class Reservoir:
-    """It holds unit rows, dense or CSR. Those admitted since the last `trim` come on top."""
+    """A sample of unit rows, dense or CSR. Between calls of `trim` it may exceed its capacity."""
 
     def __init__(self, seed: Any) -> None:
         self.floor = 0.0  # The highest priority that was turned away.
@@ -24,6 +24,7 @@ class Reservoir:
         return self._size
 
     def offer(self, x: Any, weight: np.ndarray) -> None:
+        """Admit the rows whose priority reaches the floor."""
         priority = weight / (1 - self._rng.random(len(weight)))
         if len(index := np.flatnonzero(priority >= self.floor)):
             self._parts.append((x[index], weight[index], priority[index]))
@@ -40,7 +41,7 @@ class Reservoir:
         kept, self.floor = priority > self.floor, factor * self.floor
         x, held = parts[0], parts[0].shape[0]
         if kept.sum() == held < len(kept) and all(isinstance(part, np.ndarray) for part in parts):
-            # A full one is not copied: new rows take the places of those that leave.
+            # A full sample is not copied: new rows take the places of those that leave.
             order, x, new = np.arange(held), np.require(x, requirements="W"), kept[held:]
             order[~kept[:held]] = held + np.flatnonzero(new)
             x[~kept[:held]] = np.concatenate(parts[1:])[new]

@@ -160,13 +160,13 @@ def online_step(
 ) -> OnlineState:
     """Update with one batch, for data that is seen once and in no particular order.
 
+    The options that are not listed here are those of `fit_mixture`.
+
     Args:
         state: From `online_init` or the previous step.
         x: A batch of rows. If all their weights are 0, the state is returned as it was.
         decay: The t-th of equal batches moves the statistics by t^(−decay). 1 averages all
             batches; smaller values forget the start sooner, and above 0.5 still converge.
-
-    The other options are those of `fit_mixture`.
 
     Returns:
         The new `OnlineState`.

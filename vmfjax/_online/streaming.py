@@ -1,7 +1,8 @@
 """A fit to rows that arrive in batches of any size: online EM, and refits of a sample of them.
 
 A batch costs one E-step. The M-step would cost more than that, so it waits until the new rows
-have a share that is worth it. Stored estimators hold these objects.
+are a large enough share of all. Pickled estimators hold these objects, so their attributes must
+keep their names.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, s
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import gathered
 
-Start = Callable[[Any], Any]  # The `init` for a fit of these unit rows.
+Start = Callable[[Any], Any]  # Given unit rows, it returns the `init` for their fit.
 
 
 class StreamingEM:
@@ -44,10 +45,11 @@ class StreamingEM:
         # The weight in `state`, and that of the rows since. To make old rows fade, the weights of
         # new ones are multiplied by a boost.
         self._old, self._new = self.total_weight, 0.0
-        self._accumulator: Any = None  # The statistics of the rows since.
+        self._accumulator: Any = None  # The statistics of the rows since the last M-step.
         self._kept, self._capacity = Reservoir(key), tuning.KEPT_ROWS
+        # The share of the weight that comes from an earlier fit, whose rows were not kept.
         self._unseen_share = float(state is not None)
-        self._n_fitted, self._scatter = 0, 0.0  # At the last refit.
+        self._n_fitted, self._scatter = 0, 0.0  # `n_rows` and the scatter at the last refit.
         self._left_idle = np.zeros(self.n_components, bool)
 
     def learn(self, x: Any, weight: np.ndarray, decay: float, start: Start) -> None:
@@ -78,6 +80,7 @@ class StreamingEM:
         return self._seen(x).run(absorb, self.state, new, rate, self.options)[0]
 
     def _share(self) -> float:
+        """The share of the weight that has arrived since the last M-step."""
         return self._new / (self._old + self._new)
 
     def _is_time_to_advance(self) -> bool:
@@ -94,12 +97,14 @@ class StreamingEM:
         return Accumulator(data, online_scorer(data, self.state, self.options), self.options.hard)
 
     def _sample(self, total: float) -> Input:
+        """The kept rows, with weights that sum to `total`."""
         rows, weight = self._kept.sample()
         weight = weight / weight.max()
         given = None if weight.min() > 1 - 1e-9 else weight.astype(rows.dtype)
         return Input(rows, given, total / weight.sum(), None)
 
     def _advance(self, x: Any, start: Start) -> None:
+        """Take the M-step and trim the kept rows. Then refit or revive components, if it is due."""
         if first := self.state is None:
             self._refit(self._sample(self.total_weight), start)
         self.state, self._accumulator = self.current(x), None
@@ -120,20 +125,19 @@ class StreamingEM:
             self._left_idle = self._idle()
 
     def _idle(self) -> Any:
+        """Which components have lost nearly all their rows."""
         n_rows = max(self.total_weight, self.n_rows)
         return statistics_of(self.state).weights * n_rows < COLLAPSED_ROWS
 
     def _is_due(self) -> bool:
         """Whether the kept rows have grown enough for a refit, or have changed."""
         fitted, stats = self._n_fitted, statistics_of(self.state)
-        news, least = (
-            self.n_rows - fitted,
-            max(tuning.LEAST_GROWTH * len(self._kept), self.n_components),
-        )
-        if self._unseen_share > tuning.UNSEEN_SHARE or news < least:
+        n_new = self.n_rows - fitted
+        least = max(tuning.LEAST_GROWTH * len(self._kept), self.n_components)
+        if self._unseen_share > tuning.UNSEEN_SHARE or n_new < least:
             return False
         growth = min((fitted / (tuning.MANY_KEPT * self._capacity)) ** 2, tuning.MOST_GROWTH)
-        if fitted < self._capacity and news >= growth * fitted:
+        if fitted < self._capacity and n_new >= growth * fitted:
             return True
         within, mean = stats.scatter.sum(), stats.sums.sum(axis=0)
         explained = min(1 - mean @ mean - within, within)
@@ -142,6 +146,7 @@ class StreamingEM:
         return bool(within - self._scatter > max(tuning.STALE * explained, noise))
 
     def _refit(self, given: Input, start: Start) -> None:
+        """Fit the kept rows afresh, and adopt that fit if it beats the present state."""
         rows: Any = given.rows
         init = start(rows.whole.x)
         spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.

@@ -1,12 +1,8 @@
 """The residual ODE, solved with Diffrax.
 
 With u = r² and c = 1 − u, the residual h(u) is defined by ψ′ = r((D−1)/c + h). It falls from
-1 to 1/2, and in s = logit u it obeys
-
-    dh/ds = ½((D−1)/c · (1/h − 1 − u) + 1 − c h).
-
-The equation is stiff because it attracts: errors decay at a rate of (D−1)(1 + eˢ)/2 or more.
-So each target gets its own short explicit solve, from a guess that is forgotten on the way.
+1 to 1/2. `docs/mathematics.md` gives its ODE in the time s = logit u, and explains why each point
+can have a short explicit solve of its own, which starts from a rough guess.
 """
 
 from collections.abc import Callable

@@ -61,7 +61,7 @@ def from_every_process(values: Any, several: bool) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """How a value for each row is laid out. Here in order; a mesh pads and variances them."""
+    """The layout of an array with a value for each row. A mesh would pad and shard it."""
 
     counts: tuple[int, ...]  # The rows that each process supplied.
 

@@ -19,19 +19,21 @@ from vmfjax._rows.csr import is_sparse
 
 
 def key_from(random_state: Any) -> Any:
+    """A raw JAX key, drawn from scikit-learn's `random_state`."""
     return np.array([0, check_random_state(random_state).randint(2**31 - 1)], np.uint32)
 
 
 def precision_of(x: Any) -> AbstractContextManager[Any]:
+    """A context in which JAX computes in the precision of `x`, as scikit-learn would."""
     return jax.enable_x64(x.dtype == np.float64)
 
 
 def _without_columns(X: Any, fitting: bool) -> Any:
-    """The matrix for a column of vectors, and a hint for a column of numbers."""
+    """Turn a column of vectors into a matrix. For a column of numbers, raise with a hint."""
     _checks.check_not_records("X", X)
     shape: Any = getattr(X, "shape", ())
     if len(shape) > 1 and shape[1] != 1:
-        return X  # As it is, so that a data frame's names are kept.
+        return X  # It is not converted, so that a data frame keeps its column names.
     rows = X if is_sparse(X) else _checks.as_numbers("X", X)
     numbers = rows.size and rows.dtype.kind in "biuf"
     if numbers and (rows.ndim == 1 or (rows.shape[1:] == (1,) and fitting)):
@@ -89,7 +91,7 @@ class Estimator(base.BaseEstimator):
         validation.check_is_fitted(self)
 
     def _called_init(self, X: Any, random_state: Any) -> np.ndarray:
-        """As `KMeans` calls it."""
+        """The centers from a callable `init`, which gets the arguments that `KMeans` gives it."""
         count = self._options().n_components
         centers = self.init(X, count, random_state=random_state)
         centers = centers.toarray() if is_sparse(centers) else _checks.as_numbers("init", centers)

@@ -25,10 +25,12 @@ from vmfjax._radial.negative_entropy import Pair
 
 
 class _Center(NamedTuple):
+    """An angle near the median, against which the density is measured."""
+
     theta: Array
-    slope: Array  # Of log f.
-    inner: Array  # ∫ f / f(center), over smaller angles
-    total: Array  # and over all.
+    slope: Array  # The derivative of log f there.
+    inner: Array  # The integral of f / f(theta) over smaller angles.
+    total: Array  # The same integral over all angles.
 
 
 def _latitude(theta: Array) -> Latitude:
@@ -45,10 +47,12 @@ def _inside(theta: Array) -> Array:
 
 @partial(jax.jit, static_argnums=1)
 def _center(kappa: Array, dim: int) -> _Center:
-    n = dim - 5 / 3  # With D − 2, this is the mode. The median of χ² is 2/3 below its mean.
+    # With n = D − 2, theta would be the mode. At a large κ, κθ² is χ² with D − 1 degrees of
+    # freedom, whose median is about 2/3 less than that. So this n gives nearly the median.
+    n = dim - 5 / 3
     scale = n / 2 + jnp.hypot(n / 2, kappa)
     theta = head(jnp.arctan2(jnp.sqrt(n / scale), kappa / scale))
-    theta = jnp.minimum(theta, 3216 / 2048)  # The last such number below π/2.
+    theta = jnp.minimum(theta, 3216 / 2048)  # This is π/2, to the 12 bits of `head`.
     sides = jax.vmap(lambda inward: mills_ratio(theta, inward, kappa, dim))
     inner, outer = sides(np.array([True, False]))
     return _Center(theta, log_density_slope(theta, kappa, dim), inner, inner + outer)
@@ -63,6 +67,7 @@ def _log1p_less_linear(x: Array, one_plus_x: Array) -> Array:
 
 
 def _log_density(theta: Array, center: _Center, kappa: Array, dim: int) -> Array:
+    """log f, expanded about the center so that its large terms have already cancelled."""
     offset, sin, cos = theta - center.theta, jnp.sin(center.theta), jnp.cos(center.theta)
     sine, versine = jnp.sin(offset), 2 * jnp.sin(offset / 2) ** 2
     value = center.slope * sine - (kappa * cos + (dim - 2)) * versine
@@ -94,6 +99,7 @@ def _drift(theta: Array, kappa: Array, dim: int) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _probability(theta: Array, kappa: Array, dim: int, upper: bool) -> Array:
+    """Either tail. The one that leads away from the center is integrated; the other is the rest."""
     center, angle = _center(kappa, dim), _inside(theta)
     inward = angle < center.theta
     log_mills = jnp.log(mills_ratio(angle, inward, kappa, dim))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from vmfjax._backend import vary_like
 
-Extended = tuple[Array, Array]
+Extended = tuple[Array, Array]  # A head and a remainder, which stand for their sum.
 
 
 def head(x: Array) -> Array:
@@ -33,6 +33,7 @@ def _split_constant(x: np.ndarray) -> np.ndarray:
 
 
 def _multiply_add(a: Extended, b: Extended, c: Extended | None = None) -> Extended:
+    """a × b + c. The product of the two heads is exact, and the other products are small."""
     exact, rest = a[0] * b[0], a[0] * b[1] + a[1] * (b[0] + b[1])
     if c is None:
         high = head(exact + rest)

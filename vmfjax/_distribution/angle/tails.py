@@ -18,7 +18,7 @@ def chords(theta: Array) -> tuple[Array, Array]:
 def mills_ratio(theta: Array, inward: Array, kappa: Array, dim: int) -> Array:
     """∫ f(t) dt / f(θ), over [0, θ] where `inward` and else over [θ, π].
 
-    That must be the side away from the bulk. The variable of integration is p = tan(|t − θ|/4): it
+    That side must not hold the median. The variable of integration is p = tan(|t − θ|/4): it
     makes sines rational, and the integrand has no singularity at the poles.
     """
     cutoff, count = (30.0, 64) if kappa.dtype == jnp.float64 else (15.0, 24)

@@ -2,6 +2,9 @@
 
 A draw is made with no derivatives. Its tangent is then a vector field on the sphere that
 carries the density along with the parameters, which makes the gradient unbiased.
+
+A draw is x = w m + √(1 − w²) v. Its cosine w comes from `latitude`, and v is a uniform unit vector
+across the mean direction m. `_draw` computes that, and `_attach` gives it its derivatives.
 """
 
 from functools import partial
@@ -23,7 +26,7 @@ from vmfjax._masking import zero_valued
 
 class _Draw(NamedTuple):
     x: Array
-    offset: Array  # x − m, with full relative accuracy at large κ
+    offset: Array  # This is x − m, which keeps its relative accuracy at a large κ.
     latitude: Latitude
 
 
@@ -45,10 +48,10 @@ def _mirror(m: Array) -> tuple[Array, Array]:
 
 
 def _normals(streams: Streams, dim: int, dtype: np.dtype) -> Array:
-    """A zero and D − 1 normal draws up to scale, by Box and Muller. None of those is zero."""
+    """A zero, then D − 1 nonzero normal draws of equal variance, by Box and Muller's method."""
     size, spec = streams.draw.size, jax.typeof(streams.draw).sharding.spec
     if isinstance(size, int) and size * dim < 2**32 and not any(spec):
-        # The same numbers, in one long row. That vectorizes better than many short ones.
+        # Both branches give the same numbers. One long row vectorizes better than many short ones.
         flat = lax.iota(jnp.uint32, size * dim)
         index, column = lax.div(flat, np.uint32(dim)), lax.rem(flat, np.uint32(dim))
     else:
@@ -67,10 +70,9 @@ def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
     z = _normals(streams.fork(1), dim, direction.dtype)
     sign, scale = _mirror(direction)
     first = lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0
-    turn, length = (
-        materialize(scale * dot(direction, z), kappa),
-        jnp.sqrt(latitude.sin2 / dot(z, z)),
-    )
+    # z lies across the first axis. The reflection takes it across m, and keeps its length.
+    turn = materialize(scale * dot(direction, z), kappa)
+    length = jnp.sqrt(latitude.sin2 / dot(z, z))
     across = z - turn[..., None] * (direction + jnp.where(first, sign[..., None], 0))
     offset = length[..., None] * across - latitude.below[..., None] * direction
     return _Draw(direction + offset, offset, latitude)
@@ -78,6 +80,7 @@ def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
 
 @jax.custom_jvp
 def _attach(draw: _Draw, direction: Array, kappa: Array, tilt: Array) -> _Draw:
+    """`draw`, with the derivatives in the parameters that keep its law a vMF."""
     return draw
 
 
@@ -88,14 +91,17 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     _, m, kappa, tilt = primals
     _, dm, dkappa, dtilt = tangents
     dim, w, once = m.shape[-1], latitude.cos, partial(materialize, like=kappa)
-    # x moves by dx + by_offset × offset + by_mean × m, which reverse mode pays two sums for.
+    # x moves by dx + by_offset × offset + by_mean × m. Collecting the terms in this way leaves
+    # reverse mode only two sums over the last axis. The cosine w moves by dw.
     dx, dw, by_offset, by_mean = jnp.zeros_like(m), *(jnp.zeros_like(w),) * 3
 
     if not isinstance(dkappa, SymbolicZero):
+        # As κ grows, x slides toward m along its meridian, and its quantile stays the same.
         speed = rate(latitude, kappa, dim) * dkappa
         by_offset, by_mean, dw = -speed * w, speed * latitude.below, speed * latitude.sin2
 
-    if not isinstance(dtilt, SymbolicZero):  # It pushes by dtilt, projected off x.
+    if not isinstance(dtilt, SymbolicZero):
+        # At κ = 0, a change of η pushes x along the part of that change which lies across x.
         # Near the origin the push weakens by η·x/D. That makes second derivatives unbiased.
         push = dtilt * ((1 - zero_valued(dot(tilt, x)) / dim) / (dim - 1))[..., None]
         radial = once(dot(x, push))

@@ -14,7 +14,7 @@ from vmfjax._backend import vary_like
 from vmfjax._distribution.sampling.uniform import Streams, quarter_sine
 from vmfjax._distribution.unroll import by_platform
 
-# Each succeeds with a probability above 0.65, so only a κ outside the domain uses them up.
+# Each attempt succeeds with a probability above 0.65, so only a κ outside the domain uses them up.
 _MAX_ATTEMPTS = 128
 
 
@@ -37,7 +37,7 @@ def _beta_odds(dim: int, turn: Array, height: Array | None = None) -> Array:
     1 − 2z is one coordinate of a uniform point on the sphere, here as radius × sine in a
     plane of two coordinates (Ulrich, 1984).
     """
-    if height is None:  # For D = 2. The density is infinite at both ends, so last digits count.
+    if height is None:  # This is D = 2, whose density is infinite at both ends.
         return quarter_sine(turn) ** 2 / quarter_sine(1 - turn) ** 2
     radius = jnp.sqrt(-jnp.expm1(jnp.log(height) * (2 / (dim - 2))))
     edge = 1 - float(jnp.finfo(turn.dtype).epsneg)
@@ -63,6 +63,8 @@ def _by_rejection(streams: Streams, kappa: Array, dim: int) -> Latitude:
         return (state[0] < _MAX_ATTEMPTS) & (state[1].min(initial=0) < 0)
 
     def run(steps: int) -> Array:
+        """Repeat until every draw is accepted, with `steps` attempts in each turn of the loop."""
+
         def trip(state: tuple[Array, Array]) -> tuple[Array, Array]:
             count, odds = state
             # Unrolled attempts would take a GPU's compiler ten times as long as this batch does.

@@ -25,7 +25,8 @@ def _coefficients(dim: int, double: bool) -> np.ndarray:
     y, a = chebyshev.chebpts1(count), approximation_scale(dim)
     rho, values = (1 + y[:, None]) / 2, chebyshev.chebvander(y, count - 1)
     slopes = chebyshev.chebval(y, chebyshev.chebder(np.eye(count))).T
-    # For each ρ, the equation at the nodes, by least squares. (1 − w²) d/dw is (1 − y²) d/dy.
+    # For each ρ, solve the equation at the nodes by least squares. In terms of y,
+    # (1 − w²) d/dw is (1 − y²) d/dy.
     sin2, scale = 1 - y * y, 1 - rho * y
     factor = a * rho * sin2 / scale - (dim - 1) * (y - rho) - rho * sin2
     q, r = np.linalg.qr(((sin2 * scale)[..., None] * slopes + factor[..., None] * values)[..., :-4])
@@ -38,6 +39,7 @@ def _coefficients(dim: int, double: bool) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=2)
 def rate(latitude: Latitude, kappa: Array, dim: int) -> Array:
+    """R at these draws. 1 − ρ is kept as `short`, since ρ rounds to 1 at a large κ."""
     half, size = approximation_scale(dim) / 2, lax.stop_gradient(1 + kappa)
     root = size * lax.sqrt((half / size) ** 2 + (kappa / size) ** 2)
     rho, short = kappa / (half + root), (half + half * half / (root + kappa)) / (half + root)

@@ -36,11 +36,11 @@ class Streams(NamedTuple):
     """An independent sequence of uniform numbers for each draw."""
 
     seed: Array
-    draw: Array  # Its number.
+    draw: Array  # The index of each draw.
 
     @classmethod
     def of(cls, key: Array, like: Array) -> Self:
-        """One for each element of `like`, and sharded as that is."""
+        """A stream for each element of `like`, sharded as `like` is."""
         if isinstance(like.size, int) and like.size > 2**32:
             raise ValueError(f"One call makes at most 2**32 draws, got shape {like.shape}.")
         # A default key is a seed as it is. Drawing from it still checks it, and marks it as used.

@@ -23,12 +23,12 @@ from vmfjax._types import Count, Flag, FloatD, FloatK, FloatKD, FloatN, Scalar, 
 
 
 def unit(x: FloatKD) -> FloatKD:
-    """Rows of length 1; or zero, if they are."""
+    """The rows scaled to length 1. A zero row stays zero."""
     return x * ((dot(x, x) + 1e-36) ** -0.5)[..., None]
 
 
 def _moments(block: Block, weight: FloatN, _: None, shared: Any) -> FloatKD:
-    """With y = x − origin: Σ w y, above Σ w y (y·v) for each probe v."""
+    """With y = x − origin, the first row is Σ w y. Then comes Σ w y (y·v) for each probe v."""
     probes, origin = shared
     xp = namespace(weight)
     if origin is not None:
@@ -37,31 +37,33 @@ def _moments(block: Block, weight: FloatN, _: None, shared: Any) -> FloatKD:
     return block.rmatmul(scores)
 
 
-class _Survey(NamedTuple):
+class _PowerIteration(NamedTuple):
+    """The state of power iteration on the rows' covariance, with a probe for each component."""
+
     step: Count
     mean: FloatD
     probes: FloatKD
     nudges: FloatKD  # The probes after two steps, when they still differ.
-    squares: FloatK  # Of the variance that each probe met, across the mean direction.
+    squares: FloatK  # The square of the variance along each probe, across the mean direction.
 
 
-def _survey(data: Data, probes: FloatKD) -> _Survey:
+def _power_iteration(data: Data, probes: FloatKD) -> _PowerIteration:
     """Turn each probe toward the directions in which the rows vary, by power iteration."""
     xp = data.xp
 
-    def step(survey: _Survey) -> _Survey:
-        origin = survey.mean if data.rows.supports_centering else None
-        sums = data.sum_blocks(_moments, (survey.probes, origin), len(probes)) * (1 / data.mass)
+    def step(state: _PowerIteration) -> _PowerIteration:
+        origin = state.mean if data.rows.supports_centering else None
+        sums = data.sum_blocks(_moments, (state.probes, origin), len(probes)) * (1 / data.mass)
         mean, images = sums[0] if origin is None else origin + sums[0], sums[1:]
         # This also removes the mean's part in a second moment that was taken about 0.
         images = images - (dot(images, mean[None]) / (dot(mean, mean) + 1e-36))[:, None] * mean
         turned = unit(images)
-        nudges = select(survey.step < 2, turned, survey.nudges)
-        return _Survey(survey.step + 1, mean, turned, nudges, dot(images, images))
+        nudges = select(state.step < 2, turned, state.nudges)
+        return _PowerIteration(state.step + 1, mean, turned, nudges, dot(images, images))
 
     mean, squares = xp.zeros(data.dim, data.dtype), xp.zeros(len(probes), data.dtype)
-    start = _Survey(xp.asarray(0, np.int32), mean, probes, probes, squares)
-    return data.loop(lambda survey: survey.step < tuning.POWER_STEPS, step, start)
+    start = _PowerIteration(xp.asarray(0, np.int32), mean, probes, probes, squares)
+    return data.loop(lambda state: state.step < tuning.POWER_STEPS, step, start)
 
 
 class _Stage(NamedTuple):
@@ -72,9 +74,15 @@ class _Stage(NamedTuple):
 
 
 def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> Statistics:
-    """`n_rows` is how many the rows count as."""
+    """The statistics of the rows once nearly every row belongs to one component.
+
+    `n_rows` is the number of rows that the weighted data counts as. With few rows for their
+    dimension, κ rises more slowly.
+    """
     xp, count = data.xp, options.n_components
-    _, mean, _, nudges, squares = _survey(data, centered(seed, (count, data.dim), data.dtype))
+    _, mean, _, nudges, squares = _power_iteration(
+        data, centered(seed, (count, data.dim), data.dtype)
+    )
     deviation = xp.sqrt(xp.maximum(xp.sqrt(squares.max()), finest_variance(data.rows)))
     # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
     # where the responsibilities start to differ.
@@ -84,6 +92,7 @@ def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> St
     growth, last_step = select(xp.asarray(n_rows < 4 * data.dim - 0.5), *plans)
 
     def step(stage: _Stage) -> _Stage:
+        # Merged components would stay merged, so each is nudged in a direction of its own.
         directions = unit(unit(stage.stats.sums) + tuning.JITTER / deviation / stage.kappa * nudges)
         scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
         stats = e_step(data, scorer)
@@ -93,7 +102,7 @@ def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> St
             progress.report("annealing", None, stage.step + 1, ~go)
         return _Stage(stage.step + 1, stage.kappa * growth, stats, go)
 
-    # Only its sums are read.
+    # The components begin at the mean, slightly apart. The first step reads only these sums.
     merged = Statistics(squares, mean[None] + deviation * nudges, deviation, squares)
     start = _Stage(xp.asarray(0, np.int32), first, merged, xp.asarray(True))
     return data.loop(lambda stage: stage.go, step, start).stats

@@ -19,19 +19,20 @@ from vmfjax._types import FloatN, Seed
 
 
 def enough_rows(rows: Rows, count: int) -> int:
-    """To find the main structure."""
+    """How many rows a sample needs to show the main structure of `count` clusters."""
     enough = max(tuning.ROWS_PER_COMPONENT * count, tuning.LEAST_ROWS)
     return max(enough, 0 if rows.supports_centering else min(2 * rows.shape[1], tuning.SPARSE_ROWS))
 
 
 def sizes(data: Data, options: Options) -> tuple[int, int]:
-    """Of the first sample, and of the second, which finds a rare cluster; 0 to skip that."""
+    """The sizes of the two samples. The second finds rare clusters, and is skipped if it is 0."""
     first = math.ceil(enough_rows(data.rows, options.n_components) * max(options.effort, 0.75))
     second = math.ceil(tuning.SECOND_ROWS * options.effort)
     return first, second and min(max(second, first), 4 * first, data.size // 2)
 
 
 def _draw(data: Data, seed: Seed, chances: FloatN, size: int, options: Options) -> Data:
+    """Keep each row with its probability in `chances`, which sum to about `size`."""
     xp = data.xp
     chances = xp.minimum(chances, 1)
     kept = uniform(seed, xp.arange(len(chances), dtype=np.int32), data.dtype) < chances
@@ -43,7 +44,10 @@ def _draw(data: Data, seed: Seed, chances: FloatN, size: int, options: Options) 
 
 
 def plain_sample(data: Data, seed: Seed, size: int, options: Options) -> Data:
-    # Half by weight and half by rows: a few heavy rows must not leave the sample short.
+    """A sample that is drawn half in proportion to weight, and half evenly over the rows.
+
+    By weight alone, a few heavy rows would leave the sample short.
+    """
     present = (data.weight > 0).astype(data.dtype)
     shares = data.weight / data.mass + present / present.sum()
     return _draw(data, seed, size / 2 * shares, size, options)

@@ -19,7 +19,7 @@ def _indicator(labels: np.ndarray, factors: np.ndarray, count: int) -> Any:
 
 
 class DenseHostBlock(NamedTuple):
-    """Read as x × scale, so that the caller's own rows need not be copied."""
+    """The unit rows x × scale. Keeping the scale apart spares a copy of the caller's rows."""
 
     x: np.ndarray
     scale: np.ndarray | None = None
@@ -28,6 +28,7 @@ class DenseHostBlock(NamedTuple):
         return values if self.scale is None else (values.T * self.scale).T
 
     def matmul(self, columns: np.ndarray) -> np.ndarray:
+        """The product, in slabs of rows that are small enough for OpenBLAS's fast path."""
         x, (dim, width) = self.x, columns.shape
         height = _SMALL_PRODUCT // (dim * width)
         order: Any = "F" if dim <= SHORT and width <= FEW_COLUMNS else "C"
@@ -45,11 +46,9 @@ class DenseHostBlock(NamedTuple):
         return self._scaled(dot(self.x, vectors.take(labels, axis=0)))
 
     def rmatmul(self, coefficients: np.ndarray) -> np.ndarray:
-        x, height, coefficients = (
-            self.x,
-            summed_at_once(self.x.shape[1]),
-            self._scaled(coefficients),
-        )
+        """Sums over slabs of rows, which are added in float64 so that rounding does not grow."""
+        x, coefficients = self.x, self._scaled(coefficients)
+        height = summed_at_once(x.shape[1])
         if len(x) < 2 * height:
             return coefficients.T @ x
         even = len(x) - len(x) % height
@@ -58,6 +57,7 @@ class DenseHostBlock(NamedTuple):
         return sums.sum(axis=0, dtype=np.float64) + coefficients[even:].T @ x[even:]
 
     def segment_sum(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+        """By `bincount` for short rows, a sparse product for large blocks, or else a dense one."""
         x, factors = self.x, self._scaled(factors)
         if 4 * np.count_nonzero(factors != 0) < len(x):
             kept = np.flatnonzero(factors)
@@ -103,7 +103,7 @@ class SparseHostBlock(NamedTuple):
 
     def segment_sum(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
         x, lengths = self.x, np.diff(self.x.indptr)
-        # As one row whose columns repeat, which SciPy adds up as it makes the row dense.
+        # All entries form one sparse row whose columns repeat. SciPy adds those up in `toarray`.
         places = x.indices * np.int32(count) + labels.astype(np.int32).repeat(lengths)
         flat = x.data * factors.repeat(lengths), places, [0, x.nnz]
         return type(x)(flat, (1, x.shape[1] * count)).toarray().reshape(-1, count).T

@@ -1,7 +1,7 @@
 """Work on the host, shared among threads.
 
 BLAS would spread only the matrix products over the cores. Giving each thread whole blocks
-variances the rest too, and BLAS is held to one thread meanwhile.
+spreads the rest too, and BLAS is held to one thread meanwhile.
 
 That limit is the whole process's in some libraries, and each thread's own in others. From 3.8,
 threadpoolctl also lets only the thread that set a process-wide limit lift it. So one caller at a
