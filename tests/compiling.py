@@ -1,4 +1,4 @@
-"""Cheaper compiling for the tests."""
+"""Cheaper tracing and compiling for the tests."""
 
 from contextlib import contextmanager
 from functools import cache
@@ -6,6 +6,18 @@ from functools import cache
 import jax
 import pytest
 from jax._src import compiler
+
+
+def with_deep_stack(f, /, **arguments):
+    """Call `f` from a frame so large that Python's stack need not grow during the call.
+
+    CPython maps and unmaps a piece of its stack whenever a call crosses the end of the last piece.
+    Tracing recurses so deeply that this takes up to a tenth of its time.
+    """
+    return f(**arguments)
+
+
+with_deep_stack.__code__ = with_deep_stack.__code__.replace(co_stacksize=2**18)
 
 
 @cache
@@ -28,7 +40,8 @@ def xla_option(name, value):
 
     with pytest.MonkeyPatch.context() as patch:
         if _has_option(name, value):
-            patch.setenv("XLA_FLAGS", f"--{name}={str(value).lower()}", prepend=" ")
+            text = str(value).lower() if isinstance(value, bool) else value
+            patch.setenv("XLA_FLAGS", f"--{name}={text}", prepend=" ")
             patch.setattr(compiler, "get_compile_options", with_option)
         yield
 

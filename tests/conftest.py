@@ -1,4 +1,5 @@
 import gc
+from functools import partial
 
 import jax
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from hypothesis import settings
 
 import vmfjax as vmf
-from tests.compiling import lightly, xla_option
+from tests.compiling import lightly, with_deep_stack, xla_option
 from tests.helpers import planted
 from vmfjax import _backend
 from vmfjax._rows import reading
@@ -15,6 +16,22 @@ gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few
 jax.config.update("jax_traceback_in_locations_limit", 0)  # They take a tenth of the time.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Keep compiled programs for other workers and later runs. `--cache-clear` removes them."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("xla")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    test, pyfuncitem.obj = pyfuncitem.obj, partial(with_deep_stack, pyfuncitem.obj)
+    try:
+        return (yield)
+    finally:
+        pyfuncitem.obj = test
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["f32", "f64"])

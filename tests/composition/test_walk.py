@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import vmfjax as vmf
+from tests.compiling import xla_option
 from tests.composition.cases import CASES, NOT_TRACED, WALKED_BY
 from tests.helpers import close
 
@@ -15,6 +16,13 @@ pytestmark = pytest.mark.usefixtures("light", "x64")
 
 POINTS = [np.array([0.3, 0.1, 0.2]), np.array([0.1, 0.5, -0.2])]
 STEP = 1e-5
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _fuse_less():
+    """XLA otherwise takes twice as long over the derivatives of the divergences."""
+    with xla_option("xla_cpu_opt_preset", "CPU_OPT_PRESET_FAST_COMPILE"):
+        yield
 
 
 def public_names(module, prefix=""):

@@ -97,7 +97,6 @@ def _sample_and_jacobian(eta):
     return draw(eta), jax.jacfwd(lambda eta: draw(eta).mean(axis=0))(eta)
 
 
-@lightly()
 def test_gradient_and_hessian_of_a_nonlinear_function(x64):
     def f(x):
         return jnp.exp(x[..., 0] - x[..., 1] ** 2)
