@@ -53,6 +53,9 @@ def test_the_users_solver_and_tolerance():
     expected = float(exact(0.7, 3.5)[1])
     for solver, rtol in (diffrax.Tsit5(), 1e-4), (diffrax.Kvaerno5(), 1e-9):
         assert 1e-15 < abs(ode.dpsi(0.7, 3.5, solver=solver, rtol=rtol) / expected - 1) < rtol
+    # Near r = 0 the residual is almost constant, so an implicit solver's stages are almost 0.
+    for r in 1e-3, 0.1:
+        close(ode.dpsi(r, 3.5, solver=diffrax.Kvaerno5(), rtol=1e-9), exact(r, 3.5)[1], 1e-9)
     # Heun's method would need far more steps than it is allowed.
     value, slope = jax.value_and_grad(ode.dpsi)(0.7, 3.5, solver=diffrax.Heun(), rtol=1e-15)
     assert np.isnan([value, slope]).all()

@@ -60,6 +60,8 @@ def _solve_one(u: Array, c: Array, dim: Array, settings: Settings) -> Array:
     def field(t: Array, h: Array, _: None) -> Array:
         return window * slope(*position(jnp.asarray(t, u.dtype)), h, dim)
 
+    # An implicit solver also holds its stages to these tolerances, and those may be nearly 0.
+    atol = rtol / 10 if isinstance(settings.solver, diffrax.AbstractImplicitSolver) else 0.0
     # The times are Python numbers so that Diffrax checks them while tracing, with no callback.
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(field),  # type: ignore[arg-type]
@@ -68,7 +70,7 @@ def _solve_one(u: Array, c: Array, dim: Array, settings: Settings) -> Array:
         t1=0.0,
         dt0=1 / 256,
         y0=1 / (1 + position(-jnp.ones_like(u))[0]),
-        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=0.0, dtmax=1 / 64),
+        stepsize_controller=diffrax.PIDController(rtol=rtol, atol=atol, dtmax=1 / 64),
         adjoint=diffrax.ForwardMode(),  # A plain loop: reverse mode never passes through it.
         max_steps=2**14,
         throw=False,
