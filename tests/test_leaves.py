@@ -61,21 +61,27 @@ def test_weight_decay_leaves_a_distribution():
     assert_true(train(optimizer, lambda m: -m.log_prob(x).mean(), START, 2500))
 
 
+def train_to_rest(x, start, steps):
+    """At a constant rate Adam keeps circling the optimum, and rounding decides where it stops."""
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps))
+    return train(optimizer, lambda model: -model.log_prob(x).mean(), start, steps)
+
+
 @pytest.mark.parametrize("kappa", [0, 0.1, 300])
 def test_adam_fits_a_distribution_from_the_wrong_side(kappa):
     x = vonmises_fisher([0, 0, 1], 60).rvs(200, random_state=0)
     start = VonMisesFisher([0.0, 0, -1], kappa)
-    q = train(optax.adam(0.05), lambda q: -q.log_prob(x).mean(), start, 4000)
+    q = train_to_rest(x, start, 4000)
     direction, concentration = vonmises_fisher.fit(x)
-    close(q.mean_direction, direction, atol=0.01)
-    close(q.concentration, concentration, 0.05)
+    close(q.mean_direction, direction, atol=1e-5)
+    close(q.concentration, concentration, 1e-4)
 
 
 def test_adam_reaches_the_fit_of_em():
     x = planted(3, (140, 60), (20, 40), seed=1)[0]
     best = vmf.fit_mixture(KEY, x, 2, tol=1e-7).mixture
     start = Mixture([0.5, 0.5], 0.3 * unit(best.means + 0.3))
-    same_mixture(train(optax.adam(0.05), lambda m: -m.log_prob(x).mean(), start, 1000), best, 2e-3)
+    same_mixture(train_to_rest(x, start, 1000), best, 2e-3)
 
 
 def test_leaves_keep_the_accuracy_of_a_large_concentration():
