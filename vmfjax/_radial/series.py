@@ -95,8 +95,8 @@ def chebyshev_sum(coefficients: list[Any], x: Array) -> Any:
 @partial(custom_jvp, nondiff_argnums=(1, 2, 3))
 def evaluate(x: Array, name: Name, dim: int, order: int) -> Array:
     """The `order`-th derivative of a tabulated function."""
-    coefficients = _coefficients(name, dim, order, x.dtype)
     if on_host(x) and x.size <= 256:  # Then the number of calls counts, not of operations.
+        coefficients = _coefficients(name, dim, order, x.dtype)
         angles = np.arccos(np.minimum(2.0 * np.asarray(x, float) - 1, 1))[..., None]
         return (np.cos(angles * np.arange(len(coefficients))) @ coefficients).astype(x.dtype)
     return _unrolled(x, name, dim, order)
