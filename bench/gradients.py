@@ -1,39 +1,78 @@
-"""How far the gradient through a fit is from that at the exact fixed point, for each `tol`."""
+"""How far the gradient through a default float32 fit is from that at the exact fixed point.
+
+The reference is plain autodiff through thousands of `em_step`s in float64, which begin at the fit.
+A gradient that is NaN counts as an infinite error.
+"""
+
+import argparse
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from sklearn.datasets import load_digits
 
 import vmfjax as vmf
 
-FITS, ROWS, DIM, COUNT = 32, 200, 8, 4
+FITS, ROWS, COUNT, STEPS = 32, 200, 4, 3000
+LOSSES = "mean log κ", "responsibilities"
+
+
+def losses(mixture: vmf.Mixture, rows: jax.Array) -> jax.Array:
+    """The second is the mean chance that neighbouring rows share a component."""
+    shares = mixture.responsibilities(rows)
+    together = (shares[1:] * shares[:-1]).sum(axis=1)
+    return jnp.stack([jnp.log(mixture.concentrations).mean(), together.mean()])
+
+
+@partial(jax.jit, static_argnames="tol")
+@partial(jax.jacrev, has_aux=True)
+def through_fit(projection: jax.Array, x: jax.Array, key: jax.Array, tol: float | None) -> tuple:
+    fit = vmf.fit_mixture(key, x @ projection, COUNT, tol=tol)
+    return losses(fit.mixture, x @ projection), fit
 
 
 @jax.jit
-@jax.grad
-def gradient(projection: jax.Array, x: jax.Array, key: jax.Array, tol: float | None) -> jax.Array:
-    fit = vmf.fit_mixture(key, x @ projection, COUNT, tol=tol, max_iter=3000)
-    return jax.numpy.log(fit.mixture.concentrations).mean()
+@jax.jacrev
+def unrolled(projection: jax.Array, x: jax.Array, start: vmf.Mixture) -> jax.Array:
+    rows = x @ projection
+    step = jax.checkpoint(lambda mixture, _: (vmf.em_step(mixture, rows), None))
+    return losses(jax.lax.scan(step, start, length=STEPS)[0], rows)
+
+
+def measure(dim: int, tol: float | None, seed: int) -> None:
+    rng, digits = np.random.default_rng(seed), load_digits().data
+    digits -= digits.mean(axis=0)
+    errors, n_converged = [], 0
+    for key in jax.random.split(jax.random.key(seed), FITS):
+        projection = rng.normal(size=(64, dim))
+        x = digits[rng.choice(len(digits), ROWS, replace=False)]
+        found, fit = jax.device_get(through_fit(projection, x, key, tol))
+        weights, natural = (
+            np.float64(fit.mixture.weights),
+            np.float64(fit.mixture.components.natural),
+        )
+        with jax.enable_x64(True):
+            start = vmf.Mixture(weights, vmf.VonMisesFisher.from_natural(natural))
+            exact = np.array(unrolled(projection, x, start))
+        errors.append(
+            np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
+        )
+        n_converged += fit.converged
+    for name, error in zip(LOSSES, np.nan_to_num(errors, nan=np.inf, posinf=np.inf).T, strict=True):
+        print(
+            f"D = {dim}, tol={tol}, {name}: median {np.median(error):.3%}, largest "
+            f"{error.max():.2%}, {np.sum(error > 0.05)} of {FITS} over 5%; {n_converged} converged",
+            flush=True,
+        )
 
 
 def main() -> None:
-    rng, digits = np.random.default_rng(0), load_digits().data
-    digits -= digits.mean(axis=0)
-    sets = [
-        (rng.normal(size=(64, DIM)), digits[rng.choice(len(digits), ROWS, replace=False)], key)
-        for key in jax.random.split(jax.random.key(0), FITS)
-    ]
-    with jax.enable_x64(True):
-        exact = np.array([gradient(*given, 0.0) for given in sets])
-    for double, tols in (False, (None, 1e-5, 1e-6)), (True, (1e-6, 1e-8, 1e-10)):
-        for tol in tols:
-            with jax.enable_x64(double):
-                found = np.array([gradient(*given, tol) for given in sets])
-            errors = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact, axis=(1, 2))
-            print(
-                f"{found.dtype}, tol={tol}: median {np.median(errors):.2%}, largest "
-                f"{errors.max():.1%}, {np.sum(~(errors < 0.05))} of {FITS} over 5%"
-            )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    seed = parser.parse_args().seed
+    for dim, tol in (8, None), (64, None), (8, 1e-3):
+        measure(dim, tol, seed)
 
 
 if __name__ == "__main__":

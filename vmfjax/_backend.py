@@ -158,6 +158,12 @@ def matmul(a: Array, b: Array) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=HIGHEST)
 
 
+def solve_triangular(matrix: Array, vector: Array, lower: bool) -> Array:
+    if on_host(matrix, vector):
+        return np.linalg.solve(matrix, vector)
+    return lax.linalg.triangular_solve(matrix, vector[:, None], left_side=True, lower=lower)[:, 0]
+
+
 def transposed(matrix: Array) -> Array:
     """`matrix.T`, laid out once for many products."""
     return np.ascontiguousarray(matrix.T) if on_host(matrix) else matrix.T

@@ -7,7 +7,7 @@ from sklearn.metrics import adjusted_rand_score
 from tests.helpers import planted
 from vmfjax._em.centered import of_labels
 from vmfjax._em.options import checked_options
-from vmfjax._em.run import scorer_of
+from vmfjax._em.parameters import scorer_of
 from vmfjax._em.scores import labels_of
 from vmfjax._em.starts.exchanges import choose
 from vmfjax._em.starts.split_merge import split_and_merge

@@ -11,55 +11,58 @@ concentration κ = ψ′(r), where r = ‖μ‖.
 
 The responsibilities γ are never stored. The E-step visits the rows a block at a time, and returns
 only the sums that the M-step needs. `data.xp` is NumPy for concrete rows, and `jax.numpy` under a
-trace.
+trace. Where components overlap these steps are very short, and `accelerated` lengthens them.
 
 References:
     Banerjee et al. (2005), "Clustering with Bregman divergences".
     Nonnenmacher and Sahani (2024), arXiv:2404.07358.
 """
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 from vmfjax._backend import namespace, replace_rows, segment_sum, select, stop_gradient, sum_along
 from vmfjax._distribution.concentration import capped_dpsi, pool
-from vmfjax._em import centered, kmeans, other_estimators, run
+from vmfjax._em import centered, other_estimators, tuning
 from vmfjax._em.assignment import argmax_and_max, softmax_terms
 from vmfjax._em.distances import Centers
+from vmfjax._em.iterate import Run, Start, gain_scale, has_same_partition, tolerance
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, concentration_cap, surviving_weights, with_posterior
 from vmfjax._em.scores import ByProduct, Form, Scorer
 from vmfjax._em.statistics import Statistics, Sums
-from vmfjax._radial.log_partition import log_density_at_mode
+from vmfjax._radial.log_partition import kl_to_uniform, log_density_at_mode
 from vmfjax._rows.base import Block, SumKernel
 from vmfjax._rows.data import Data, RowSummary
-from vmfjax._types import FloatK, FloatN
+from vmfjax._types import Count, Flag, FloatK, FloatN
 
 
-def run_em(
-    data: Data,
-    start: Params | Statistics,
-    options: Options,
-    trial: bool = False,
-    scored: bool = False,
-) -> run.Run:
-    """Take EM steps until one gains less than the tolerance, or for `max_iter` steps.
+class State(NamedTuple):
+    run: Run
+    keeps_params: Flag  # Whether the next pass scores a given start as it is, with no M-step.
 
-    A `trial` is a short run inside a start. It keeps no history, and refills no empty cluster.
-    A `scored` start already has its objective on these rows, which saves a pass.
-    """
 
-    def step(state: run.State) -> run.State:
-        params = m_step(state.stats, state.params, options, data.summary())
-        params = select(state.keeps_params, state.params, params)  # As a given start does.
-        if options.kmeans:
-            params, state = kmeans.refill_and_choose_precision(data, params, state, not trial)
-        scorer = run.scorer_of(data, params, options, state.tight)
-        if state.labels is None:
-            stats = e_step(data, scorer, options.hard)
-        else:
-            stats, state = kmeans.e_step_with_labels(data, scorer, state)
-        return run.record_and_test_convergence(data, state, params, stats, options)
+@dataclass(frozen=True)
+class EM:
+    """Plain EM, soft or hard. It stops when a step gains little."""
 
-    first = run.first_state(data, start, options, trial, scored)
-    return run.result(data.loop(lambda state: state.go, step, first))
+    data: Data
+    options: Options
+
+    def init(self, start: Start) -> State:
+        given = self.data.xp.asarray(isinstance(start, Params))
+        return State(run=Run.before(start, self.data, self.options), keeps_params=given)
+
+    def step(self, state: State) -> State:
+        data, options, old = self.data, self.options, state.run
+        params = m_step(old.stats, old.params, options, data.summary())
+        params = select(state.keeps_params, old.params, params)
+        new = scored(data, params, old.n_iter + 1, options)
+        new = new._replace(converged=gains_little(data, old, new, options))
+        return State(run=new, keeps_params=data.xp.asarray(False))
+
+    def terminate(self, state: State) -> Flag:
+        return state.run.is_over(self.options)
 
 
 def e_step(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
@@ -132,6 +135,38 @@ def m_step(stats: Statistics, previous: Params, options: Options, rows: RowSumma
         at_mode = xp.where(dead, previous.at_mode, at_mode)
     params = Params(weights, directions, kappa, at_mode)
     return with_posterior(params, stats.weights * lengths, options, rows)
+
+
+def scored(data: Data, params: Params, n_iter: Count, options: Options) -> Run:
+    """A run that stands at `params`, after an E-step under them."""
+    stats = e_step(data, params.scorer(), options.hard)
+    objective = stats.objective
+    if params.posterior_kappa is not None:
+        price = kl_to_uniform(params.posterior_kappa, data.dim).sum()
+        objective = objective - price / data.total_weight()
+    no = data.xp.asarray(False)
+    return Run(params=params, stats=stats, objective=objective, n_iter=n_iter, converged=no)
+
+
+def gains_little(data: Data, old: Run, new: Run, options: Options) -> Flag:
+    """Whether the plain step from `old` to `new` has gained less than the tolerance."""
+    xp, gain = data.xp, new.objective - old.objective
+    # Exact EM cannot fall except by rounding, so a fall means that it is finished. But the first
+    # step may impose constraints, and dropping a component has a price.
+    monotone = (options.method != "closed_form") & (new.n_iter > 1)
+    if options.min_weight is not None:
+        monotone &= (new.params.weights > 0).sum() == (old.params.weights > 0).sum()
+    gain = xp.where(monotone, gain, xp.abs(gain))
+    if options.tol is not None:
+        small = (gain < options.tol) & (options.tol > 0)
+        return small | (monotone & has_same_partition(old, new)) if options.hard else small
+    least = tolerance(new, options)
+    if not options.hard and data.dim > tuning.FEW_DIMENSIONS:
+        # K directions fitted to N rows explain the share K/N of the variance by chance. EM would go
+        # on refining that for dozens of steps.
+        noise = options.n_components * data.row_share * gain_scale(new.params, new.stats)
+        least = xp.maximum(least, tuning.NOISE * noise)
+    return gain <= least
 
 
 def block_kernel(form: Form, hard: bool) -> SumKernel:

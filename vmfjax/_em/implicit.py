@@ -2,9 +2,13 @@
 
 The statistics satisfy s = F(s, data), so (I − ∂F/∂s) ds = ∂F/∂data · d(data). Solving that
 takes a few dozen passes over the data, and no memory of the iterations that found s.
+
+That holds only at the fixed point, and a fit may have stopped before it. So the derivative rule
+first goes on from the fit to the fixed point. The fit's own values stay as they are.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -14,18 +18,23 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from vmfjax._backend import depend_on, standard_rules, while_loop
+from vmfjax._backend import depend_on, in_turn_on_cpu, standard_rules, stop_gradient, while_loop
+from vmfjax._em.accelerated import AcceleratedEM
+from vmfjax._em.coordinates import fisher_metric, residual
 from vmfjax._em.em import e_step, m_step
+from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params
+from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.statistics import Statistics
-from vmfjax._masking import nan_tangent_unless
+from vmfjax._masking import nan_tangent_unless, with_value
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag
 
 Found = tuple[Params, Statistics]
 
-_KEPT, _MOST_PASSES = 20, 500
+_KEPT, _MOST_PASSES = 20, 500  # For the linear solve.
+_MOST_STEPS = 2000  # On the way to the fixed point.
+_CLOSE = 1e-6  # A run counts as close to the fixed point if a step would gain this many nats a row.
 
 
 def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
@@ -65,23 +74,45 @@ def _zero_tangent(a: Any) -> Any:
 
 
 @jax.custom_jvp
-def attach(
-    params: Params, stats: Statistics, data: Data, options: Options, converged: Flag
-) -> Found:
-    """Return `params` and `stats`, with the derivatives of the fixed point in data and options."""
-    return depend_on((params, stats), data, options, converged)
+def attach(run: Run, data: Data, options: Options) -> Found:
+    """The run's `params` and `stats`, with the derivatives of the fixed point in the others."""
+    return depend_on((run.params, run.stats), data, options, run.converged)
+
+
+def _is_close(data: Data, run: Run, options: Options) -> Flag:
+    """Whether a run has converged, or nearly. With tol=0, a soft fit never reports that it has."""
+    target = m_step(run.stats, run.params, options, data.summary())
+    metric = fisher_metric(data, run)
+    promise = jnp.sum(metric * residual(data, run.params, target, metric) ** 2)
+    return run.converged | (promise < _CLOSE)
+
+
+def _go_on(run: Run, data: Data, options: Options) -> Run:
+    """The fixed point that `run` is close to. If there is none, the result has not converged."""
+    close = _is_close(data, run, options)
+    if options.hard:
+        return run._replace(converged=close)
+    tol = jnp.where(close, np.finfo(data.dtype).eps ** 1.5, np.inf).astype(data.dtype)
+    further = replace(options, tol=tol, max_iter=_MOST_STEPS, progress=False)
+    found = iterate(AcceleratedEM(data, further), run.params)
+    return found._replace(converged=close & _is_close(data, found, options), history=None)
 
 
 @attach.defjvp
 @standard_rules()
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
-    _, _, data, options, converged = primals
-    _, _, d_data, d_options, _ = tangents
-    params, stats = attach(*primals)
-    stepped, linear_m_step = jax.linearize(
+    (run, data, options), (_, d_data, d_options) = primals, tangents
+    value, found = attach(*primals), in_turn_on_cpu(_go_on)(*stop_gradient(primals))
+    # The fixed point has the derivatives of `value`, which derivatives of higher order need.
+    params, stats = jax.tree.map(partial(with_value, True), (found.params, found.stats), value)
+
+    def expect(data: Data, params: Params) -> Statistics:
+        return e_step(data, scorer_of(data, params, options, run.tight), options.hard)
+
+    _, linear_m_step = jax.linearize(
         lambda d, s, o: m_step(s, params, o, d.summary()), data, stats, options
     )
-    moved, linear_e_step = jax.linearize(lambda d, p: e_step(d, p.scorer()), data, stepped)
+    _, linear_e_step = jax.linearize(expect, data, params)
     still = jax.tree.map(_zero_tangent, (data, options))
 
     # Each statistic is solved for in units of its own size. A variance may be 1e-10.
@@ -94,11 +125,12 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
         return ravel_pytree(linear_e_step(d_data, d_params))[0] / units
 
     push = em(jnp.zeros_like(units), d_data, d_options)
-    ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)
-    # With tol=0 a fit never reports convergence, but may well be at its fixed point.
-    settled = converged | (jnp.sum((moved.sums - stats.sums) ** 2) < 1e-10 * jnp.sum(stats.sums**2))
-    d_stats = unravel(nan_tangent_unless(settled, ds) * units)
-    return (params, stats), (linear_m_step(d_data, d_stats, d_options), d_stats)
+    if options.hard:  # With the labels fixed, only the objective depends on the parameters.
+        ds = em(push, d_data, d_options)
+    else:
+        ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)
+    d_stats = unravel(nan_tangent_unless(found.converged, ds) * units)
+    return value, (linear_m_step(d_data, d_stats, d_options), d_stats)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -1,17 +1,130 @@
-"""What k-means adds to hard EM: it refills empty clusters, and chooses its own precision."""
+"""Spherical k-means by Lloyd's steps.
+
+It is hard EM with equal weights and one κ. It also refills empty clusters, and since it has no κ to
+tell it when clusters are tight, it finds that out from their scatter.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import namespace, replace_rows, set_at, top_k
+from vmfjax._backend import namespace, replace_rows, select, set_at, top_k
+from vmfjax._em import tuning
 from vmfjax._em.centered import labelled_sums
 from vmfjax._em.distances import any_are_close, finest_variance, tight_variance
+from vmfjax._em.em import EM, e_step, m_step
+from vmfjax._em.iterate import Run, Start, gain_scale, has_same_partition, tolerance
+from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
-from vmfjax._em.run import State
 from vmfjax._em.scores import Form, Scorer, best_with_score, row_losses
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import BoolK, Flag, FloatK, FloatKD, FloatN, IntN
+from vmfjax._types import BoolK, Count, Flag, FloatK, FloatKD, FloatN, IntN
+
+
+class State(NamedTuple):
+    run: Run
+    keeps_centers: Flag  # Whether the next pass takes no M-step.
+    n_passes: Count
+    done: Flag
+
+
+@dataclass(frozen=True)
+class KMeans:
+    """Lloyd's steps, until one gains little and no cluster is empty."""
+
+    data: Data
+    options: Options
+    trial: bool = False  # A short run inside a start refills no cluster, and keeps no labels.
+    scored: bool = False  # Whether the start has its objective on these rows, which saves a pass.
+
+    def init(self, start: Start) -> State:
+        data, options, xp = self.data, self.options, self.data.xp
+        no, zero = xp.asarray(False), xp.asarray(0, np.int32)
+        run = Run.before(start, data, options)._replace(tight=no)
+        if isinstance(start, Params):
+            # With no step, it would not learn in time that its clusters are tight.
+            tight = Scorer.of_centers(data, start.directions).tight | (options.max_iter == 0)
+            run = run._replace(tight=tight)
+        elif self.scored:
+            run = run._replace(objective=start.objective, n_iter=zero)
+        # With many clusters, keeping the labels costs less than another pass to find them.
+        if options.n_components > tuning.MANY_COMPONENTS and not (self.trial or data.rows.remote):
+            run = run._replace(labels=xp.zeros(len(data.weight), np.int32))
+        given = xp.asarray(isinstance(start, Params))
+        return State(run=run, keeps_centers=given, n_passes=zero, done=no)
+
+    def step(self, state: State) -> State:
+        data, options, old = self.data, self.options, state.run
+        params = m_step(old.stats, old.params, options, data.summary())
+        centers = select(state.keeps_centers, old.params.directions, params.directions)
+        centers, refillable, tight = self._refill_and_choose_precision(centers, old.stats)
+        scorer = Scorer.of_centers(data, centers, tight | old.tight)
+        if old.labels is None:
+            stats, labels = e_step(data, scorer, hard=True), None
+        else:
+            stats, labels = _e_step_with_labels(data, scorer)
+        new = old._replace(
+            params=Params.of_centers(centers),
+            stats=stats,
+            objective=stats.objective,
+            n_iter=data.xp.maximum(old.n_iter + ~state.keeps_centers, 0),
+            tight=scorer.tight,
+            labels=labels,
+        )
+        new = new._replace(converged=self._has_converged(old, new))
+        # While a cluster is empty, it takes further passes to refill it, but no further steps.
+        over, again = new.is_over(options), refillable & (stats.weights == 0).any()
+        again &= state.n_passes < options.max_iter + 2 * options.n_components
+        return State(
+            run=new, keeps_centers=over & again, n_passes=state.n_passes + 1, done=over & ~again
+        )
+
+    def terminate(self, state: State) -> Flag:
+        return state.done
+
+    def _has_converged(self, old: Run, new: Run) -> Flag:
+        data, options = self.data, self.options
+        gain = abs(new.objective - old.objective)  # It may fall when the precision changes.
+        if options.tol is not None:
+            return (gain < options.tol) | (has_same_partition(old, new) & (new.tight == old.tight))
+        least = tolerance(new, options)
+        if options.uses_sweeps(data.dim):
+            # Sweeps leave Lloyd's steps little to gain, and with many clusters each step is dear.
+            relative = tuning.SWEPT_TOLERANCE * tuning.SWEPT_LOOSENING ** (1 - options.effort)
+            least = data.xp.maximum(least, relative * gain_scale(new.params, new.stats))
+        # Once the rows lie on their centers, all further change is rounding.
+        on_centers = (-new.objective <= finest_variance(data.rows)) & (new.n_iter > 0)
+        return (gain <= least) | on_centers
+
+    def _refill_and_choose_precision(
+        self, given: FloatKD, stats: Statistics
+    ) -> tuple[FloatKD, Flag, Flag]:
+        """The next centers; whether a row is left for an empty cluster; whether they are tight."""
+        data, small, refilling = self.data, tight_variance(self.data.dtype), not self.trial
+        empty, yes = (stats.weights == 0) & refilling, data.xp.asarray(True)
+        tight = (stats.weights > 1.5 * data.row_share) & (stats.scatter < small * stats.weights)
+        any_empty, any_tight = empty.any(), tight.any() & data.rows.supports_centering
+
+        def thorough() -> tuple[FloatKD, Flag, Flag]:
+            centers, moved = given, yes
+            if refilling:
+                centers, moved = data.if_needed(
+                    any_empty, lambda: refill(data, given, empty), lambda: (given, yes)
+                )
+            close = data.if_needed(
+                any_tight, lambda: any_tight & any_are_close(centers), lambda: ~yes
+            )
+            return centers, moved | ~any_empty, close
+
+        # One conditional covers both rare cases, since an accelerator waits for the host at each.
+        centers, refillable, close = data.if_needed(
+            any_empty | any_tight, thorough, lambda: (given, yes, ~yes)
+        )
+        all_tight = (stats.scatter.sum() < small) & data.rows.supports_centering
+        return centers, refillable & refilling, close | all_tight
 
 
 def _pick(block: Block, weight: FloatN, slots: IntN, like: FloatK) -> FloatKD:
@@ -39,36 +152,8 @@ def refill(data: Data, centers: FloatKD, empty: BoolK) -> tuple[FloatKD, Flag]:
     return replace_rows(centers, moved, rows[turn]), xp.any(moved)
 
 
-def refill_and_choose_precision(
-    data: Data, params: Params, state: State, refilling: bool
-) -> tuple[Params, State]:
-    """The centers for the next pass, and a state that says whether it needs exact distances."""
-    xp, stats, small = data.xp, state.stats, tight_variance(data.dtype)
-    empty = (stats.weights == 0) & refilling
-    tight = (stats.weights > 1.5 * data.row_share) & (stats.scatter < small * stats.weights)
-    any_empty, any_tight = xp.any(empty), xp.any(tight) & data.rows.supports_centering
-    given, yes = params.directions, xp.asarray(True)
-
-    def thorough() -> tuple[FloatKD, Flag, Flag]:
-        centers, moved = given, yes
-        if refilling:
-            centers, moved = data.if_needed(
-                any_empty, lambda: refill(data, given, empty), lambda: (given, yes)
-            )
-        close = data.if_needed(any_tight, lambda: any_tight & any_are_close(centers), lambda: ~yes)
-        return centers, moved | ~any_empty, close
-
-    # One conditional covers both rare cases, since an accelerator waits for the host at each.
-    centers, refillable, close = data.if_needed(
-        any_empty | any_tight, thorough, lambda: (given, yes, ~yes)
-    )
-    all_tight = (stats.scatter.sum() < small) & data.rows.supports_centering
-    state = state._replace(refillable=refillable & refilling, tight=state.tight | close | all_tight)
-    return Params.of_centers(centers), state
-
-
-def e_step_with_labels(data: Data, scorer: Scorer, state: State) -> tuple[Statistics, State]:
-    """A hard E-step that first labels all the rows, and keeps the labels in the state."""
+def _e_step_with_labels(data: Data, scorer: Scorer) -> tuple[Statistics, IntN]:
+    """A hard E-step that first labels all the rows."""
 
     def with_form(form: Form, width: int) -> tuple[Statistics, IntN]:
         labels, best = data.map_blocks(best_with_score, form, width)
@@ -77,5 +162,8 @@ def e_step_with_labels(data: Data, scorer: Scorer, state: State) -> tuple[Statis
         sums = sums._replace(objective=(data.weight * best).sum())
         return sums.statistics(form.origins), labels
 
-    stats, labels = scorer.apply(data, with_form)
-    return stats, state._replace(labels=labels)
+    return scorer.apply(data, with_form)
+
+
+def plain_solver(data: Data, options: Options, trial: bool = False) -> EM | KMeans:
+    return KMeans(data, options, trial) if options.kmeans else EM(data, options)

@@ -42,6 +42,7 @@ class Options:
     n_init: int = field(default=1, metadata=_STATIC)
     max_iter: int = field(default=100, metadata=_STATIC)
     progress: bool = field(default=False, metadata=_STATIC)
+    plain: bool = field(default=False, metadata=_STATIC)  # Whether no step may be accelerated.
 
     @property
     def fixed(self) -> bool:
@@ -130,4 +131,5 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
         n_init=check_integer("n_init", given.n_init, 1),
         max_iter=max_iter,
         progress=bool(given.progress),
+        plain=not is_traced(given.tol) and _number(given.tol) == 0,
     )

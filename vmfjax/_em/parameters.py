@@ -11,7 +11,7 @@ from vmfjax._em.scores import Scorer
 from vmfjax._masking import with_value
 from vmfjax._radial.log_partition import circular_variance, log_density_at_mode
 from vmfjax._rows.data import Data, RowSummary
-from vmfjax._types import BoolK, FloatK, FloatKD, Scalar
+from vmfjax._types import BoolK, Flag, FloatK, FloatKD, Scalar
 
 EMPTY = 1e-15  # A smaller share of the weight is too little to take a mean of.
 
@@ -98,3 +98,8 @@ def with_posterior(params: Params, norms: FloatK, options: Options, rows: RowSum
     if options.estimator == "ml":
         return params
     return params._replace(posterior_kappa=params.kappa * norms * rows.total_weight)
+
+
+def scorer_of(data: Data, params: Params, options: Options, tight: Flag | None = None) -> Scorer:
+    """For k-means, `tight` says whether to use exact distances, if the loop has found that out."""
+    return Scorer.of_centers(data, params.directions, tight) if options.kmeans else params.scorer()

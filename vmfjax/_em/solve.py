@@ -1,19 +1,21 @@
-"""A whole fit: a start, then the loop of `em.py`; with restarts, and with a gradient."""
+"""A whole fit: a start, and then a solver's steps; with restarts, and with a gradient."""
 
 from dataclasses import replace
 from typing import Any
 
 from vmfjax._backend import best_of, in_turn_on_cpu, is_traced, stop_gradient
 from vmfjax._em import implicit
+from vmfjax._em.accelerated import AcceleratedEM, suits
 from vmfjax._em.collapse import spurious_likelihood
-from vmfjax._em.em import e_step, run_em
+from vmfjax._em.em import EM, e_step
+from vmfjax._em.iterate import Run, Solver, iterate
+from vmfjax._em.kmeans import KMeans
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
-from vmfjax._em.run import Run
 from vmfjax._em.starts import initialize, is_a_partition_of_all_rows
 from vmfjax._em.starts.randomness import derive, seed_of
 from vmfjax._em.statistics import Statistics
-from vmfjax._masking import nan_gradient
+from vmfjax._masking import nan_gradient, with_value
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Scalar, Seed
 
@@ -34,13 +36,15 @@ def merit(data: Data, run: Run, options: Options) -> Scalar:
     return value - spurious_likelihood(data, run.params, options)
 
 
-def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
-    # Where most components must be tiny, only those that are far tinier count as collapsed.
-    data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.n_components))
+def _solver(data: Data, options: Options) -> Solver:
+    if options.kmeans:
+        return KMeans(data, options, scored=is_a_partition_of_all_rows(data, options))
+    return AcceleratedEM(data, options) if suits(data, options) else EM(data, options)
 
+
+def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
     def attempt(i: Count | int) -> Run:
-        start = initialize(data, derive(seed, i), init, options)
-        return run_em(data, start, options, scored=is_a_partition_of_all_rows(data, options))
+        return iterate(_solver(data, options), initialize(data, derive(seed, i), init, options))
 
     def judged(i: Count) -> tuple[Run, Scalar]:
         return (run := attempt(i)), merit(data, run, options)
@@ -51,18 +55,14 @@ def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
 def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
     """The best of `n_init` runs. Under a trace, it has the derivatives of EM's fixed point."""
     seed = seed_of(key)
+    # Where most components must be tiny, only those that are far tinier count as collapsed.
+    data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.n_components))
     if not is_traced(data.weight):
         return _best_run(data, seed, init, options)
-    if options.hard:
-        what = "spherical_kmeans" if options.kmeans else "A hard fit"
-        data, init, options = implicit.refuse_gradient((data, init, options), what)
     run = in_turn_on_cpu(_best_run)(*stop_gradient((data, seed, init, options)))
-    if options.hard:
-        return run
-    params, stats = implicit.attach(
-        run.params, run.stats, data, replace(options, tol=None), run.converged
-    )
+    params, stats = implicit.attach(run, data, replace(options, tol=None))
     # A finished fit has forgotten its start. An unfinished one has not, and nor has the history.
     params, stats = nan_gradient((params, stats), init, ~run.converged)
-    history = nan_gradient(run.history, (data.weight, params.weights, init))
-    return run._replace(params=params, stats=stats, history=history)
+    history = nan_gradient(run.history, (data.weight, params.directions, params.weights, init))
+    objective = with_value(True, run.objective, stats.objective)
+    return run._replace(params=params, stats=stats, objective=objective, history=history)

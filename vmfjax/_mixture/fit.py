@@ -12,9 +12,9 @@ from vmfjax._backend import jit, namespace
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import evidence
+from vmfjax._em.iterate import Run
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.parameters import at_cap
-from vmfjax._em.run import Run
 from vmfjax._em.solve import exact_posterior, solve
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import run_fit

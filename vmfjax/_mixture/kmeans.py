@@ -13,7 +13,7 @@ from vmfjax._checks import check_integer
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._em.distances import Centers, tight_variance
 from vmfjax._em.options import Options, checked_options
-from vmfjax._em.run import scorer_of
+from vmfjax._em.parameters import scorer_of
 from vmfjax._em.scores import Scorer, all_scores, best_with_score, labels_of
 from vmfjax._em.solve import solve
 from vmfjax._mixture.arguments import run_fit

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from vmfjax._em import tuning
-from vmfjax._em.em import m_step, run_em
+from vmfjax._em.em import m_step
+from vmfjax._em.iterate import Run, gain_scale, iterate, tolerance
+from vmfjax._em.kmeans import plain_solver
 from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params
-from vmfjax._em.run import Run, gain_scale, scorer_of, tolerance
+from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.scores import labels_of, row_losses
 from vmfjax._em.solve import merit
 from vmfjax._em.starts.cuts import bisect
@@ -45,15 +46,15 @@ def choose_refit(
     `data` has the share `kept` of the rows that `state` has seen.
     """
     old = _params(data, state, options)
-    best = run_em(data, old, options)
-    least = tuning.LEAST_GAIN * tolerance(best.params, best.stats, options)
+    best = iterate(plain_solver(data, options), old)
+    least = tuning.LEAST_GAIN * tolerance(best, options)
     if merit(data, fresh, options) > merit(data, best, options) + least:
         best = _renumbered(data, fresh, old, options)
     if kept == 1:
         return best, True
     # A fit to a sample explains K/N of the variance by chance, and loses as much on other rows.
     noise = 2 * (1 - kept) * options.n_components / data.size * gain_scale(best.params, best.stats)
-    present = run_em(data, old, replace(options, max_iter=0))
+    present = iterate(plain_solver(data, replace(options, max_iter=0)), old)
     return best, bool(merit(data, best, options) > merit(data, present, options) + noise)
 
 

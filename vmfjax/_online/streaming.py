@@ -6,6 +6,7 @@ keep their names.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -151,6 +152,8 @@ class StreamingEM:
         init = start(rows.whole.x)
         spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.
         init, options = read_start("anneal" if spent else init, rows, self.options)
+        # The optimum of a sample is not that of the stream, so it does not pay to reach it.
+        options = replace(options, plain=True)
 
         def run(data: Data) -> None:
             found, better = solve(data, self.key, init, options), True

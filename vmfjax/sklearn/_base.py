@@ -126,7 +126,10 @@ class Estimator(base.BaseEstimator):
 
     def _warn_unless_converged(self, result: Any) -> None:
         if not result.converged and self.max_iter > 0 and self.tol != 0:
-            message = f"The fit did not converge in {result.n_iter} steps. Raise max_iter or tol."
+            advice = "Raise max_iter or tol."
+            if result.n_iter < self.max_iter:
+                advice = "Going on would collapse a component. Try fewer components, or tied=True."
+            message = f"The fit did not converge in {result.n_iter} steps. {advice}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _apply(self, f: Callable[[Any], Any], X: Any, empty: Callable[[], Any]) -> np.ndarray:

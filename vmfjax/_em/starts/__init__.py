@@ -11,8 +11,7 @@ from vmfjax._em import tuning
 from vmfjax._em.centered import of_labels
 from vmfjax._em.em import centered_e_step, m_step
 from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params
-from vmfjax._em.run import scorer_of
+from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts import many, sampling, seeding
 from vmfjax._em.starts.annealing import anneal

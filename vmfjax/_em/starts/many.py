@@ -13,9 +13,9 @@ from vmfjax._backend import matmul, select
 from vmfjax._em import progress, tuning
 from vmfjax._em.distances import in_chunks
 from vmfjax._em.em import m_step
+from vmfjax._em.iterate import gain_scale
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
-from vmfjax._em.run import gain_scale
 from vmfjax._em.starts import seeding
 from vmfjax._em.starts.cuts import bisect
 from vmfjax._em.starts.exchanges import likelihoods, propose

@@ -1,20 +1,22 @@
 """Rounds of exchanges, each of which is judged after a few steps of EM."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vmfjax._backend import select
 from vmfjax._em import progress, tuning
 from vmfjax._em.collapse import spurious_likelihood
-from vmfjax._em.em import run_em
+from vmfjax._em.iterate import iterate, tolerance
+from vmfjax._em.kmeans import plain_solver
 from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params
-from vmfjax._em.run import scorer_of, tolerance
+from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.scores import row_losses
 from vmfjax._em.starts.cuts import bisect
 from vmfjax._em.starts.exchanges import propose
+from vmfjax._em.starts.peaks import may_have_peaks, propose_peak
 from vmfjax._em.starts.randomness import fork
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
@@ -26,6 +28,7 @@ class _Round(NamedTuple):
     trial: Statistics
     best: tuple[Params, Statistics]
     merit: Scalar
+    n_peaks: Count  # The trials so far that have looked for a peak. They come last.
     go: Flag
 
 
@@ -36,33 +39,48 @@ def split_and_merge(
 
     Every trial is judged after at most `options.max_iter` EM steps. Those can turn a promised
     loss into a gain, so a round is tried unless it promises to lose over `loss` tolerances.
+    As many rounds may follow that look for a peak on a base.
     """
-    xp, quietly = data.xp, replace(options, progress=False)
+    xp, solver = data.xp, plain_solver(data, replace(options, progress=False), trial=True)
 
     def step(state: _Round) -> _Round:
-        run, number = run_em(data, state.trial, quietly, trial=True), state.number + 1
+        run, number = iterate(solver, state.trial), state.number + 1
         merit = run.objective - spurious_likelihood(data, run.params, options)
         best = select(merit > state.merit, (run.params, run.stats), state.best)
-        least = tolerance(run.params, run.stats, options)
+        least = tolerance(run, options)
         gained = (number <= len(starts)) | (merit - state.merit > tuning.LEAST_GAIN * least)
-        trial, go = starts[-1], gained & (number < len(starts) + rounds)
-        wanted = go & (number >= len(starts))
+        trial, go, n_peaks = starts[-1], number < len(starts), state.n_peaks
 
         def exchange() -> tuple[Statistics, Flag]:
             params = best[0]
             assigned = row_losses(data, scorer_of(data, params, options))
             parts = bisect(data, fork(seed, number), params.directions, *assigned)
             stats, changed = propose(data, parts, params, -loss * least, options)
-            proposal = stats, xp.any(changed)
-            return proposal if len(starts) == 1 else select(wanted, proposal, (trial, go))
+            return stats, xp.any(changed)
+
+        def attempt(wanted: Flag, proposal: Callable[[], Any]) -> tuple[Statistics, Flag]:
+            kept = trial, go
+            return data.if_needed(wanted, lambda: select(wanted, proposal(), kept), lambda: kept)
 
         if rounds:
-            trial, more = data.if_needed(wanted, exchange, lambda: (trial, go))
-            go &= more
+            wanted = ~go & gained & (n_peaks == 0) & (number < len(starts) + rounds)
+            trial, go = attempt(wanted, exchange)
+        if rounds and may_have_peaks(data, options):
+            wanted = ~go & ((n_peaks == 0) | (merit > state.merit)) & (n_peaks < rounds)
+            trial, go = attempt(wanted, lambda: propose_peak(data, *best, options))
+            n_peaks = n_peaks + wanted
         if options.progress:
             progress.report("exchanges", None, number, ~go)
-        return _Round(number, trial, best, xp.maximum(merit, state.merit), go)
+        merit = xp.maximum(merit, state.merit)
+        return _Round(number=number, trial=trial, best=best, merit=merit, n_peaks=n_peaks, go=go)
 
-    blank, lowest = Params.blank(data, options.n_components), xp.asarray(-np.inf, data.dtype)
-    state = _Round(xp.asarray(0, np.int32), starts[0], (blank, starts[0]), lowest, xp.asarray(True))
+    zero = xp.asarray(0, np.int32)
+    state = _Round(
+        number=zero,
+        trial=starts[0],
+        best=(Params.blank(data, options.n_components), starts[0]),
+        merit=xp.asarray(-np.inf, data.dtype),
+        n_peaks=zero,
+        go=xp.asarray(True),
+    )
     return data.loop(lambda state: state.go, step, state).best

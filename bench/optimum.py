@@ -1,0 +1,164 @@
+"""How close a default fit comes to the best optimum where components overlap, and how soon.
+
+The optimum is found in float64 by SciPy's L-BFGS-B on Bessel functions, from the generating model
+and from random starts. It owes nothing to vmfjax.
+"""
+
+import argparse
+import itertools
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import optimize, special, stats
+
+import vmfjax as vmf
+
+KINDS = "side by side", "three in a row", "peak on a base", "peak beside another"
+DIMS = 2, 3, 6, 16
+ENOUGH = 0.1  # Nats in all.
+MOST_PLAIN_STEPS = 5000
+
+
+class Model(NamedTuple):
+    weights: np.ndarray
+    natural: np.ndarray
+
+
+def planted(kind: str, dim: int, seed: int) -> tuple[np.ndarray, Model]:
+    """2,000 to 10,000 rows. Distances are in standard deviations of the first component."""
+    rng = np.random.default_rng([KINDS.index(kind), dim, seed])
+    base, count = (dim - 1) * rng.uniform(2, 8), 2 if kind in KINDS[::2] else 3
+    if kind in KINDS[:2]:
+        kappa = 2 * base * rng.uniform(0.8, 1.25, count)
+        places = np.cumsum(rng.uniform(1.8, 2.8, count))
+    else:
+        # In more dimensions, a smaller ratio of concentrations tells two components apart.
+        sharper = 1 + rng.uniform(3, 12) / np.sqrt(dim - 1) / (1 + (dim > 3))
+        kappa = base * np.array([1, sharper, rng.uniform(1.5, 3)])[:count]
+        places = np.array([0, rng.uniform(0, 0.3), rng.uniform(2.2, 3.2)])[:count]
+    angles = places / np.sqrt(kappa[0])
+    plane = np.linalg.qr(rng.normal(size=(dim, 2)))[0].T
+    directions = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane
+    weights = rng.dirichlet(np.full(count, 6))
+    sizes = rng.multinomial(rng.integers(2000, 10_000), weights)
+    parts = zip(directions, kappa, sizes, strict=True)
+    x = np.concatenate([stats.vonmises_fisher(m, k).rvs(n, rng) for m, k, n in parts])
+    return np.float32(x), Model(weights, kappa[:, None] * directions)
+
+
+def likelihood(x: np.ndarray, model: Model) -> tuple[float, Model]:
+    """The log-likelihood in all, and its gradient in the logits and the natural parameters."""
+    order, kappa = x.shape[1] / 2 - 1, np.linalg.norm(model.natural, axis=1)
+    bessel = special.ive(order, kappa)
+    log_partition = np.log(bessel) + kappa - order * np.log(kappa) + (order + 1) * np.log(2 * np.pi)
+    scores = model.natural @ x.T + (np.log(model.weights) - log_partition)[:, None]
+    odds = np.exp(scores - (top := scores.max(axis=0)))
+    shares = odds / (total := odds.sum(axis=0))
+    counts = shares.sum(axis=1)
+    means = (special.ive(order + 1, kappa) / bessel / kappa)[:, None] * model.natural
+    slope = Model(counts - len(x) * model.weights, shares @ x - counts[:, None] * means)
+    return (top + np.log(total)).sum(), slope
+
+
+def climb(x: np.ndarray, start: Model) -> float:
+    """The optimum that L-BFGS-B reaches; −∞ if a component ends on under 1% of the rows."""
+    count, scale = len(start.weights), np.linalg.norm(start.natural, axis=1, keepdims=True) ** 0.5
+
+    def model(v: np.ndarray) -> Model:
+        return Model(special.softmax(v[:count]), v[count:].reshape(count, -1) * scale)
+
+    def loss(v: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = likelihood(x, model(v))
+        return -value, -np.append(slope.weights, slope.natural * scale)
+
+    first = np.append(np.log(start.weights), start.natural / scale)
+    limits = {"maxiter": 2000, "maxcor": 40, "ftol": 1e-14, "gtol": 1e-5}
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options=limits)
+    return -found.fun if model(found.x).weights.min() > 0.01 else -np.inf
+
+
+def best_optimum(x: np.ndarray, truth: Model, n_random: int = 5) -> float:
+    rng, count = np.random.default_rng(0), len(truth.weights)
+    kappa = np.linalg.norm(truth.natural, axis=1).min() * rng.uniform(0.5, 2, (n_random, count, 1))
+    others = [Model(np.full(count, 1 / count), k * rng.choice(x, count)) for k in kappa]
+    return np.nanmax([climb(x, start) for start in (truth, *others)])
+
+
+def in_double(x: np.ndarray) -> np.ndarray:
+    return np.float64(x) / np.linalg.norm(np.float64(x), axis=1, keepdims=True)
+
+
+def score(x: np.ndarray, mixture: vmf.Mixture) -> float:
+    weights = np.float64(mixture.weights)
+    natural = np.float64(mixture.concentrations)[:, None] * in_double(mixture.mean_directions)
+    return likelihood(x, Model(weights / weights.sum(), natural))[0]
+
+
+def plain_steps(x: np.ndarray, start: vmf.Mixture, goals: list[float]) -> list[int]:
+    """The steps that plain EM takes in float64 to each of these log-likelihoods, which rise."""
+    history: list[float] = []
+    with jax.enable_x64(True):
+        while len(history) < MOST_PLAIN_STEPS and max(history, default=-np.inf) < goals[-1]:
+            fit = vmf.fit_mixture(jax.random.key(0), x, start.n_components, init=start, tol=0)
+            start = fit.mixture
+            history.extend(len(x) * np.asarray(fit.history))
+    return [min(int(np.searchsorted(history, goal)) + 1, MOST_PLAIN_STEPS) for goal in goals]
+
+
+def measure(kind: str, dim: int, seed: int) -> tuple[float, ...]:
+    """The shortfall, convergence, and the steps of both methods to the fit's end and near it."""
+    x, truth = planted(kind, dim, seed)
+    key, count, exact = jax.random.key(seed), len(truth.weights), in_double(x)
+    fit = vmf.fit_mixture(key, x, count)
+    reached, history = score(exact, fit.mixture), len(x) * np.float64(fit.history)
+    start = vmf.fit_mixture(key, x, count, max_iter=0).mixture
+    plain = plain_steps(exact, start, [reached - ENOUGH, reached - 1e-6])
+    near = 1 + np.argmax(history > history[-1] - ENOUGH)
+    return best_optimum(exact, truth) - reached, fit.converged, fit.n_iter, plain[1], near, plain[0]
+
+
+def report(name: str, rows: list[tuple[float, ...]]) -> None:
+    short, converged, steps, plain, near, plain_near = np.array(rows, float).T
+    print(
+        f"{name:28} {np.sum(short < ENOUGH):3} of {len(short)} within {ENOUGH} nats (worst "
+        f"{short.max():.2g}), {converged.sum():.0f} converged | steps {np.median(steps):.0f}, "
+        f"plain {np.median(plain):.0f}, median ratio {np.median(plain / steps):.1f} | to within "
+        f"{ENOUGH} nats {np.median(near):.0f}, plain {np.median(plain_near):.0f}, median ratio "
+        f"{np.median(plain_near / near):.1f}",
+        flush=True,
+    )
+
+
+def collapses(n_sets: int) -> None:
+    """Small sets, on which a fit that goes on is apt to shrink a component onto a few rows."""
+    rng, counts = np.random.default_rng(0), np.zeros((2, 2), int)
+    for seed in range(n_sets):
+        x = rng.normal(size=(100, 8)) + 0.5 * rng.normal(size=(4, 8))[rng.integers(4, size=100)]
+        for row, tol in zip(counts, (None, 1e-4), strict=True):
+            fit = vmf.fit_mixture(jax.random.key(seed), np.float32(x), 4, tol=tol)
+            few = 100 * np.asarray(fit.mixture.weights) < 3.5
+            row += np.sum(few | np.asarray(fit.at_cap)), not fit.converged
+    for name, (collapsed, unfinished) in zip(("by default", "with tol=1e-4"), counts, strict=True):
+        print(f"{name}: {collapsed} collapsed components, {unfinished} of {n_sets} not converged")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
+    parser.add_argument("--small-sets", type=int, default=2000)
+    args = parser.parse_args()
+    warnings.filterwarnings("ignore", "The concentration")
+    cases = itertools.product(KINDS, DIMS, range(*args.seeds))
+    results = {case: measure(*case) for case in cases}
+    for group in *KINDS, *DIMS:
+        rows = [row for case, row in results.items() if group in case[:2]]
+        report(group if group in KINDS else f"D = {group}", rows)
+    report("all", list(results.values()))
+    collapses(args.small_sets)
+
+
+if __name__ == "__main__":
+    main()

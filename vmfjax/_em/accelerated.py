@@ -1,0 +1,202 @@
+"""Soft EM with quasi-Newton steps, which reaches the optimum where components overlap.
+
+There a plain step from θ to EM(θ) is very short, and gains little although the optimum is far. But
+the residual EM(θ) − θ is the natural gradient of the likelihood, in the metric of the Fisher
+information of the complete data. So L-BFGS in that metric can lengthen and turn the step, at no
+further pass over the rows. The squared length of the residual is in nats for each row, and unlike
+a difference of two likelihoods it does not cancel. So it also says when to stop.
+
+There are three safeguards:
+
+- A step may take a weight or a κ only so far beyond where EM would.
+- A step that loses likelihood is refused and shortened, and in the end replaced by EM's.
+- If a component collapses, the run goes back to where plain steps had led. It goes on by plain
+  steps, and ends when they gain little. So only plain EM can make a component collapse.
+
+References:
+    Jamshidian and Jennrich (1997), "Acceleration of the EM algorithm by using quasi-Newton
+    methods".
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from vmfjax._backend import select
+from vmfjax._em import coordinates, tuning
+from vmfjax._em.collapse import is_collapsed
+from vmfjax._em.em import gains_little, m_step, scored
+from vmfjax._em.iterate import Run, Start
+from vmfjax._em.lbfgs import Memory
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params
+from vmfjax._rows.data import Data
+from vmfjax._types import Array, BoolK, Count, Flag, Scalar
+
+# The default `tol`, in nats for each row, and the factor by which it grows as the effort goes to 0.
+TOLERANCE, LOOSENING = 1e-8, 1e4
+MEMORY = 10  # L-BFGS remembers this many steps, in twice as many arrays of K × D.
+MOST_PARAMETERS = 2**18  # With a larger K × D, those arrays would cost too much.
+CHEAP_PASS = 2**26  # Up to this N × K × D, finishing a fit takes little time in any dimension.
+
+
+def suits(data: Data, options: Options) -> bool:
+    """Whether a fit is accelerated. If not, it takes plain steps until one gains little.
+
+    By default a large fit in many dimensions is not, because its last steps only refine noise.
+    Hard steps do not crawl, and the closed forms maximize no likelihood.
+    """
+    size = options.n_components * data.dim
+    if options.plain or options.hard or options.method == "closed_form" or size > MOST_PARAMETERS:
+        return False
+    worthwhile = data.dim <= tuning.FEW_DIMENSIONS or data.size * size <= CHEAP_PASS
+    return options.tol is not None or (worthwhile and options.effort > 0)
+
+
+class Search(NamedTuple):
+    """What the line search and L-BFGS have learnt."""
+
+    memory: Memory
+    length: Scalar  # It multiplies the next step.
+    n_refused: Count  # In a row.
+
+
+class Plan(NamedTuple):
+    """The next step, and what is needed to judge it."""
+
+    params: Params
+    plain: Flag  # Whether it is EM's own step, which is never refused.
+    residual: Array
+    metric: Array
+
+
+class Checkpoint(NamedTuple):
+    """The last point that the run has reached by plain steps."""
+
+    target: Params
+    objective: Scalar
+    n_iter: Count
+    sound: BoolK  # Which components had not collapsed there.
+
+
+class State(NamedTuple):
+    run: Run  # The last point that was accepted.
+    target: Params  # Where a plain step from there leads.
+    search: Search
+    plan: Plan
+    checkpoint: Checkpoint
+    cautious: Flag  # Whether it has gone back to the checkpoint, and takes only plain steps.
+    stalled: Flag  # Whether one of those has gained little.
+
+
+@dataclass(frozen=True)
+class AcceleratedEM:
+    """Soft EM by L-BFGS. It stops when the next step promises less than the tolerance."""
+
+    data: Data
+    options: Options
+
+    def init(self, start: Start) -> State:
+        data, options, xp = self.data, self.options, self.data.xp
+        run, no = Run.before(start, data, options), xp.asarray(False)
+        params = run.params
+        if not isinstance(start, Params):
+            params = m_step(start, params, options, data.summary())
+        zeros = xp.zeros_like(coordinates.difference(params, params))
+        return State(
+            run=run,
+            target=params,
+            search=self._fresh_search(zeros),
+            plan=Plan(params=params, plain=~no, residual=zeros, metric=zeros),
+            checkpoint=Checkpoint(
+                target=params, objective=run.objective, n_iter=run.n_iter, sound=params.weights > 0
+            ),
+            cautious=no,
+            stalled=no,
+        )
+
+    def step(self, state: State) -> State:
+        data, options, old = self.data, self.options, state.run
+        new = scored(data, state.plan.params, old.n_iter + 1, options)
+        target = m_step(new.stats, new.params, options, data.summary())
+        judged = self._guard_against_collapse(self._judge(state, new, target))
+        stalled = state.cautious & judged.cautious & gains_little(data, old, new, options)
+        return self._plan(judged)._replace(stalled=stalled)
+
+    def terminate(self, state: State) -> Flag:
+        return state.run.is_over(self.options) | state.stalled
+
+    def _fresh_search(self, like: Array) -> Search:
+        one, zero = self.data.xp.ones((), like.dtype), self.data.xp.asarray(0, np.int32)
+        return Search(memory=Memory.empty(MEMORY, like), length=one, n_refused=zero)
+
+    def _judge(self, state: State, new: Run, target: Params) -> State:
+        """Accept or refuse the step to `new`, and learn from it in either case."""
+        data, xp, old, plan, search = self.data, self.data.xp, state.run, state.plan, state.search
+        step = coordinates.difference(new.params, old.params)
+        residual = coordinates.residual(data, new.params, target, plan.metric)
+        before, after = ((step * plan.metric * g).sum() for g in (plan.residual, residual))
+        # Where rounding hides the gain, the mean of the slopes at both ends still tells its sign.
+        gain, error = new.objective - old.objective, coordinates.objective_error(data, old.params)
+        accepted = plan.plain | (gain > error) | ((gain > -error) & (before + after > 0))
+
+        # A slope that falls corrects the model. One that rises, as near a saddle, calls for a
+        # longer step. A step that is refused and teaches nothing calls for a shorter one.
+        dropped = (xp.sign(new.params.weights) != xp.sign(old.params.weights)).any()
+        concave = (before > after) & ~dropped
+        length = xp.where(concave, 1, xp.where(accepted, 2 * search.length, 0.25))
+        learnt = search.memory.added(step, plan.residual - residual)
+        search = Search(
+            memory=select(concave, learnt, search.memory),
+            length=length.astype(data.dtype),
+            n_refused=xp.where(accepted, 0, search.n_refused + 1),
+        )
+        run, target = select(accepted, (new, target), (old, state.target))
+        return state._replace(run=run._replace(n_iter=new.n_iter), target=target, search=search)
+
+    def _guard_against_collapse(self, state: State) -> State:
+        """Go back to the checkpoint if a component has collapsed, unless plain steps did that."""
+        if self.options.tied or self.options.fixed:
+            return state
+        run, saved = state.run, state.checkpoint
+        sound = ~is_collapsed(self.data, run.stats.weights, run.stats.variances())
+        collapsed, by_plain_steps = (saved.sound & ~sound).any(), state.cautious | (run.n_iter <= 1)
+        retreat = collapsed & ~by_plain_steps
+        here = Checkpoint(
+            target=state.target, objective=run.objective, n_iter=run.n_iter, sound=sound
+        )
+        target, objective, n_iter, _ = select(retreat, saved, here)
+        return state._replace(
+            run=run._replace(objective=objective, n_iter=n_iter),
+            target=target,
+            checkpoint=select(by_plain_steps, here, saved),
+            cautious=retreat | (state.cautious & ~collapsed),
+        )
+
+    def _plan(self, state: State) -> State:
+        """Choose the next step, and test for convergence by what it promises."""
+        data, options, xp, run = self.data, self.options, self.data.xp, state.run
+        tol = options.tol
+        if tol is None:
+            tol = TOLERANCE * LOOSENING ** max(1 - options.effort, 0)
+        metric = coordinates.fisher_metric(data, run)
+        residual = coordinates.residual(data, run.params, state.target, metric)
+        # The first step may impose the constraints, so L-BFGS must not learn from it.
+        dropping = (xp.sign(state.target.weights) != xp.sign(run.params.weights)).any()
+        plain = (run.n_iter <= 1) | dropping | state.cautious | (state.search.n_refused > 1)
+        plain |= (tol == 0) | (options.method == "closed_form")
+        search = select(plain, self._fresh_search(residual), state.search)
+        step = search.length * search.memory.direction(residual, metric)
+        params = coordinates.moved(data, state.target, step - residual, options)
+        params = select(plain, state.target, params)
+
+        promise = xp.maximum(*((residual * metric * a).sum() for a in (residual, step)))
+        # The promise says less if the last step was refused, or found the slope rising.
+        doubtful = (state.search.length != 1) | (state.search.n_refused > 0)
+        converged = xp.where(doubtful, 100 * promise, promise) < tol
+        return state._replace(
+            run=run._replace(converged=converged & (run.n_iter > 0) & ~dropping),
+            search=search,
+            plan=Plan(params=params, plain=plain, residual=residual, metric=metric),
+        )

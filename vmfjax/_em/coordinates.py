@@ -1,0 +1,80 @@
+"""Coordinates in which a mixture can be moved along a straight line, and their metric.
+
+A change of the parameters is a matrix with a row for each component. Its columns are the changes
+in √w, in log(D + κ), and in the direction. These keep their digits for tight clusters, and are
+smooth at w = 0 and κ = 0. The marginal estimator has one more column, for its posterior's κ.
+"""
+
+import numpy as np
+
+from vmfjax._backend import dot, namespace
+from vmfjax._em.iterate import Run
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params, concentration_cap
+from vmfjax._radial.log_partition import variance
+from vmfjax._rows.data import Data
+from vmfjax._types import Array, FloatK, Scalar
+
+# Beyond EM's own step, √w may change by this share, and log(D + κ) by this much. So neither a
+# weight nor a variance is more than halved.
+_MOST_BY_WEIGHT, _MOST_BY_KAPPA = 0.3, 0.7
+
+
+def _concentrations(params: Params) -> Array:
+    kinds = [a for a in (params.kappa, params.posterior_kappa) if a is not None]
+    return namespace(*kinds).stack(kinds, axis=1)
+
+
+def difference(new: Params, old: Params) -> Array:
+    xp, dim = namespace(new.kappa, old.kappa), new.directions.shape[1]
+    by_weight = xp.sqrt(new.weights) - xp.sqrt(old.weights)
+    by_kappa = xp.log((dim + _concentrations(new)) / (dim + _concentrations(old)))
+    return xp.concatenate([by_weight[:, None], by_kappa, new.directions - old.directions], axis=1)
+
+
+def moved(data: Data, params: Params, change: Array, options: Options) -> Params:
+    """`params` after that change, as far as the limits allow. A κ that is held stays as it is."""
+    xp, root, kappa = data.xp, data.xp.sqrt(params.weights), _concentrations(params)
+    most = _MOST_BY_WEIGHT * root
+    weights = (root + xp.clip(change[:, 0], -most, most)) ** 2
+    directions = params.directions + change[:, -data.dim :]
+    directions *= (dot(directions, directions) ** -0.5)[:, None]
+    growth = xp.expm1(xp.clip(change[:, 1 : -data.dim], -_MOST_BY_KAPPA, _MOST_BY_KAPPA))
+    kappa = xp.maximum(kappa + (data.dim + kappa) * growth, kappa / 2)
+    cap = concentration_cap(data.summary(), options)
+    free = (params.kappa > 0) & (params.kappa < cap) & (not options.fixed)
+    own = xp.where(free, xp.minimum(kappa[0 if options.tied else ..., 0], cap), params.kappa)
+    new = Params.of(weights / weights.sum(), directions, own)
+    return new if params.posterior_kappa is None else new._replace(posterior_kappa=kappa[:, 1])
+
+
+def fisher_metric(data: Data, run: Run) -> Array:
+    """The Fisher information of a row whose label is known. It is diagonal in these coordinates."""
+    xp, params, kappa = data.xp, run.params, _concentrations(run.params)
+    shares = params.weights[:, None]
+    if params.posterior_kappa is not None:  # A direction's posterior counts as one row.
+        shares = xp.concatenate([shares, xp.sign(shares) / data.total_weight()], axis=1)
+    along = shares * variance(kappa, data.dim) * (data.dim + kappa) * (data.dim + kappa)
+    across = xp.broadcast_to((params.kappa * run.stats.norms())[:, None], params.directions.shape)
+    return xp.concatenate([xp.full_like(shares[:, :1], 4), along, across], axis=1)
+
+
+def _score_errors(data: Data, params: Params, if_tight: FloatK) -> FloatK:
+    """For each component, how far rounding moves a score. A plain product loses κ × eps."""
+    tight = params.scorer().tight & data.rows.supports_centering
+    sizes = data.xp.where(tight, if_tight, params.kappa) + abs(params.at_mode) + 4
+    return float(np.finfo(data.dtype).eps) * sizes
+
+
+def objective_error(data: Data, params: Params) -> Scalar:
+    """How far rounding moves the objective. At an optimum, a direction's error counts squared."""
+    squared = float(np.finfo(data.dtype).eps) * params.kappa
+    return 2 * dot(params.weights, _score_errors(data, params, data.dim + squared))
+
+
+def residual(data: Data, params: Params, target: Params, metric: Array) -> Array:
+    """EM's step from `params` to `target`. A component that moves only by rounding has zeros."""
+    change = difference(target, params)
+    errors = _score_errors(data, params, (data.dim * params.kappa) ** 0.5)
+    rounding = dot(change * metric, change) <= params.weights * errors**2
+    return data.xp.where(rounding[:, None], 0, change)

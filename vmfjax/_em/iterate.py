@@ -1,0 +1,109 @@
+"""The loop that drives every solver, and what the solvers have in common.
+
+A solver has `init`, `step` and `terminate`, and a state of its own. There are three: `em.EM`,
+`accelerated.AcceleratedEM` and `kmeans.KMeans`. Each step is one pass over the rows.
+"""
+
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from vmfjax._backend import namespace, set_at
+from vmfjax._em import progress, tuning
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params, with_posterior
+from vmfjax._em.statistics import Statistics
+from vmfjax._rows.data import Data
+from vmfjax._types import Array, Count, Flag, IntN, Scalar
+
+Start = Params | Statistics  # Parameters to be scored, or clusters to take an M-step from.
+
+
+class Run(NamedTuple):
+    """Where a solver stands."""
+
+    params: Params
+    stats: Statistics  # From an E-step under `params`.
+    # `stats.objective`, minus the posteriors' KL when `estimator="marginal"`: the ELBO. For k-means
+    # it is the mean cosine minus 1.
+    objective: Scalar
+    n_iter: Count  # The pass that scores the start is step 0.
+    converged: Flag
+    tight: Flag | None = None  # Whether k-means has found that it needs exact distances.
+    labels: IntN | None = None  # Each row's cluster under `params`, if k-means has kept them.
+    history: Array | None = None  # The objective after each step. `iterate` adds it at the end.
+
+    @classmethod
+    def before(cls, start: Start, data: Data, options: Options) -> "Run":
+        """The run before its first pass. What `start` does not give is a placeholder."""
+        xp, lowest = data.xp, data.xp.asarray(-np.inf, data.dtype)
+        if isinstance(start, Statistics):
+            params, stats = Params.blank(data, options.n_components), start
+        else:
+            params = start
+            stats = Statistics(start.weights, start.directions, lowest, start.weights)
+        # A start's directions count as known, so their posteriors are very narrow.
+        params = with_posterior(params, xp.full_like(params.kappa, 1e6), options, data.summary())
+        return cls(
+            params=params,
+            stats=stats,
+            objective=lowest,
+            n_iter=xp.asarray(-1, np.int32),
+            converged=xp.asarray(False),
+        )
+
+    def is_over(self, options: Options) -> Flag:
+        failed = namespace(self.objective).isnan(self.objective)
+        return self.converged | failed | (self.n_iter >= options.max_iter)
+
+
+class Solver(Protocol):
+    """Its state is a pytree with a field `run`, which is a `Run`."""
+
+    @property
+    def data(self) -> Data: ...
+
+    @property
+    def options(self) -> Options: ...
+
+    def init(self, start: Start) -> Any: ...
+
+    def step(self, state: Any) -> Any: ...
+
+    def terminate(self, state: Any) -> Flag: ...
+
+
+def iterate(solver: Solver, start: Start) -> Run:
+    """Take the solver's steps from `start`. After the last, the history repeats its value."""
+    data, most = solver.data, solver.options.max_iter
+
+    def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state = solver.step(carry[0])
+        if solver.options.progress:
+            progress.report("EM", most, state.run.n_iter, solver.terminate(state))
+        return state, set_at(carry[1], state.run.n_iter, state.run.objective)
+
+    first = solver.init(start), data.xp.zeros(most + 1, data.dtype)
+    state, history = data.loop(lambda carry: ~solver.terminate(carry[0]), step, first)
+    run, steps = state.run, np.arange(1, most + 1, dtype=np.int32)
+    return run._replace(history=data.xp.where(steps < run.n_iter, history[1:], run.objective))
+
+
+def gain_scale(params: Params, stats: Statistics) -> Scalar:
+    """Σ w κ (1 − r²) / 2, against which gains in the objective are judged.
+
+    It is about D/2 nats for a mixture, and 1 − the mean cosine for k-means.
+    """
+    return (params.kappa * stats.scatter).sum() / 2
+
+
+def tolerance(run: Run, options: Options) -> Scalar:
+    """The gain of a plain step that counts as none, by default."""
+    least = tuning.RELATIVE_TOLERANCE * gain_scale(run.params, run.stats)
+    least = least if options.kmeans else namespace(least).maximum(least, tuning.LEAST_NATS)
+    return least * tuning.LOOSENING ** max(1 - options.effort, 0)
+
+
+def has_same_partition(old: Run, new: Run) -> Flag:
+    """Whether a hard step has moved no row. A move would change the counts, or else gain."""
+    return (new.stats.weights == old.stats.weights).all() & (new.objective <= old.objective)
