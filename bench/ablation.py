@@ -17,7 +17,7 @@ import numpy as np
 from sklearn.metrics import normalized_mutual_info_score
 
 import vmfjax as vmf
-from bench import cluster, corpora, embeddings
+from bench import cluster, corpora, embeddings, optimum
 from vmfjax._em import tuning
 from vmfjax._rows.host.rows import HostRows
 
@@ -37,6 +37,7 @@ SWITCHES: dict[str, dict[str, float]] = {
     "no cut across the axis": {"AXIS_STEPS": 0, "POWER_AXIS_STEPS": 0},
     "no power steps in it": {"POWER_AXIS_STEPS": 0},
     "no cut around the worst row": {"OUTLIER_STEPS": 0},
+    "no search for a peak": {"PEAK_LOSS": -np.inf},
     "no round that promises a loss": {"RECOVERABLE_LOSS": 0},
     "every round, whatever it promises": {"RECOVERABLE_LOSS": 1e30},
     "any gain earns a round": {"LEAST_GAIN": 0},
@@ -74,6 +75,12 @@ def uneven(count: int, largest: int) -> tuple[int, ...]:
     return tuple(np.geomspace(30, largest, count).astype(int).tolist())
 
 
+def peaked(seed: int) -> Labelled:
+    x, truth = optimum.planted("peak beside another", 3, seed)
+    mixture = vmf.Mixture(truth.weights, vmf.VonMisesFisher.from_natural(truth.natural))
+    return x, np.asarray(mixture.predict(x))
+
+
 def embedded(name: str, n_rows: int | None, _seed: int) -> Labelled:
     return embeddings.load(name)[:n_rows], embeddings.labels(name)[:n_rows]
 
@@ -96,6 +103,7 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "planted64": (partial(planted, 64, uneven(30, 5000), 60, 400), 30, ("tied", "free"), 4),
     "long": (partial(planted, 4096, (*range(25, 76, 5),), 1200, 1200), 11, ("tied",), 16),
     "light": (partial(planted, 64, (8000,) * 8 + (40,) * 8, 60, 400), 16, ("tied", "free"), 8),
+    "peak": (peaked, 3, ("free",), 16),
     "few rows": (partial(planted, 3, (40, 40), 20, 20), 3, ("free",), 12),
     "rare": (partial(planted, 64, (15_000,) * 4 + (30,), 100, 120), 5, ("tied", "free"), 6),
 }

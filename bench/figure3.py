@@ -41,7 +41,7 @@ Table = dict[Cell, tuple[float, float]]
 
 
 def cluster(key: jax.Array, x: Any, cell: Cell) -> jax.Array:
-    options: dict[str, Any] = {"init": "random", "max_iter": 100, "tol": 1e-8}
+    options: dict[str, Any] = {"init": "random", "max_iter": 100, "tol": 0}  # Plain steps.
     if cell.algorithm == "spherical_kmeans":
         return vmf.spherical_kmeans(key, x, cell.k, **options).labels
     if cell.algorithm == "default":

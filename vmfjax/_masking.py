@@ -95,7 +95,7 @@ def nan_unless(valid: Any, x: Any) -> Any:
     return _mark(np.nan, np.nan, aligned(~valid, x), x)
 
 
-def nan_tangent_unless(valid: Array, tangent: Array) -> Array:
+def nan_tangent_unless(valid: Any, tangent: Array) -> Array:
     """For a `custom_jvp` rule: the tangent that `nan_unless` would give."""
     return _scaled_unless_zero(~valid, np.nan, depend_on(tangent, valid))
 

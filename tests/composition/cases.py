@@ -234,7 +234,7 @@ CASES = {
     "em_step": whole(two_steps, bad=(NAN, ORIGIN)),
     "online_step": whole(online),
     "fit_mixture": whole(lambda v: summary(fit_of(v)), bad=(NAN, ORIGIN)),
-    "spherical_kmeans": whole(kmeans, differentiable=False),
+    "spherical_kmeans": whole(kmeans),
     "pack": whole(packed),
     "shard": whole(lambda v: started().log_prob(vmf.shard(rows_of(v)))),
     "SufficientStatistics": Case(

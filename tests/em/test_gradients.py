@@ -63,7 +63,7 @@ def test_float32_sparse_and_unrolled_gradients_agree(x, start):
 
     def implicit(values):
         rows = BCOO((values, matrix.indices), shape=x.shape)
-        return summary(fit(rows, init=start, tol=1e-7).mixture)
+        return summary(fit(rows, init=start).mixture)
 
     def unrolled(x):
         return summary(jax.lax.scan(lambda m, _: (vmf.em_step(m, x), None), start, length=60)[0])
@@ -72,11 +72,37 @@ def test_float32_sparse_and_unrolled_gradients_agree(x, start):
     close(jax.jit(jax.grad(implicit))(matrix.data), expected, atol=0.02 * np.abs(expected).max())
 
 
+def test_a_loose_tolerance_changes_the_value_but_not_the_gradient():
+    x = np.float32(planted(3, (90, 60), (3, 5), seed=2)[0])
+    start = vmf.Mixture([1, 1], x[:2] / 2)
+
+    def loss(x, tol):
+        result = vmf.fit_mixture(KEY, x, 2, init=start, tol=tol)
+        return result.mixture.concentrations.mean(), result.mixture
+
+    def unrolled(x, mixture):
+        mixture = jax.lax.scan(lambda m, _: (vmf.em_step(m, x), None), mixture, length=1500)[0]
+        return mixture.concentrations.mean()
+
+    slope = jax.jit(jax.value_and_grad(loss, has_aux=True))
+    ((loose, _), by_loose), ((tight, mixture), by_tight) = slope(x, 3e-2), slope(x, 1e-8)
+    close([loose, tight], [loss(x, 3e-2)[0], loss(x, None)[0]], 1e-3)
+    assert abs(loose - tight) > 0.01
+    expected = jax.jit(jax.grad(unrolled))(x, mixture)
+    close([by_loose, by_tight], [expected] * 2, atol=0.005 * np.abs(expected).max())
+
+
+def test_hard_fits_have_the_gradient_of_fixed_labels(x64, start):
+    def f(x, weight):
+        kmeans = vmf.spherical_kmeans(KEY, x, 3, init=start, sample_weight=weight, tol=0)
+        hard = fit(x, init=start, assignment="hard", sample_weight=weight, tol=0)
+        values = kmeans.similarity, jnp.sin(3 * kmeans.centers).sum(), hard.log_likelihood
+        return sum(values) + summary(hard.mixture)
+
+    check_differences(f, (X, WEIGHT), 1e-5)
+
+
 def test_what_has_no_gradient_says_so(x, start):
-    with pytest.raises(TypeError, match="A hard fit cannot be differentiated"):
-        jax.grad(lambda x: fit(x, init=start, assignment="hard").log_likelihood)(x)
-    with pytest.raises(TypeError, match="spherical_kmeans cannot be differentiated"):
-        jax.grad(lambda x: vmf.spherical_kmeans(KEY, x, 3, init=start).similarity)(x)
     with pytest.raises(TypeError, match="with respect to its mixture"):
         jax.grad(lambda m: summary(vmf.em_step(m, x, assignment="hard")))(start)
 

@@ -25,13 +25,14 @@ def test_likelihood_climbs_and_is_that_of_the_result(dtype, x, tied):
     close(result.history[-1], result.log_likelihood)
 
 
-def test_fit_is_repeated_em_steps(x, start):
-    result, mixture = fit(x, init=start), start
-    assert result.converged and 1 < result.n_iter < 100
+def test_with_no_tolerance_a_fit_is_repeated_em_steps(x, start):
+    result, mixture = fit(x, init=start, tol=0, max_iter=8), start
     for i in range(result.n_iter):
         mixture = vmf.em_step(mixture, x)
         close(result.history[i], mixture.log_prob(x).mean(), atol=1e-5)
     same_mixture(result.mixture, mixture, 1e-5)
+    result = fit(x, init=start)
+    assert result.converged and 1 < result.n_iter < 100
     close(result.history[result.n_iter :], result.log_likelihood)
 
 

@@ -42,7 +42,9 @@ def moved(monkeypatch):
 
 @pytest.mark.parametrize("fit", [vmf.fit_mixture, vmf.spherical_kmeans])
 def test_a_step_moves_only_statistics(accelerator, moved, fit):
-    rows, weight, totals = jax.device_put(X), 1 + np.arange(len(X)) % 3, []
+    # These rows have no clusters, so that k-means takes every step.
+    rows = jax.device_put(np.float32(np.random.default_rng(0).normal(size=X.shape)))
+    weight, totals = 1 + np.arange(len(X)) % 3, []
     for steps in 2, 12:
         moved.up.clear(), moved.down.clear()
         fit(KEY, rows, 3, tol=0, max_iter=steps, sample_weight=weight)

@@ -10,8 +10,9 @@ There are three safeguards:
 
 - A step may take a weight or a κ only so far beyond where EM would.
 - A step that loses likelihood is refused and shortened, and in the end replaced by EM's.
-- If a component collapses, the run goes back to where plain steps had led. It goes on by plain
-  steps, and ends when they gain little. So only plain EM can make a component collapse.
+- If a component collapses, the run goes back to its first step. It goes on by plain steps, and
+  ends when they gain little. If they collapse it too, a run from the default start ends at that
+  first step. Any other start may be far from a fit, so there the collapse stands.
 
 References:
     Jamshidian and Jennrich (1997), "Acceleration of the EM algorithm by using quasi-Newton
@@ -72,12 +73,12 @@ class Plan(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
-    """The last point that the run has reached by plain steps."""
+    """A plain step that the run can take again."""
 
     target: Params
-    objective: Scalar
-    n_iter: Count
-    sound: BoolK  # Which components had not collapsed there.
+    objective: Scalar  # Before the step.
+    n_iter: Count  # Before the step.
+    sound: BoolK  # Which components had not collapsed after it.
 
 
 class State(NamedTuple):
@@ -86,8 +87,8 @@ class State(NamedTuple):
     search: Search
     plan: Plan
     checkpoint: Checkpoint
-    cautious: Flag  # Whether it has gone back to the checkpoint, and takes only plain steps.
-    stalled: Flag  # Whether one of those has gained little.
+    n_retreats: Count  # To this checkpoint. After one, the run takes only plain steps.
+    stalled: Flag  # Whether it has ended short of a collapse.
 
 
 @dataclass(frozen=True)
@@ -105,23 +106,25 @@ class AcceleratedEM:
             params = m_step(start, params, options, data.summary())
         zeros = xp.zeros_like(coordinates.difference(params, params))
         return State(
-            run=run,
+            run=run._replace(collapsing=xp.zeros(options.n_components, bool)),
             target=params,
             search=self._fresh_search(zeros),
             plan=Plan(params=params, plain=~no, residual=zeros, metric=zeros),
             checkpoint=Checkpoint(
                 target=params, objective=run.objective, n_iter=run.n_iter, sound=params.weights > 0
             ),
-            cautious=no,
+            n_retreats=xp.asarray(0, np.int32),
             stalled=no,
         )
 
     def step(self, state: State) -> State:
         data, options, old = self.data, self.options, state.run
         new = scored(data, state.plan.params, old.n_iter + 1, options)
+        new = new._replace(collapsing=old.collapsing)
         target = m_step(new.stats, new.params, options, data.summary())
-        judged = self._guard_against_collapse(self._judge(state, new, target))
-        stalled = state.cautious & judged.cautious & gains_little(data, old, new, options)
+        judged = self._guard_against_collapse(old, self._judge(state, new, target))
+        stalled = (state.n_retreats > 0) & (judged.n_retreats == state.n_retreats)
+        stalled &= (state.n_retreats > 1) | gains_little(data, old, new, options)
         return self._plan(judged)._replace(stalled=stalled)
 
     def terminate(self, state: State) -> Flag:
@@ -155,23 +158,26 @@ class AcceleratedEM:
         run, target = select(accepted, (new, target), (old, state.target))
         return state._replace(run=run._replace(n_iter=new.n_iter), target=target, search=search)
 
-    def _guard_against_collapse(self, state: State) -> State:
-        """Go back to the checkpoint if a component has collapsed, unless plain steps did that."""
+    def _guard_against_collapse(self, old: Run, state: State) -> State:
+        """Go back to the checkpoint if a component has collapsed since then."""
         if self.options.tied or self.options.fixed:
             return state
         run, saved = state.run, state.checkpoint
         sound = ~is_collapsed(self.data, run.stats.weights, run.stats.variances())
-        collapsed, by_plain_steps = (saved.sound & ~sound).any(), state.cautious | (run.n_iter <= 1)
-        retreat = collapsed & ~by_plain_steps
-        here = Checkpoint(
-            target=state.target, objective=run.objective, n_iter=run.n_iter, sound=sound
+        collapsing = run.collapsing | (newly := saved.sound & ~sound & (run.n_iter > 1))
+        stands = newly.any() & (state.n_retreats > 0) & (self.options.start != "anneal")
+        retreat = newly.any() & ~stands
+        target, objective, n_iter = select(
+            retreat, saved[:3], (state.target, run.objective, run.n_iter)
         )
-        target, objective, n_iter, _ = select(retreat, saved, here)
+        here = Checkpoint(
+            target=run.params, objective=old.objective, n_iter=old.n_iter, sound=sound
+        )
         return state._replace(
-            run=run._replace(objective=objective, n_iter=n_iter),
+            run=run._replace(objective=objective, n_iter=n_iter, collapsing=collapsing & ~stands),
             target=target,
-            checkpoint=select(by_plain_steps, here, saved),
-            cautious=retreat | (state.cautious & ~collapsed),
+            checkpoint=select(stands | (run.n_iter <= 1), here, saved),
+            n_retreats=self.data.xp.where(stands, 0, state.n_retreats + retreat),
         )
 
     def _plan(self, state: State) -> State:
@@ -184,7 +190,7 @@ class AcceleratedEM:
         residual = coordinates.residual(data, run.params, state.target, metric)
         # The first step may impose the constraints, so L-BFGS must not learn from it.
         dropping = (xp.sign(state.target.weights) != xp.sign(run.params.weights)).any()
-        plain = (run.n_iter <= 1) | dropping | state.cautious | (state.search.n_refused > 1)
+        plain = (run.n_iter <= 1) | dropping | (state.n_retreats > 0) | (state.search.n_refused > 1)
         plain |= (tol == 0) | (options.method == "closed_form")
         search = select(plain, self._fresh_search(residual), state.search)
         step = search.length * search.memory.direction(residual, metric)
@@ -192,8 +198,8 @@ class AcceleratedEM:
         params = select(plain, state.target, params)
 
         promise = xp.maximum(*((residual * metric * a).sum() for a in (residual, step)))
-        # The promise says less if the last step was refused, or found the slope rising.
-        doubtful = (state.search.length != 1) | (state.search.n_refused > 0)
+        # The promise says less for a plain step, or if the last was refused or met a rising slope.
+        doubtful = plain | (state.search.length != 1) | (state.search.n_refused > 0)
         converged = xp.where(doubtful, 100 * promise, promise) < tol
         return state._replace(
             run=run._replace(converged=converged & (run.n_iter > 0) & ~dropping),

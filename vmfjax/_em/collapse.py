@@ -2,7 +2,7 @@
 
 With a free κ, such a component can make the likelihood as large as the cap allows, and that
 says nothing about the data. Wherever fits are compared, it counts as no tighter than the rest;
-on one row or two, as uniform.
+on one row or two, as uniform. So does one that is `collapsing`, and was stopped on its way there.
 """
 
 from vmfjax._em import tuning
@@ -23,23 +23,26 @@ def is_collapsed(data: Data, weights: FloatK, variances: FloatK) -> BoolK:
     return few | (variances <= 1.01 * finest_variance(data.rows))
 
 
-def credible_concentrations(data: Data, weights: FloatK, kappa: FloatK) -> FloatK:
+def credible_concentrations(
+    data: Data, weights: FloatK, kappa: FloatK, collapsing: BoolK | bool
+) -> FloatK:
     """`kappa`, with collapsed components held to the harmonic mean of all but the tiny ones."""
     xp, variances = data.xp, (data.dim - 1) / data.xp.maximum(kappa, 1e-15)
     counted = xp.where(_is_tiny(data, weights), 0, weights)
     typical = (data.dim - 1) * counted.sum() / xp.maximum((counted * variances).sum(), 1e-36)
+    collapsed = is_collapsed(data, weights, variances) | collapsing
     # Rounding in that mean must not count against components that are all alike.
-    return xp.where(
-        is_collapsed(data, weights, variances) & (kappa > 1.01 * typical), typical, kappa
-    )
+    return xp.where(collapsed & (kappa > 1.01 * typical), typical, kappa)
 
 
-def spurious_likelihood(data: Data, params: Params, options: Options) -> Scalar:
+def spurious_likelihood(
+    data: Data, params: Params, options: Options, collapsing: BoolK | bool = False
+) -> Scalar:
     """How much of the log-likelihood per row is owed to collapse."""
     xp, weights, kappa, at_mode = data.xp, params.weights, params.kappa, params.at_mode
     if options.fixed:
         return xp.zeros((), data.dtype)
-    credible = credible_concentrations(data, weights, kappa)
+    credible = credible_concentrations(data, weights, kappa, collapsing)
     if not options.tied:
         credible = xp.where(_is_tiny(data, weights), 0, credible)
     excess = xp.where(credible < kappa, at_mode - log_density_at_mode(credible, data.dim), 0)

@@ -38,7 +38,7 @@ def moved(data: Data, params: Params, change: Array, options: Options) -> Params
     most = _MOST_BY_WEIGHT * root
     weights = (root + xp.clip(change[:, 0], -most, most)) ** 2
     directions = params.directions + change[:, -data.dim :]
-    directions *= (dot(directions, directions) ** -0.5)[:, None]
+    directions *= xp.where(root > 0, dot(directions, directions) ** -0.5, 1)[:, None]
     growth = xp.expm1(xp.clip(change[:, 1 : -data.dim], -_MOST_BY_KAPPA, _MOST_BY_KAPPA))
     kappa = xp.maximum(kappa + (data.dim + kappa) * growth, kappa / 2)
     cap = concentration_cap(data.summary(), options)

@@ -17,7 +17,7 @@ from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, Count, FloatK, Scalar
+from vmfjax._types import Array, BoolK, Count, FloatK, Scalar
 
 
 def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Array:
@@ -29,7 +29,11 @@ def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Arra
 
 
 def evidence(
-    data: Data, params: Params, stats: Statistics, options: Options
+    data: Data,
+    params: Params,
+    stats: Statistics,
+    options: Options,
+    collapsing: BoolK | bool = False,
 ) -> tuple[Count, Scalar, Array]:
     """The free parameters, the log evidence, and what it and the log-likelihood owe to collapse.
 
@@ -42,13 +46,15 @@ def evidence(
     else:
         # This κ maximizes the evidence, so its own derivative adds nothing.
         kappa = marginal_concentrations(*stop_gradient((stats, options, data.summary())))
-        credible = credible_concentrations(data, stats.weights, kappa)
+        credible = credible_concentrations(data, stats.weights, kappa, collapsing)
     claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
     factorials = lgamma(xp.append(stats.weights * total + 1, total + options.n_components))
     partition = factorials[:-1].sum() + math.lgamma(options.n_components) - factorials[-1]
     value = claimed + partition + total * (stats.entropy(params.scorer()) - log_area(data.dim))
     value -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
-    spurious = xp.stack([total * spurious_likelihood(data, params, options), claimed - believed])
+    spurious = xp.stack(
+        [total * spurious_likelihood(data, params, options, collapsing), claimed - believed]
+    )
     n_directions = n_alive
     if options.fixed:  # A component that is held uniform has no direction.
         n_directions = ((params.weights > 0) & (kappa > 0)).sum()

@@ -18,7 +18,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from vmfjax._backend import depend_on, in_turn_on_cpu, standard_rules, stop_gradient, while_loop
+from vmfjax._backend import (
+    depend_on,
+    dot,
+    in_turn_on_cpu,
+    standard_rules,
+    stop_gradient,
+    while_loop,
+)
 from vmfjax._em.accelerated import AcceleratedEM
 from vmfjax._em.coordinates import fisher_metric, residual
 from vmfjax._em.em import e_step, m_step
@@ -130,7 +137,11 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     else:
         ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)
     d_stats = unravel(nan_tangent_unless(found.converged, ds) * units)
-    return value, (linear_m_step(d_data, d_stats, d_options), d_stats)
+    d_params = linear_m_step(d_data, d_stats, d_options)
+    # A direction that is not quite the fixed point's must still turn without changing its length.
+    directions, turn = value[0].directions, d_params.directions
+    turn -= dot(turn, directions)[:, None] * directions
+    return value, (d_params._replace(directions=turn), d_stats)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

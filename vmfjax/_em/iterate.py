@@ -14,7 +14,7 @@ from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, with_posterior
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, Count, Flag, IntN, Scalar
+from vmfjax._types import Array, BoolK, Count, Flag, IntN, Scalar
 
 Start = Params | Statistics  # Parameters to be scored, or clusters to take an M-step from.
 
@@ -29,9 +29,11 @@ class Run(NamedTuple):
     objective: Scalar
     n_iter: Count  # The pass that scores the start is step 0.
     converged: Flag
-    tight: Flag | None = None  # Whether k-means has found that it needs exact distances.
+    # Which components the run has stopped short of collapsing. Only accelerated runs find that out.
+    collapsing: BoolK | bool = False
+    tight: Any = None  # Whether k-means has found that it needs exact distances.
     labels: IntN | None = None  # Each row's cluster under `params`, if k-means has kept them.
-    history: Array | None = None  # The objective after each step. `iterate` adds it at the end.
+    history: Any = None  # The objective after each step. `iterate` adds it at the end.
 
     @classmethod
     def before(cls, start: Start, data: Data, options: Options) -> "Run":

@@ -5,7 +5,7 @@ tell it when clusters are tight, it finds that out from their scatter.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -90,7 +90,7 @@ class KMeans:
         gain = abs(new.objective - old.objective)  # It may fall when the precision changes.
         if options.tol is not None:
             return (gain < options.tol) | (has_same_partition(old, new) & (new.tight == old.tight))
-        least = tolerance(new, options)
+        least: Any = tolerance(new, options)
         if options.uses_sweeps(data.dim):
             # Sweeps leave Lloyd's steps little to gain, and with many clusters each step is dear.
             relative = tuning.SWEPT_TOLERANCE * tuning.SWEPT_LOOSENING ** (1 - options.effort)
@@ -106,7 +106,7 @@ class KMeans:
         data, small, refilling = self.data, tight_variance(self.data.dtype), not self.trial
         empty, yes = (stats.weights == 0) & refilling, data.xp.asarray(True)
         tight = (stats.weights > 1.5 * data.row_share) & (stats.scatter < small * stats.weights)
-        any_empty, any_tight = empty.any(), tight.any() & data.rows.supports_centering
+        any_empty, any_tight = data.xp.any(empty), data.xp.any(tight) & data.rows.supports_centering
 
         def thorough() -> tuple[FloatKD, Flag, Flag]:
             centers, moved = given, yes

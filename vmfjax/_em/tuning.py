@@ -3,8 +3,8 @@
 `bench/ablation.py` switches off the parts that they belong to, and shows what each part buys.
 """
 
-# Stopping. Gains are judged against `run.gain_scale`, which is about D/2 nats for a mixture, and
-# 1 − the mean cosine for k-means.
+# Stopping plain steps. Gains are judged against `iterate.gain_scale`, which is about D/2 nats for a
+# mixture, and 1 − the mean cosine for k-means.
 
 # A step that gains less than this share of that scale counts as no gain.
 RELATIVE_TOLERANCE = 2e-5
@@ -85,6 +85,9 @@ TRIAL_STEPS = 8
 LEAST_GAIN = 25
 # EM may turn a promised loss of this many tolerances, divided by K, into a gain.
 RECOVERABLE_LOSS = 2000
+
+# The search for a peak on a base is skipped if its merge must lose this many nats a row, over K.
+PEAK_LOSS = 0.2
 
 # Collapse
 

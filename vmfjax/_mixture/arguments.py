@@ -49,7 +49,7 @@ def run_fit(fit: Callable[..., T], key: Any, given: Input, init: Any, options: O
         in_range = ((init >= -1) & (init < options.n_components)).all()
         given = replace(given, unit=jnp.where(in_range, given.unit, np.nan))
         init = jnp.clip(init, -1, options.n_components - 1)
-    if is_traced(given.weight):  # So do too few rows with weight.
+    if given.weight is not None and is_traced(given.weight):  # So do too few rows with weight.
         enough = jnp.count_nonzero(given.weight) >= options.n_components
         given = replace(given, unit=jnp.where(enough, given.unit, np.nan))
     return given.run(fit, key, init, options)

@@ -37,8 +37,9 @@ class MixtureFit:
         log_likelihood: Its weighted mean log density over the rows.
         history: The objective after each step, of length `max_iter`; from `n_iter` on, the
             last value repeats. For hard assignment it counts each row's best component only.
-        n_iter: The number of EM steps taken.
-        converged: Whether a step gained less than `tol`.
+        n_iter: The number of steps taken.
+        converged: Whether it is within about `tol` of an optimum. If not, and `n_iter` is below
+            `max_iter`, the fit has stopped because going on would collapse a component.
         n_parameters: The free parameters of the components that have weight.
         total_weight: The number of rows, or the sum of `sample_weight`.
         log_evidence: The log probability of all the rows, with the weights and directions
@@ -102,7 +103,7 @@ def _fit(data: Data, key: Array, init: Any, options: Options) -> MixtureFit:
 
 def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
     params, stats = exact_posterior(data, run, options)
-    n_parameters, log_evidence, spurious = evidence(data, params, stats, options)
+    n_parameters, log_evidence, spurious = evidence(data, params, stats, options, run.collapsing)
     arrays: dict[str, Any] = {  # NumPy's, until they are delivered.
         "log_likelihood": stats.objective - log_area(data.dim),
         "history": run.history - log_area(data.dim),
@@ -145,9 +146,10 @@ def fit_mixture(
     """Fit a mixture of von Mises-Fisher distributions by EM.
 
     On concrete rows it compiles nothing on a CPU, and a few passes on a mesh or an accelerator.
-    Under `jax.jit` or `jax.vmap` it is one program. A converged soft fit can be differentiated
-    with respect to `x`, `sample_weight` and `concentration`; pass `tol=1e-6` or less for that. An
-    unconverged fit has NaN gradients, unless the loss leaves it out by `fit.converged`.
+    Under `jax.jit` or `jax.vmap` it is one program. A converged fit can be differentiated with
+    respect to `x`, `sample_weight` and `concentration`. The gradient is that of EM's fixed point,
+    and for a hard fit the labels are held fixed. An unconverged fit has NaN gradients, unless the
+    loss leaves it out by `fit.converged`.
 
     Args:
         key: A JAX random key, for the start.
@@ -167,8 +169,9 @@ def fit_mixture(
         n_init: Starts to try; the most likely fit is returned. A given start is run once.
         max_iter: The most EM steps to take, not counting the start. With 0, given centers keep
             their directions.
-        tol: Stop when a step gains less than this, in nats per row. 0 runs `max_iter` steps. The
-            default is 1e-4, or more in many dimensions, where every gain is larger.
+        tol: Stop when the next step promises less than this, in nats per row. The default is
+            1e-8; a large fit in many dimensions stops sooner, once its gains are noise. 0 takes
+            `max_iter` plain EM steps, or for a hard fit as many as move a row.
         sample_weight: N weights, not negative, that count as repeats of the rows.
         max_concentration: A cap on κ. By default it stops only a collapse onto rows that are
             identical to rounding. A fit that reaches it has `at_cap` set, and warns.

@@ -107,7 +107,7 @@ class KMeansFit:
         similarity: The weighted mean cosine between rows and their centers.
         history: That cosine after each step; from `n_iter` on, the last value repeats.
         n_iter: The number of steps taken.
-        converged: Whether a step gained less than `tol`.
+        converged: Whether a step gained less than `tol`, or moved no row.
     """
 
     centers: Array = field(repr=False)
@@ -184,6 +184,8 @@ def spherical_kmeans(
     The arguments are those of `fit_mixture`, except that `tol` is a gain in mean cosine; the
     default is 2e-5 × (1 − mean cosine). A cluster that empties is given the row that is farthest
     from its center, so none is empty if there are K distinct rows.
+
+    A converged fit can be differentiated in `x` and `sample_weight`, with the labels held fixed.
 
     With over 64 clusters in over 32 dimensions, the default start is by sweeps of Hartigan's rule.
     Those leave little to gain, and the default `tol` is then 1e-3 × (1 − mean cosine).

@@ -51,7 +51,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         concentrations_: (K,).
         at_cap_: (K,) whether `max_concentration` or precision held κ back.
         labels_: The most probable component of each training row.
-        converged_: Whether a step gained less than `tol`.
+        converged_: Whether the fit is within about `tol` of an optimum.
         n_iter_: The number of EM steps.
         lower_bound_: The mean log-likelihood of the training rows.
         lower_bounds_: The objective after each step.

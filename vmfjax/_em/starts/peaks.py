@@ -24,8 +24,6 @@ from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, Count, Flag, FloatK, FloatN, Scalar
 
-# The search is skipped if the merge must lose this many nats for each row, divided by K.
-MOST_LOSS = 0.2
 # A peak must promise this many nats in all, and this share of what the merge must lose.
 LEAST_NATS, LEAST_SHARE = 2, 0.25
 
@@ -62,7 +60,7 @@ def _core_counts(x: Block, weight: FloatN, _: None, shared: Any) -> FloatK:
     (form, at_mode, sharpening), xp = shared, namespace(weight)
     scores = form.scores(x)
     nearness = xp.exp(sharpening * xp.fmin(scores - at_mode[None], 0))
-    odds, total, _ = softmax_terms(scores, None, floored=True)
+    odds, total = softmax_terms(scores, None, floored=True)[:2]
     return matmul(weight / total, odds * nearness)
 
 
@@ -99,7 +97,7 @@ def propose_peak(
     """The clusters after this exchange, and whether it promises enough to be tried."""
     xp, index = data.xp, np.arange(options.n_components)
     i, j, loss = _most_alike(data, stats)
-    affordable = loss < MOST_LOSS / options.n_components
+    affordable = loss < tuning.PEAK_LOSS / options.n_components
 
     def attempt() -> tuple[Statistics, Flag]:
         absorbed = stats.at(j + 0 * index).scaled((index == i).astype(data.dtype))
