@@ -57,6 +57,7 @@ nav:
       - Documents: notebooks/documents.md
       - A few labels: notebooks/few_labels.md
       - Cities on the globe: notebooks/globe.md
+      - A peak on a base: notebooks/peak.md
       - Cities by name: notebooks/city_names.md
       - VAEs: notebooks/vae.md
       - A likelihood: notebooks/likelihood.md

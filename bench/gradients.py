@@ -2,6 +2,9 @@
 
 The reference is plain autodiff through thousands of `em_step`s in float64, which begin at the fit.
 A gradient that is NaN counts as an infinite error.
+
+After a loose `tol`, a loss is itself differentiated at a mixture that is not the fixed point. Only
+the mean κ, which is linear, then measures the fit's own derivative.
 """
 
 import argparse
@@ -15,14 +18,15 @@ from sklearn.datasets import load_digits
 import vmfjax as vmf
 
 FITS, ROWS, COUNT, STEPS = 32, 200, 4, 3000
-LOSSES = "mean log κ", "responsibilities"
+LOSSES = "mean log κ", "responsibilities", "mean κ"
 
 
 def losses(mixture: vmf.Mixture, rows: jax.Array) -> jax.Array:
     """The second is the mean chance that neighbouring rows share a component."""
     shares = mixture.responsibilities(rows)
     together = (shares[1:] * shares[:-1]).sum(axis=1)
-    return jnp.stack([jnp.log(mixture.concentrations).mean(), together.mean()])
+    kappa = mixture.concentrations
+    return jnp.stack([jnp.log(kappa).mean(), together.mean(), kappa.mean()])
 
 
 @partial(jax.jit, static_argnames="tol")

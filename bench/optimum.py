@@ -134,15 +134,13 @@ def report(name: str, rows: list[tuple[float, ...]]) -> None:
 
 def collapses(n_sets: int) -> None:
     """Small sets, on which a fit that goes on is apt to shrink a component onto a few rows."""
-    rng, counts = np.random.default_rng(0), np.zeros((2, 2), int)
+    rng, collapsed, unfinished = np.random.default_rng(0), 0, 0
     for seed in range(n_sets):
         x = rng.normal(size=(100, 8)) + 0.5 * rng.normal(size=(4, 8))[rng.integers(4, size=100)]
-        for row, tol in zip(counts, (None, 1e-4), strict=True):
-            fit = vmf.fit_mixture(jax.random.key(seed), np.float32(x), 4, tol=tol)
-            few = 100 * np.asarray(fit.mixture.weights) < 3.5
-            row += np.sum(few | np.asarray(fit.at_cap)), not fit.converged
-    for name, (collapsed, unfinished) in zip(("by default", "with tol=1e-4"), counts, strict=True):
-        print(f"{name}: {collapsed} collapsed components, {unfinished} of {n_sets} not converged")
+        fit = vmf.fit_mixture(jax.random.key(seed), np.float32(x), 4)
+        collapsed += np.sum((100 * np.asarray(fit.mixture.weights) < 3.5) | np.asarray(fit.at_cap))
+        unfinished += not fit.converged
+    print(f"{collapsed} collapsed components; {unfinished} of {n_sets} fits have not converged")
 
 
 def main() -> None:
