@@ -1,11 +1,14 @@
 """The objects that the files in `released` hold. This module runs under every release.
 
-To write the files of a release, put its package first on the path and run this module.
+To write the files of a release, put its package first on the path and run this module. It writes
+only the files that are missing.
 """
 
+import importlib
 import pickle
 import shutil
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import equinox as eqx
@@ -14,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
+import scipy.sparse
 from flax import serialization
 
 import vmfjax as vmf
@@ -68,7 +72,7 @@ def pickled(tree, release):
     stored = {"tree": tree, "half": eqx.partition(tree["fit"], False)[0]}
     stored["shapes"] = pickle.dumps(jax.eval_shape(lambda: tree["fit"]))
     stored["protocol 0"] = pickle.dumps(tree["online"][0], 0)
-    if release == "0.3":
+    if release >= "0.3":
         from vmfjax.optax import natural_gradient
         from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
 
@@ -77,13 +81,42 @@ def pickled(tree, release):
         stored["streaming"] = [e.partial_fit(X[:70]).partial_fit(X[70:72]) for e in estimators]
         mixture, kmeans = (e.partial_fit(X[72:]) for e in pickle.loads(pickle.dumps(estimators)))
         stored["streaming next"] = np.array([mixture.mean_directions_, kmeans.cluster_centers_])
+    if release >= "0.4":
+        stored["estimators"] = [type(e)(3, random_state=0).fit(X) for e in estimators]
+        stored["kmeans"], stored["statistics"] = vmf.spherical_kmeans(KEY, X, 3), mixture_sums()
+        stored["rows"] = vmf.pack(scipy.sparse.csr_array(X)), vmf.stream([X[:50], X[50:]])
+        # Clusters this tight are scored by distances, and a learner in mid-stream holds the scorer.
+        tight = X[:, :1] * 1e-4 + np.eye(3, dtype=np.float32)[np.arange(len(X)) % 3]
+        stored["tight"] = VonMisesFisherMixture(3).partial_fit(tight).partial_fit(tight[:2])
     return stored
+
+
+def mixture_sums():
+    return mixture().statistics(X)
+
+
+def public_names():
+    """Every public function and class, by its dotted name."""
+    parts = "", ".approx", ".compat", ".numpyro", ".ode", ".optax", ".sklearn"
+    modules = [importlib.import_module(f"vmfjax{p}") for p in parts if find_spec(f"vmfjax{p}")]
+    found = {f"{m.__name__}.{name}": getattr(m, name) for m in modules for name in m.__all__}
+    return {name: thing for name, thing in found.items() if callable(thing)}
+
+
+def names_and_structures(tree):
+    """A pickle of each public name, and one of each tree's leaves with their structure."""
+    names = {name: pickle.dumps(thing) for name, thing in public_names().items()}
+    return {"names": names, "flattened": pickle.dumps(jax.tree.flatten(tree))}
 
 
 def write():
     release, objects = vmf.__version__[:3], tree()
     path, leaves = FOLDER / release, jax.tree.leaves(objects)
-    path.mkdir()
+    path.mkdir(exist_ok=True)
+    if not (path / "names.pickle").exists():
+        (path / "names.pickle").write_bytes(pickle.dumps(names_and_structures(objects)))
+    if (path / "facts.npz").exists():
+        return
     np.savez(path / "facts.npz", **facts(objects))
     np.savez(path / "leaves.npz", *leaves)
     eqx.tree_serialise_leaves(path / "leaves.eqx", objects)
