@@ -5,9 +5,11 @@ the multiplications in passes over rows, which unlike time repeats exactly.
 """
 
 import argparse
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import cache, partial
 from typing import Any
 from unittest import mock
@@ -18,7 +20,7 @@ from sklearn.metrics import normalized_mutual_info_score
 
 import vmfjax as vmf
 from bench import cluster, corpora, embeddings, optimum
-from vmfjax._em import tuning
+from vmfjax._em.starts import annealing
 from vmfjax._rows.host.rows import HostRows
 
 SWITCHES: dict[str, dict[str, float]] = {
@@ -28,9 +30,11 @@ SWITCHES: dict[str, dict[str, float]] = {
     "no light clusters in it": {"LIGHT_SHARE": 0},
     "no larger sparse sample": {"SPARSE_ROWS": 0},
     "no rival start": {"RIVAL_DIMENSIONS": 0},
+    "annealing in few dimensions": {"SEEDED_DIMENSIONS": 0},
+    "k-means++ in all dimensions": {"SEEDED_DIMENSIONS": 10**6},
     "annealing for any K": {"MANY_COMPONENTS": 10**6},
-    "no slow rate": {"SLOW_RATE": tuning.RATE},
-    "only the slow rate": {"RATE": tuning.SLOW_RATE},
+    "no slow rate": {"SLOW_RATE": annealing.RATE},
+    "only the slow rate": {"RATE": annealing.SLOW_RATE},
     "no jitter": {"JITTER": 0},
     "no early end of annealing": {"DECIDED": -1},
     "two power steps": {"POWER_STEPS": 2},
@@ -139,6 +143,16 @@ def all_scores(names: list[str]) -> Iterator[tuple[str, np.ndarray]]:
         yield from ((f"{name}, {kind}", scores(rows, count, kind, seeds)) for kind in kinds)
 
 
+def switched(constants: dict[str, float]) -> ExitStack:
+    """A context in which these constants have other values, in every module of the engine."""
+    stack, modules = ExitStack(), [m for n, m in sys.modules.items() if n.startswith("vmfjax._em")]
+    for name, value in constants.items():
+        owner, *users = (module for module in modules if hasattr(module, name))
+        for module in owner, *users:
+            stack.enter_context(mock.patch.object(module, name, value))
+    return stack
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--switches", nargs="+", choices=SWITCHES, default=list(SWITCHES))
@@ -147,7 +161,7 @@ def main() -> None:
     warnings.filterwarnings("ignore", "The concentration")
     default = dict(all_scores(args.sets))
     for switch in args.switches:
-        with mock.patch.multiple(tuning, **SWITCHES[switch]):
+        with switched(SWITCHES[switch]):
             changed = dict(all_scores(args.sets))
         print(switch, flush=True)
         for name, values in changed.items():

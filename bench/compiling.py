@@ -44,22 +44,28 @@ def plain_em(key: jax.Array, x: jax.Array) -> jax.Array:
     return jax.lax.scan(step, start, length=100)[1][-1]
 
 
+def fit(key: jax.Array, x: jax.Array, **options: Any) -> vmf.MixtureFit:
+    """With all its fields, since XLA would drop the code for those that are not returned."""
+    return vmf.fit_mixture(key, x, COUNT, **options)
+
+
 def likelihood(key: jax.Array, x: jax.Array) -> jax.Array:
-    return vmf.fit_mixture(key, x, COUNT).log_likelihood
+    return fit(key, x).log_likelihood
 
 
 def compiling(f: Callable[..., Any], shape: tuple[int, ...], plain: Callable[..., Any]) -> Times:
     arguments = jax.random.key(0), jax.ShapeDtypeStruct(shape, np.float32)
-    ours, peer = (timed(lambda g=g: jax.jit(g).lower(*arguments).compile())[1] for g in (f, plain))
-    return {"tracing and compiling": ours, "peer": peer}
+    ours, peer = (timed(lambda g=g: jax.jit(g).lower(*arguments).compile()) for g in (f, plain))
+    counts = [program.as_text().count(" fusion(") for program, _ in (ours, peer)]
+    return {f"{counts[0]} fusions against {counts[1]}": ours[1], "peer": peer[1]}
 
 
 def on_mesh() -> Times:
     jax.config.update("jax_num_cpu_devices", 2)
-    x, fit = embeddings.load("minilm"), partial(vmf.fit_mixture, jax.random.key(0), tied=True)
+    x, tied = embeddings.load("minilm"), partial(vmf.fit_mixture, jax.random.key(0), tied=True)
     counts = {"a first fit": 20, "the same again": 20, "then K = 21": 21, "then K = 30": 30}
-    times = {name: timed(lambda k=k: fit(vmf.shard(x), k))[1] for name, k in counts.items()}
-    return times | {"peer": timed(partial(fit, x, 20))[1]}
+    times = {name: timed(lambda k=k: tied(vmf.shard(x), k))[1] for name, k in counts.items()}
+    return times | {"peer": timed(partial(tied, x, 20))[1]}
 
 
 def batched(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,14 +73,15 @@ def batched(f: Callable[..., Any]) -> Callable[..., Any]:
 
 
 TASKS: dict[str, Callable[[], Times]] = {
-    "fit": partial(compiling, likelihood, (200, 16), plain_em),
-    "sampled": partial(compiling, likelihood, (20_000, 64), plain_em),
+    "fit": partial(compiling, fit, (200, 16), plain_em),
+    "kmeans++": partial(compiling, partial(fit, init="kmeans++"), (200, 16), plain_em),
+    "sampled": partial(compiling, fit, (20_000, 64), plain_em),
     "kmeans": partial(compiling, partial(vmf.spherical_kmeans, n_clusters=4), (200, 16), plain_em),
     "sweeps": partial(
         compiling, partial(vmf.spherical_kmeans, n_clusters=100), (10_000, 64), plain_em
     ),
     "gradient": partial(compiling, jax.grad(likelihood, 1), (200, 16), jax.grad(plain_em, 1)),
-    "vmap": partial(compiling, batched(likelihood), (8, 200, 16), batched(plain_em)),
+    "vmap": partial(compiling, batched(fit), (8, 200, 16), batched(plain_em)),
     "mesh": on_mesh,
 }
 

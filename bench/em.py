@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from sklearn.cluster import KMeans
-from sklearn.mixture import GaussianMixture
 
 import vmfjax as vmf
 from bench import corpora
@@ -111,24 +110,8 @@ def tight() -> None:
         report("soft step at κ = 1e9", times["tight"], "one at κ = 100 D", times["broad"])
 
 
-def batched() -> None:
-    print("1,000 data sets of 200 x 16, K = 4")
-    keys = jax.random.split(KEY, 1002)
-    truth = vmf.VonMisesFisher(jax.random.normal(keys[-1], (1000, 1, 4, 16)), 20.0)
-    xs = jax.vmap(lambda q, key: q.sample(key, 50).reshape(200, 16))(truth, keys[:1000])
-    fit = jax.jit(jax.vmap(partial(vmf.fit_mixture, n_components=4)))
-    peer, sets = GaussianMixture(4, covariance_type="spherical", random_state=0), np.asarray(xs)
-    times, compiles = race(
-        3, loop=lambda: [peer.fit(x).n_iter_ for x in sets], vmap=partial(fit, keys[:1000], xs)
-    )
-    print(
-        f"  vmap {times['vmap'] * 1e3:.0f} ms, {times['loop'] / times['vmap']:.1f} x the speed of "
-        f"a loop of GaussianMixture (compile {compiles['vmap']:.1f} s)"
-    )
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (soft, statistics, kmeans, sparse, tight, batched)}
+    parts = {part.__name__: part for part in (soft, statistics, kmeans, sparse, tight)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for name in parser.parse_args().only:

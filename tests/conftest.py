@@ -9,7 +9,7 @@ from hypothesis import settings
 import vmfjax as vmf
 from tests.compiling import lightly, with_deep_stack, xla_option
 from tests.helpers import planted
-from vmfjax import _backend
+from vmfjax._backend import placement
 from vmfjax._rows import reading
 
 gc.set_threshold(100_000, 20, 100)  # Tracing makes millions of objects, and few of them garbage.
@@ -50,7 +50,7 @@ def x64():
 @pytest.fixture
 def accelerator(monkeypatch):
     """Concrete rows take the path of large ones on an accelerator."""
-    monkeypatch.setattr(_backend, "CPU", None)
+    monkeypatch.setattr(placement, "CPU", None)
     monkeypatch.setattr(reading, "SMALL", 0)
 
 

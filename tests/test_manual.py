@@ -1,6 +1,7 @@
 """The examples in the manual and the notebooks all run."""
 
 import doctest
+import inspect
 import json
 import re
 
@@ -40,7 +41,8 @@ def test_links_resolve_and_every_public_name_is_documented():
 def test_examples_in_docstrings():
     runner, names = doctest.DocTestRunner(), {"jax": jax, "jnp": jax.numpy, "vmf": vmf}
     for name in [*vmf.__all__, "ode"]:
-        for example in doctest.DocTestFinder().find(getattr(vmf, name), name, globs=names):
+        module = None if inspect.ismodule(getattr(vmf, name)) else False  # Methods count too.
+        for example in doctest.DocTestFinder().find(getattr(vmf, name), name, module, names):
             runner.run(example)
     assert runner.failures == 0 and runner.tries > 20
 

@@ -2,16 +2,15 @@
 
 import importlib
 
-from vmfjax import _jaxlib, approx, compat  # noqa: F401
+from vmfjax import approx, compat
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._distribution.cone import confidence_cone
 from vmfjax._mixture.fit import MixtureFit, fit_mixture
 from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans
-from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.model import Mixture, SufficientStatistics
 from vmfjax._mixture.selection import Selection, select_mixture
 from vmfjax._mixture.steps import em_step
 from vmfjax._mixture.storage import load, save
-from vmfjax._mixture.sufficient import SufficientStatistics
 from vmfjax._online.state import OnlineState, online_init, online_step
 from vmfjax._radial.log_partition import d2phi, dphi, phi
 from vmfjax._radial.negative_entropy import d2psi, dpsi, psi
@@ -28,6 +27,7 @@ from vmfjax._radial.vector import (
 from vmfjax._rows.device.sharded import shard
 from vmfjax._rows.device.sparse import pack
 from vmfjax._rows.streamed import stream
+from vmfjax.compat._pickles import restore_old_paths as _restore_old_paths
 
 __version__ = "0.4.0"
 
@@ -68,6 +68,12 @@ __all__ = [
     "stream",
     "variance_function",
 ]
+
+# Pickles name each of these by this path, so the module that defines it is free to move.
+_public = {name: thing for name in __all__ if callable(thing := globals()[name])}
+for _thing in _public.values():
+    _thing.__module__ = __name__
+_restore_old_paths(_public | vars(compat))
 
 
 def __getattr__(name: str) -> object:

@@ -9,15 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax import _types
-from vmfjax._backend import (
-    custom_jvp,
-    dot,
-    is_traced,
-    materialize,
-    namespace,
-    place_beside,
-    stop_gradient,
-)
+from vmfjax._backend import custom_jvp, is_traced, namespace, stop_gradient
+from vmfjax._backend.arrays import dot, materialize
+from vmfjax._backend.placement import place_beside
 from vmfjax._masking import stand_in
 from vmfjax._types import SameArray
 

@@ -20,7 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._backend import custom_jvp, depend_on, is_traced, namespace, on_host, vary_like
+from vmfjax._backend import custom_jvp, is_traced, namespace, on_host
+from vmfjax._backend.control import depend_on, vary_like
 
 T = TypeVar("T")
 

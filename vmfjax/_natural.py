@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, polar, widen
-from vmfjax._backend import while_loop
+from vmfjax._arrays import polar, widen
+from vmfjax._backend.arrays import dot
+from vmfjax._backend.control import while_loop
 from vmfjax._distribution.concentration import capped_dpsi
 from vmfjax._distribution.formulas import kl_divergence
 from vmfjax._distribution.parameters import Parameters

@@ -21,7 +21,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from vmfjax._arrays import floating, widen
-from vmfjax._backend import is_traced, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.placement import to_host
 from vmfjax._checks import check_number
 from vmfjax._masking import nan_tangent_unless, nan_unless, stand_in
 from vmfjax._radial import residual

@@ -86,9 +86,13 @@ def pickled(tree, release):
         stored["kmeans"], stored["statistics"] = vmf.spherical_kmeans(KEY, X, 3), mixture_sums()
         stored["rows"] = vmf.pack(scipy.sparse.csr_array(X)), vmf.stream([X[:50], X[50:]])
         # Clusters this tight are scored by distances, and a learner in mid-stream holds the scorer.
-        tight = X[:, :1] * 1e-4 + np.eye(3, dtype=np.float32)[np.arange(len(X)) % 3]
+        tight = tight_rows()
         stored["tight"] = VonMisesFisherMixture(3).partial_fit(tight).partial_fit(tight[:2])
     return stored
+
+
+def tight_rows():
+    return X[:, :1] * 1e-4 + np.eye(3, dtype=np.float32)[np.arange(len(X)) % 3]
 
 
 def mixture_sums():

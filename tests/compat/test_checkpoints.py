@@ -1,5 +1,6 @@
 """Checkpoints and pickles that the releases themselves wrote open whole."""
 
+import io
 import pickle
 import shutil
 
@@ -13,7 +14,7 @@ from flax import serialization
 import vmfjax as vmf
 from tests.compat import objects
 from tests.compat.objects import FOLDER, X
-from tests.helpers import all_finite, close, same_mixture
+from tests.helpers import KEY, all_finite, close, same_mixture
 from vmfjax import compat
 from vmfjax.optax import natural_gradient
 
@@ -23,7 +24,7 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(params=["0.1", "0.2", "0.3"])
+@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4"])
 def release(request):
     return request.param
 
@@ -64,8 +65,8 @@ def by_partial_orbax(folder, template, scratch):
     return ocp.PyTreeCheckpointer().restore(scratch, wanted)
 
 
-def unpickled(release):
-    return pickle.loads((FOLDER / release / "objects.pickle").read_bytes())
+def unpickled(release, name="objects"):
+    return pickle.loads((FOLDER / release / f"{name}.pickle").read_bytes())
 
 
 def assert_whole(tree, release, blank):
@@ -122,9 +123,56 @@ def test_training_goes_on(release):
     close(training[0].weights, training[0].responsibilities(X).mean(axis=0), atol=0.005)
 
 
-def test_optimizers_and_estimators_in_mid_stream(blank):
-    stored = unpickled("0.3")
+@pytest.mark.parametrize("release", ["0.3", "0.4"])
+def test_optimizers_and_estimators_in_mid_stream(release, blank):
+    stored = unpickled(release)
     state = natural_gradient(0.1, others=objects.ADAM).init(blank["model"])
     assert jax.tree.structure(stored["natural"]) == jax.tree.structure(state)
     mixture, kmeans = (estimator.partial_fit(X[72:]) for estimator in stored["streaming"])
     close([mixture.mean_directions_, kmeans.cluster_centers_], stored["streaming next"], atol=1e-5)
+
+
+def test_estimators_statistics_and_rows():
+    stored = unpickled("0.4")
+    (mixture, kmeans), fit = stored["estimators"], stored["kmeans"]
+    close(mixture.score(X), mixture.lower_bound_, 1e-5)
+    close([kmeans.predict(X), fit.predict(X)], [kmeans.labels_, fit.labels])
+    close(stored["statistics"].sums, objects.mixture_sums().sums, atol=1e-4)
+    for rows in stored["rows"]:
+        close(fit.predict(rows), fit.labels)
+    rows = objects.tight_rows()
+    kappa = stored["tight"].partial_fit(rows[2:]).concentrations_
+    close(np.sort(kappa), np.sort(vmf.fit_mixture(KEY, rows, 3).mixture.concentrations), 1e-3)
+
+
+def test_every_public_name(release):
+    stored, today = unpickled(release, "names")["names"], objects.public_names()
+    assert len(stored) > 40
+    assert all(pickle.loads(pickled) is today[name] for name, pickled in stored.items())
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read later structures.")
+@pytest.mark.parametrize("release", ["0.3", "0.4"])
+def test_a_pickled_structure(release, blank):
+    leaves, structure = pickle.loads(unpickled(release, "names")["flattened"])
+    tree = jax.tree.unflatten(structure, leaves)
+    assert_whole(tree, release, blank)
+    state = jax.lax.scan(lambda s, x: (vmf.online_step(s, x), None), tree["online"][0], X[None])[0]
+    assert state.total_weight == 40 + len(X)
+
+
+def test_new_pickles_name_only_public_things():
+    stored = objects.pickled(objects.tree(), "0.4")
+    del stored["rows"]  # The results of `pack` and `stream` are private.
+    found, public = set(), objects.public_names()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    loaded = Noting(io.BytesIO(pickle.dumps((stored, public)))).load()[0]
+    found = {name for name in found if name.startswith("vmfjax")}
+    assert found - {"vmfjax.optax.NaturalGradientState"} == public.keys()
+    rows = objects.tight_rows()
+    close(*(a["tight"].partial_fit(rows[2:4]).concentrations_ for a in (loaded, stored)))

@@ -1,6 +1,6 @@
 """The ways that large JAX programs run."""
 
-import importlib
+import runpy
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from scipy import stats
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, unit
-from vmfjax import VonMisesFisher, _jaxlib
+from vmfjax import VonMisesFisher, _backend
 from vmfjax._distribution import unroll
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.sampling.uniform import threefry
@@ -149,4 +149,4 @@ def test_strict_promotion_and_no_implicit_transfer(kind):
 def test_the_faulty_jaxlib_is_refused(monkeypatch):
     monkeypatch.setattr(jaxlib.version, "__version__", "0.10.2")
     with pytest.raises(ImportError, match=r"jaxlib 0\.10\.2.*pip install"):
-        importlib.reload(_jaxlib)
+        runpy.run_path(_backend.__file__)

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
-from vmfjax import _backend
+from vmfjax._backend import control, placement
 from vmfjax._rows.device import blocked, dense, sparse
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -63,8 +64,8 @@ def test_an_accelerators_sizes_give_the_same_results(monkeypatch, start):
 
     expected = run(x)
     trips = []
-    monkeypatch.setattr(_backend, "per_platform", lambda _, others: trips.append(1) or others())
-    monkeypatch.setattr(_backend, "CPU", None)
+    monkeypatch.setattr(control, "per_platform", lambda _, others: trips.append(1) or others())
+    monkeypatch.setattr(placement, "CPU", None)
     monkeypatch.setattr(blocked, "TRIP_ENTRIES", 9000)
     monkeypatch.setattr(dense, "summed_at_once", lambda _: 150)
     monkeypatch.setattr(sparse, "_BLOCK_ROWS", 150)
@@ -176,3 +177,20 @@ def test_export_with_a_symbolic_batch(x, start):
     labels, scores = exported.call(x)
     close(labels, start.predict(x))
     close(scores, start.log_prob(x), atol=1e-5)
+
+
+def test_a_program_has_one_search_and_names_its_stages():
+    fit = jax.jit(partial(vmf.fit_mixture, KEY, n_components=4))
+    scopes = []
+
+    def walk(jaxpr):
+        for equation in jaxpr.eqns:
+            if equation.primitive.name == "while":
+                scopes.append(str(equation.source_info.name_stack).rpartition("/")[2])
+            for inner in jaxprs_in_params(equation.params):
+                walk(inner)
+
+    walk(fit.trace(jax.ShapeDtypeStruct((20_000, 64), np.float32)).jaxpr.jaxpr)
+    # These rows are searched on two samples. Annealing has two loops, and each other stage has one.
+    counts = {"anneal": 2, "exchanges": 1, "cuts": 1, "EM": 1, "AcceleratedEM": 1}
+    assert {name: scopes.count(f"vmfjax.{name}") for name in counts} == counts

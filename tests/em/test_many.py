@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, unit
-from vmfjax._em import tuning
+from vmfjax._em.starts import sweeps
 from vmfjax._em.starts.sweeps import _gain, _within_quota
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -81,7 +81,7 @@ def test_sweeps_beat_lloyds_steps_and_end_with_one():
 
 
 def test_few_weighted_rows_among_many(monkeypatch):
-    monkeypatch.setattr(tuning, "BATCH_ROWS", 4)  # There are then more batches than such rows.
+    monkeypatch.setattr(sweeps, "BATCH_ROWS", 4)  # There are then more batches than such rows.
     close(kmeans(X, sample_weight=np.arange(len(X)) % 12 == 0).similarity, 1, 1e-6)
 
 

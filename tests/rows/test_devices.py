@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture
-from vmfjax import _backend
+from vmfjax._backend import control, placement
 from vmfjax._rows import reading
 from vmfjax._rows.device import blocked, driven
 
@@ -84,7 +84,7 @@ def test_another_count_compiles_nothing(caplog):
 
 def test_an_online_state_stays_on_the_device(x, start, request, monkeypatch):
     expected = vmf.online_step(state := vmf.online_init(start), x)
-    monkeypatch.setattr(_backend, "CPU", None)
+    monkeypatch.setattr(placement, "CPU", None)
     batch, moved = jax.device_put(x), request.getfixturevalue("moved")
     state = vmf.online_step(state, batch)
     # Down come whether the rows were usable, and which components are at the cap.
@@ -105,7 +105,7 @@ def test_numpy_rows_go_up_with_no_copy_on_the_host(accelerator):
 
 
 def test_the_choice_of_back_end_counts_components(monkeypatch):
-    monkeypatch.setattr(_backend, "CPU", None)
+    monkeypatch.setattr(placement, "CPU", None)
     kinds = [type(reading.read(X, None, k, fitting=True).rows).__name__ for k in (3, 1000)]
     assert kinds == ["HostRows", "DrivenRows"]
 
@@ -125,13 +125,13 @@ def test_results_are_where_the_rows_are(x, start, request, accelerated):
 
 @pytest.mark.parametrize("members, shape, count", [(0, (10**6, 16), 64), (16, (10**6, 3), 16)])
 def test_an_accelerators_trips_keep_their_budget(monkeypatch, members, shape, count):
-    monkeypatch.setattr(_backend, "per_platform", lambda _, others: others())
+    monkeypatch.setattr(control, "per_platform", lambda _, others: others())
     start = vmf.Mixture(np.ones(count), np.full((count, shape[1]), 0.1))
 
     def fit(x):
         return vmf.fit_mixture(KEY, x, count, init=start).mixture
 
-    monkeypatch.setattr(_backend, "CPU", None)
+    monkeypatch.setattr(placement, "CPU", None)
     f, shape = (jax.vmap(fit), (members, *shape)) if members else (fit, shape)
     memory = jax.jit(f).lower(jax.ShapeDtypeStruct(shape, np.float32)).compile().memory_analysis()
     for_each_row = 4 * 4 * max(members, 1) * 10**6

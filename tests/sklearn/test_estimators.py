@@ -20,19 +20,16 @@ from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
 pytestmark = pytest.mark.usefixtures("light")
 
 ZERO_ROW = "The check's data has an all-zero row, which has no direction."
-RANDOM_START = "Repeating and shuffling rows changes the random start, and so the local optimum."
 EXPECTED_FAILURES = {
     "check_estimators_dtypes": ZERO_ROW,
     "check_estimator_sparse_tag": ZERO_ROW,
     "check_estimator_sparse_array": ZERO_ROW,
     "check_estimator_sparse_matrix": ZERO_ROW,
-    "check_sample_weight_equivalence_on_dense_data": RANDOM_START,
-    "check_sample_weight_equivalence_on_sparse_data": RANDOM_START,
 }
 
 
 @parametrize_with_checks(
-    [VonMisesFisherMixture(2, init="random"), SphericalKMeans(2, init="random")],
+    [VonMisesFisherMixture(2), SphericalKMeans(2)],
     expected_failed_checks=lambda _: EXPECTED_FAILURES,
 )
 def test_conventions(estimator, check):

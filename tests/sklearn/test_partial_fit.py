@@ -10,8 +10,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
 
 from tests.helpers import close, draws, planted, unit
-from vmfjax._em import tuning as em_tuning
-from vmfjax._online import tuning
+from vmfjax._em.starts import sampling
+from vmfjax._online import streaming
 from vmfjax._online.reservoir import Reservoir
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
 
@@ -36,8 +36,8 @@ def centers(model):
 
 @pytest.fixture
 def few_kept(monkeypatch):
-    monkeypatch.setattr(tuning, "KEPT_ROWS", 512)
-    monkeypatch.setattr(em_tuning, "LEAST_ROWS", 512)
+    monkeypatch.setattr(streaming, "KEPT_ROWS", 512)
+    monkeypatch.setattr(sampling, "LEAST_ROWS", 512)
 
 
 @ALL

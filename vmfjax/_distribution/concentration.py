@@ -5,7 +5,8 @@ The two are kept apart because either may be too small to recover from the other
 
 from typing import Any, Literal
 
-from vmfjax._backend import fixed_point, namespace
+from vmfjax._backend import namespace
+from vmfjax._backend.control import fixed_point
 from vmfjax._radial.log_partition import circular_variance, mean_length, moments
 from vmfjax._radial.negative_entropy import kappa_over_r
 from vmfjax._types import Array

@@ -11,7 +11,9 @@ from jax.typing import ArrayLike
 
 from vmfjax import _checks
 from vmfjax._arrays import as_array, polar
-from vmfjax._backend import is_traced, to_host, while_loop
+from vmfjax._backend import is_traced
+from vmfjax._backend.control import while_loop
+from vmfjax._backend.placement import to_host
 from vmfjax._distribution import estimation
 from vmfjax._masking import nan_unless, stand_in
 

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
-from vmfjax._arrays import as_array, dot, polar, unit_or_stand_in
+from vmfjax._arrays import as_array, polar, unit_or_stand_in
 from vmfjax._backend import is_traced
+from vmfjax._backend.arrays import dot
 from vmfjax._distribution.concentration import Estimator, capped_dpsi, marginal
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._masking import stand_in

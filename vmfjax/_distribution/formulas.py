@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, unit_or_stand_in
-from vmfjax._backend import HIGHEST
+from vmfjax._arrays import unit_or_stand_in
+from vmfjax._backend.arrays import HIGHEST, dot
 from vmfjax._distribution import sampling
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._masking import aligned, infinite_where, memberwise, nan_unless, stand_in, zero_valued

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, polar, widen
+from vmfjax._arrays import polar, widen
 from vmfjax._backend import is_traced, namespace, on_host
+from vmfjax._backend.arrays import dot
 from vmfjax._masking import nan_unless, stand_in, with_value
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._radial.negative_entropy import Pair, curvature, dpsi, kappa_over_r

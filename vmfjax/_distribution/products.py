@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import dot, polar
+from vmfjax._arrays import polar
+from vmfjax._backend.arrays import dot
 from vmfjax._distribution.formulas import finite, plain_natural, with_rank
 from vmfjax._distribution.parameters import Parameters, from_natural
 from vmfjax._masking import nan_unless, stand_in

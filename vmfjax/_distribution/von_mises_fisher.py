@@ -11,14 +11,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from vmfjax import _checks, _tree_at
+from vmfjax import _checks
 from vmfjax._arrays import as_array, common_dtype, floating
-from vmfjax._backend import is_traced, optimization_barrier, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.control import optimization_barrier
+from vmfjax._backend.placement import to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
 from vmfjax._distribution import angle, estimation, formulas, parameters, products
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._leaves import Unconstrained, are_arrays, computed
+from vmfjax._leaves import Unconstrained, are_arrays, computed, note_reading, wrapper_for
 
 # Checkpoints and pickles know the leaves by these names. `of_leaves` says what they mean.
 _LEAVES = "mean_direction", "concentration", "_origin"
@@ -235,16 +237,16 @@ class VonMisesFisher(Unconstrained[Parameters]):
     def mean_direction(self) -> Array:
         """The unit vector m, of shape (..., D). For η = 0 it is the first axis."""
         if not are_arrays(self._leaves):
-            return _tree_at.wrapper_for(self, 0, _plain_leaves)
+            return wrapper_for(self, 0, _plain_leaves)
         direction = computed(parameters.mean_direction, *self._constrained[:2])
-        return _tree_at.note_reading(self._leaves, 0, direction)
+        return note_reading(self._leaves, 0, direction)
 
     @property
     def concentration(self) -> Array:
         """The concentration κ, of shape (...). For half-precision input it is float32."""
         if not are_arrays(self._leaves):
-            return _tree_at.wrapper_for(self, 1, _plain_leaves)
-        return _tree_at.note_reading(self._leaves, 1, self._constrained.kappa)
+            return wrapper_for(self, 1, _plain_leaves)
+        return note_reading(self._leaves, 1, self._constrained.kappa)
 
     @property
     def dim(self) -> int:

@@ -24,13 +24,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import select
-from vmfjax._em import coordinates, tuning
+from vmfjax._backend.control import select
+from vmfjax._em import coordinates, lbfgs
 from vmfjax._em.collapse import is_collapsed
 from vmfjax._em.em import gains_little, m_step, scored
 from vmfjax._em.iterate import Run, Start
-from vmfjax._em.lbfgs import Memory
-from vmfjax._em.options import Options
+from vmfjax._em.options import FEW_DIMENSIONS, Options
 from vmfjax._em.parameters import Params
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, BoolK, Count, Flag, Scalar
@@ -51,14 +50,14 @@ def suits(data: Data, options: Options) -> bool:
     size = options.n_components * data.dim
     if options.plain or options.hard or options.method == "closed_form" or size > MOST_PARAMETERS:
         return False
-    worthwhile = data.dim <= tuning.FEW_DIMENSIONS or data.size * size <= CHEAP_PASS
+    worthwhile = data.dim <= FEW_DIMENSIONS or data.size * size <= CHEAP_PASS
     return options.tol is not None or (worthwhile and options.effort > 0)
 
 
 class Search(NamedTuple):
     """What the line search and L-BFGS have learnt."""
 
-    memory: Memory
+    memory: Array  # See `lbfgs`.
     length: Scalar  # It multiplies the next step.
     n_refused: Count  # In a row.
 
@@ -132,7 +131,7 @@ class AcceleratedEM:
 
     def _fresh_search(self, like: Array) -> Search:
         one, zero = self.data.xp.ones((), like.dtype), self.data.xp.asarray(0, np.int32)
-        return Search(memory=Memory.empty(MEMORY, like), length=one, n_refused=zero)
+        return Search(memory=lbfgs.empty(MEMORY, like), length=one, n_refused=zero)
 
     def _judge(self, state: State, new: Run, target: Params) -> State:
         """Accept or refuse the step to `new`, and learn from it in either case."""
@@ -149,7 +148,7 @@ class AcceleratedEM:
         dropped = (xp.sign(new.params.weights) != xp.sign(old.params.weights)).any()
         concave = (before > after) & ~dropped
         length = xp.where(concave, 1, xp.where(accepted, 2 * search.length, 0.25))
-        learnt = search.memory.added(step, plan.residual - residual)
+        learnt = lbfgs.added(search.memory, step, plan.residual - residual)
         search = Search(
             memory=select(concave, learnt, search.memory),
             length=length.astype(data.dtype),
@@ -193,7 +192,7 @@ class AcceleratedEM:
         plain = (run.n_iter <= 1) | dropping | (state.n_retreats > 0) | (state.search.n_refused > 1)
         plain |= (tol == 0) | (options.method == "closed_form")
         search = select(plain, self._fresh_search(residual), state.search)
-        step = search.length * search.memory.direction(residual, metric)
+        step = search.length * lbfgs.direction(search.memory, residual, metric)
         params = coordinates.moved(data, state.target, step - residual, options)
         params = select(plain, state.target, params)
 

@@ -9,7 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from vmfjax._backend import FEW_COLUMNS, namespace, stop_gradient, sum_along, transposed
+from vmfjax._backend import namespace, stop_gradient
+from vmfjax._backend.arrays import FEW_COLUMNS, sum_along, transposed
 from vmfjax._types import Array, FloatK, FloatN, FloatNK, IntN
 
 

@@ -6,7 +6,8 @@ variance. `distances` explains how the scores keep theirs.
 
 from typing import Any
 
-from vmfjax._backend import namespace, sum_along
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import sum_along
 from vmfjax._em.assignment import argmax_and_max, softmax_terms
 from vmfjax._em.scores import ByDistance
 from vmfjax._em.statistics import Statistics, Sums

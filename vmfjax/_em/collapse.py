@@ -5,7 +5,8 @@ says nothing about the data. Wherever fits are compared, it counts as no tighter
 on one row or two, as uniform. So does one that is `collapsing`, and was stopped on its way there.
 """
 
-from vmfjax._em import tuning
+from dataclasses import replace
+
 from vmfjax._em.distances import finest_variance
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
@@ -13,13 +14,23 @@ from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, FloatK, Scalar
 
+# A component on fewer rows than this says nothing about κ.
+TINY_ROWS = 2.5
+# One on fewer rows than this may be tight by chance.
+COLLAPSED_ROWS = 3.5
+
+
+def with_room_for(data: Data, count: int) -> Data:
+    """Where most of `count` components must be tiny, only far tinier ones count as collapsed."""
+    return replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / count))
+
 
 def _is_tiny(data: Data, weights: FloatK) -> BoolK:
-    return weights < tuning.TINY_ROWS * data.row_share
+    return weights < TINY_ROWS * data.row_share
 
 
 def is_collapsed(data: Data, weights: FloatK, variances: FloatK) -> BoolK:
-    few = weights < tuning.COLLAPSED_ROWS * data.row_share
+    few = weights < COLLAPSED_ROWS * data.row_share
     return few | (variances <= 1.01 * finest_variance(data.rows))
 
 

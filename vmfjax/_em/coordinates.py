@@ -7,7 +7,8 @@ smooth at w = 0 and κ = 0. The marginal estimator has one more column, for its 
 
 import numpy as np
 
-from vmfjax._backend import dot, namespace
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import dot
 from vmfjax._em.iterate import Run
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, concentration_cap

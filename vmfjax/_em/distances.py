@@ -15,15 +15,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from vmfjax._backend import (
-    dot,
-    map_rows,
-    matmul,
-    namespace,
-    on_host,
-    pair_differences,
-    weighted_sums,
-)
+from vmfjax._backend import namespace, on_host
+from vmfjax._backend.arrays import dot, matmul, pair_differences, weighted_sums
+from vmfjax._backend.control import map_rows
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._rows.base import Block, Rows, ceil_div
 from vmfjax._rows.data import Data, RowSummary

@@ -21,20 +21,31 @@ References:
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from vmfjax._backend import namespace, replace_rows, segment_sum, select, stop_gradient, sum_along
+from vmfjax._backend import namespace, scoped, stop_gradient
+from vmfjax._backend.arrays import replace_rows, segment_sum, sum_along
+from vmfjax._backend.control import select
 from vmfjax._distribution.concentration import capped_dpsi, pool
-from vmfjax._em import centered, other_estimators, tuning
+from vmfjax._em import centered
 from vmfjax._em.assignment import argmax_and_max, softmax_terms
 from vmfjax._em.distances import Centers
 from vmfjax._em.iterate import Run, Start, gain_scale, has_same_partition, tolerance
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, concentration_cap, surviving_weights, with_posterior
+from vmfjax._em.options import FEW_DIMENSIONS, Options
+from vmfjax._em.parameters import (
+    Params,
+    concentration_cap,
+    other_concentrations,
+    surviving_weights,
+    with_posterior,
+)
 from vmfjax._em.scores import ByProduct, Form, Scorer
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._radial.log_partition import kl_to_uniform, log_density_at_mode
 from vmfjax._rows.base import Block, SumKernel
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import Count, Flag, FloatK, FloatN
+
+# A soft fit stops below this share of what fitting its directions to noise would gain.
+NOISE = 0.01
 
 
 class State(NamedTuple):
@@ -65,6 +76,7 @@ class EM:
         return state.run.is_over(self.options)
 
 
+@scoped("e_step")
 def e_step(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
     """The rows' sufficient statistics, weighted by responsibility.
 
@@ -99,6 +111,7 @@ def _hard_sums(x: Block, weight: FloatN, _: None, form: ByProduct) -> Sums:
     return Sums(counts, sums, squares=counts, objective=(weight * best).sum())
 
 
+@scoped("m_step")
 def m_step(stats: Statistics, previous: Params, options: Options, rows: RowSummary) -> Params:
     """The best parameters for these statistics.
 
@@ -128,7 +141,7 @@ def m_step(stats: Statistics, previous: Params, options: Options, rows: RowSumma
         kappa = capped_dpsi(r, variance, dim, cap, options.method)
         at_mode = log_density_at_mode(kappa, dim)
     else:
-        kappa, at_mode = other_estimators.concentrations(stats, r, variance, options, rows)
+        kappa, at_mode = other_concentrations(stats, r, variance, options, rows)
 
     if not (options.tied or options.fixed):
         kappa = xp.where(dead, previous.kappa, kappa)
@@ -161,11 +174,11 @@ def gains_little(data: Data, old: Run, new: Run, options: Options) -> Flag:
         small = (gain < options.tol) & (options.tol > 0)
         return small | (monotone & has_same_partition(old, new)) if options.hard else small
     least = tolerance(new, options)
-    if not options.hard and data.dim > tuning.FEW_DIMENSIONS:
+    if not options.hard and data.dim > FEW_DIMENSIONS:
         # K directions fitted to N rows explain the share K/N of the variance by chance. EM would go
         # on refining that for dozens of steps.
         noise = options.n_components * data.row_share * gain_scale(new.params, new.stats)
-        least = xp.maximum(least, tuning.NOISE * noise)
+        least = xp.maximum(least, NOISE * noise)
     return gain <= least
 
 

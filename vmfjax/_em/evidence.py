@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from vmfjax._backend import lgamma, stop_gradient
+from vmfjax._backend import scoped, stop_gradient
+from vmfjax._backend.arrays import lgamma
 from vmfjax._em.collapse import credible_concentrations, spurious_likelihood
 from vmfjax._em.options import Options
-from vmfjax._em.other_estimators import fixed_concentrations, marginal_concentrations
-from vmfjax._em.parameters import Params
+from vmfjax._em.parameters import Params, fixed_concentrations, marginal_concentrations
 from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._radial.negative_entropy import log_area
@@ -28,6 +28,7 @@ def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Arra
     return (counts * (own - kappa * stats.variances() / (1 + r)) - posterior).sum(axis=-1)
 
 
+@scoped("evidence")
 def evidence(
     data: Data,
     params: Params,

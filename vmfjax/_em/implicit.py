@@ -9,7 +9,7 @@ first goes on from the fit to the fixed point. The fit's own values stay as they
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any, NoReturn
 
 import jax
@@ -18,26 +18,23 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from vmfjax._backend import (
-    depend_on,
-    dot,
-    in_turn_on_cpu,
-    standard_rules,
-    stop_gradient,
-    while_loop,
-)
+from vmfjax._backend import is_traced, standard_rules, stop_gradient
+from vmfjax._backend.arrays import dot
+from vmfjax._backend.control import depend_on, in_turn_on_cpu, while_loop
 from vmfjax._em.accelerated import AcceleratedEM
+from vmfjax._em.collapse import with_room_for
 from vmfjax._em.coordinates import fisher_metric, residual
 from vmfjax._em.em import e_step, m_step
 from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.statistics import Statistics
-from vmfjax._masking import nan_tangent_unless, with_value
+from vmfjax._masking import nan_gradient, nan_tangent_unless, with_value
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag
 
 Found = tuple[Params, Statistics]
+Solve = Callable[[Data, Any, Any, Options], Run]
 
 _KEPT, _MOST_PASSES = 20, 500  # For the linear solve.
 _MOST_STEPS = 2000  # On the way to the fixed point.
@@ -81,7 +78,7 @@ def _zero_tangent(a: Any) -> Any:
 
 
 @jax.custom_jvp
-def attach(run: Run, data: Data, options: Options) -> Found:
+def _attach(run: Run, data: Data, options: Options) -> Found:
     """The run's `params` and `stats`, with the derivatives of the fixed point in the others."""
     return depend_on((run.params, run.stats), data, options, run.converged)
 
@@ -101,15 +98,15 @@ def _go_on(run: Run, data: Data, options: Options) -> Run:
         return run._replace(converged=close)
     tol = jnp.where(close, np.finfo(data.dtype).eps ** 1.5, np.inf).astype(data.dtype)
     further = replace(options, tol=tol, max_iter=_MOST_STEPS, progress=False)
-    found = iterate(AcceleratedEM(data, further), run.params)
+    found = iterate(AcceleratedEM(with_room_for(data, options.n_components), further), run.params)
     return found._replace(converged=close & _is_close(data, found, options), history=None)
 
 
-@attach.defjvp
+@_attach.defjvp
 @standard_rules()
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
     (run, data, options), (_, d_data, d_options) = primals, tangents
-    value, found = attach(*primals), in_turn_on_cpu(_go_on)(*stop_gradient(primals))
+    value, found = _attach(*primals), in_turn_on_cpu(_go_on)(*stop_gradient(primals))
     # The fixed point has the derivatives of `value`, which derivatives of higher order need.
     params, stats = jax.tree.map(partial(with_value, True), (found.params, found.stats), value)
 
@@ -142,6 +139,24 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     directions, turn = value[0].directions, d_params.directions
     turn -= dot(turn, directions)[:, None] * directions
     return value, (d_params._replace(directions=turn), d_stats)
+
+
+def differentiable(solve: Solve) -> Solve:
+    """`solve`, whose result under a trace has the derivatives of EM's fixed point."""
+
+    @wraps(solve)
+    def wrapped(data: Data, key: Any, init: Any, options: Options) -> Run:
+        if not is_traced(data.weight):
+            return solve(data, key, init, options)
+        run = in_turn_on_cpu(solve)(*stop_gradient((data, key, init, options)))
+        params, stats = _attach(run, data, replace(options, tol=None))
+        # A finished fit has forgotten its start. An unfinished one has not, nor has the history.
+        params, stats = nan_gradient((params, stats), init, ~run.converged)
+        history = nan_gradient(run.history, (data.weight, params.directions, params.weights, init))
+        objective = with_value(True, run.objective, stats.objective)
+        return run._replace(params=params, stats=stats, objective=objective, history=history)
+
+    return wrapped
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

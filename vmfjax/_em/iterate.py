@@ -6,15 +6,25 @@ A solver has `init`, `step` and `terminate`, and a state of its own. There are t
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 
-from vmfjax._backend import namespace, set_at
-from vmfjax._em import progress, tuning
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import set_at
+from vmfjax._em import progress
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, with_posterior
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, BoolK, Count, Flag, IntN, Scalar
+
+# A plain step that gains less than this share of `gain_scale` counts as no gain.
+RELATIVE_TOLERANCE = 2e-5
+# For a mixture, so does a step that gains less than this many nats for each row.
+LEAST_NATS = 1e-4
+# At effort 0, both are this many times larger.
+LOOSENING = 500
+
 
 Start = Params | Statistics  # Parameters to be scored, or clusters to take an M-step from.
 
@@ -42,8 +52,7 @@ class Run(NamedTuple):
         if isinstance(start, Statistics):
             params, stats = Params.blank(data, options.n_components), start
         else:
-            params = start
-            stats = Statistics(start.weights, start.directions, lowest, start.weights)
+            params, stats = start, start.statistics()
         # A start's directions count as known, so their posteriors are very narrow.
         params = with_posterior(params, xp.full_like(params.kappa, 1e6), options, data.summary())
         return cls(
@@ -86,7 +95,8 @@ def iterate(solver: Solver, start: Start) -> Run:
         return state, set_at(carry[1], state.run.n_iter, state.run.objective)
 
     first = solver.init(start), data.xp.zeros(most + 1, data.dtype)
-    state, history = data.loop(lambda carry: ~solver.terminate(carry[0]), step, first)
+    with jax.named_scope(f"vmfjax.{type(solver).__name__}"):
+        state, history = data.loop(lambda carry: ~solver.terminate(carry[0]), step, first)
     run, steps = state.run, np.arange(1, most + 1, dtype=np.int32)
     return run._replace(history=data.xp.where(steps < run.n_iter, history[1:], run.objective))
 
@@ -101,9 +111,9 @@ def gain_scale(params: Params, stats: Statistics) -> Scalar:
 
 def tolerance(run: Run, options: Options) -> Scalar:
     """The gain of a plain step that counts as none, by default."""
-    least = tuning.RELATIVE_TOLERANCE * gain_scale(run.params, run.stats)
-    least = least if options.kmeans else namespace(least).maximum(least, tuning.LEAST_NATS)
-    return least * tuning.LOOSENING ** max(1 - options.effort, 0)
+    least = RELATIVE_TOLERANCE * gain_scale(run.params, run.stats)
+    least = least if options.kmeans else namespace(least).maximum(least, LEAST_NATS)
+    return least * LOOSENING ** max(1 - options.effort, 0)
 
 
 def has_same_partition(old: Run, new: Run) -> Flag:

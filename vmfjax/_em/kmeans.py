@@ -9,19 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import namespace, replace_rows, select, set_at, top_k
-from vmfjax._em import tuning
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import replace_rows, set_at, top_k
+from vmfjax._backend.control import select
 from vmfjax._em.centered import labelled_sums
 from vmfjax._em.distances import any_are_close, finest_variance, tight_variance
 from vmfjax._em.em import EM, e_step, m_step
 from vmfjax._em.iterate import Run, Start, gain_scale, has_same_partition, tolerance
-from vmfjax._em.options import Options
+from vmfjax._em.options import MANY_COMPONENTS, Options
 from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Form, Scorer, best_with_score, row_losses
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, Count, Flag, FloatK, FloatKD, FloatN, IntN
+
+# K-means after sweeps has its own share, and its own factor for each unit of effort.
+SWEPT_TOLERANCE = 1e-3
+SWEPT_LOOSENING = 100
 
 
 class State(NamedTuple):
@@ -51,7 +56,7 @@ class KMeans:
         elif self.scored:
             run = run._replace(objective=start.objective, n_iter=zero)
         # With many clusters, keeping the labels costs less than another pass to find them.
-        if options.n_components > tuning.MANY_COMPONENTS and not (self.trial or data.rows.remote):
+        if options.n_components > MANY_COMPONENTS and not (self.trial or data.rows.remote):
             run = run._replace(labels=xp.zeros(len(data.weight), np.int32))
         given = xp.asarray(isinstance(start, Params))
         return State(run=run, keeps_centers=given, n_passes=zero, done=no)
@@ -93,7 +98,7 @@ class KMeans:
         least: Any = tolerance(new, options)
         if options.uses_sweeps(data.dim):
             # Sweeps leave Lloyd's steps little to gain, and with many clusters each step is dear.
-            relative = tuning.SWEPT_TOLERANCE * tuning.SWEPT_LOOSENING ** (1 - options.effort)
+            relative = SWEPT_TOLERANCE * SWEPT_LOOSENING ** (1 - options.effort)
             least = data.xp.maximum(least, relative * gain_scale(new.params, new.stats))
         # Once the rows lie on their centers, all further change is rounding.
         on_centers = (-new.objective <= finest_variance(data.rows)) & (new.n_iter > 0)

@@ -5,41 +5,38 @@ References:
     limited memory methods".
 """
 
-from typing import NamedTuple
-
-from vmfjax._backend import dot, matmul, namespace, solve_triangular
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import matmul, solve_triangular
 from vmfjax._types import Array
 
 
-class Memory(NamedTuple):
-    """The last few steps, oldest first, and how much the gradient fell in each. Zeros are none."""
+def empty(size: int, like: Array) -> Array:
+    """A memory for `size` pairs, oldest first: a step, and how much the gradient fell in it."""
+    return namespace(like).zeros((size, 2, like.size), like.dtype)
 
-    steps: Array
-    falls: Array
 
-    @classmethod
-    def empty(cls, size: int, like: Array) -> "Memory":
-        zeros = namespace(like).zeros((size, like.size), like.dtype)
-        return cls(zeros, zeros)
+def added(memory: Array, step: Array, fall: Array) -> Array:
+    xp = namespace(step)
+    return xp.concatenate([memory[1:], xp.stack([step, fall]).reshape(1, 2, -1)])
 
-    def added(self, step: Array, fall: Array) -> "Memory":
-        join = namespace(step).concatenate
-        steps, falls = step.reshape(1, -1), fall.reshape(1, -1)
-        return Memory(join([self.steps[1:], steps]), join([self.falls[1:], falls]))
 
-    def direction(self, gradient: Array, metric: Array) -> Array:
-        """The step to the top of the quadratic model. With no memory, it is the `gradient`.
+def direction(memory: Array, gradient: Array, metric: Array) -> Array:
+    """The step to the top of the quadratic model. With an empty memory, it is the `gradient`.
 
-        The two triangular solves do what the two loops of the usual recursion do.
-        """
-        xp, flat, metric = namespace(gradient), gradient.ravel(), metric.ravel()
-        # The metric has changed since a pair was stored, so its curvature is checked again.
-        curvatures = dot(self.steps * metric, self.falls)
-        usable = curvatures > 0
-        steps, falls = self.steps * usable[:, None], self.falls * usable[:, None]
-        upper = xp.triu(matmul(steps * metric, falls.T), 1)
-        upper += xp.diag(xp.where(usable, curvatures, 1))
-        alpha = solve_triangular(upper, matmul(steps, metric * flat), lower=False)
-        rest = flat - matmul(alpha, falls)
-        beta = solve_triangular(upper.T, curvatures * alpha - matmul(falls, metric * rest), True)
-        return (rest + matmul(beta, steps)).reshape(gradient.shape)
+    The two triangular solves do what the two loops of the usual recursion do.
+    """
+    xp, size = namespace(gradient), len(memory)
+    vectors = xp.concatenate([memory.reshape(2 * size, -1), gradient.reshape(1, -1)])
+    products = matmul(vectors * metric.reshape(1, -1), vectors.T)
+    steps, falls = products[:-1:2], products[1::2]
+    # The metric has changed since a pair was stored, so its curvature is checked again.
+    curvatures = xp.diagonal(steps[:, 1::2])
+    usable = curvatures > 0
+    upper = xp.where(
+        usable[:, None] & usable[None], xp.triu(steps[:, 1::2]), xp.eye(size, dtype=memory.dtype)
+    )
+    alpha = solve_triangular(upper, usable * steps[:, -1], lower=False)
+    rest = falls[:, -1] - matmul(falls[:, 1::2], alpha)
+    beta = solve_triangular(upper.T, usable * (curvatures * alpha - rest), lower=True)
+    change = matmul(xp.stack([beta, -alpha], axis=1).ravel(), vectors[:-1])
+    return gradient + change.reshape(gradient.shape)

@@ -7,11 +7,17 @@ import numpy as np
 from jax.tree_util import register_dataclass
 
 from vmfjax._arrays import floating
-from vmfjax._backend import is_traced, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.placement import to_host
 from vmfjax._checks import check_integer, check_number, check_option, check_positive
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
-from vmfjax._em import tuning
 from vmfjax._masking import nan_unless
+
+# Up to this D clusters overlap, so slow gains are real, and a row hardly holds its own center.
+FEW_DIMENSIONS = 32
+# With more components than this, annealing is too slow for what it gains.
+MANY_COMPONENTS = 64
+
 
 Assignment = Literal["soft", "hard"]
 FitMethod = Literal["table", "ode", "closed_form", "natural"]
@@ -57,13 +63,8 @@ class Options:
     def uses_sweeps(self, dim: int) -> bool:
         """Whether the start is by sweeps. They estimate no κ, so the clusters must share one."""
         one_kappa = self.tied or (self.fixed and not np.ndim(self.concentration))
-        many = self.n_components > tuning.MANY_COMPONENTS and dim > tuning.FEW_DIMENSIONS
+        many = self.n_components > MANY_COMPONENTS and dim > FEW_DIMENSIONS
         return self.start == "anneal" and one_kappa and many
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        from vmfjax.compat._pickles import renamed
-
-        self.__dict__.update(renamed(state))
 
     def for_start(self, tied: bool) -> Self:
         """The options for a start, which is the same for every method, and drops no component."""

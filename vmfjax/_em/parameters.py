@@ -1,14 +1,21 @@
-"""A mixture's parameters as the engine holds them, and the limits that the M-step puts on them."""
+"""A mixture's parameters as the engine holds them, and the M-step's rules for weights and κ."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from vmfjax._backend import namespace
-from vmfjax._em.distances import finest_variance, is_tight
+from vmfjax import approx
+from vmfjax._backend import is_traced, namespace
+from vmfjax._backend.placement import call
+from vmfjax._distribution.concentration import capped_dpsi, marginal
+from vmfjax._em.distances import finest_variance, is_tight, tight_variance
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer
-from vmfjax._masking import with_value
+from vmfjax._em.statistics import Statistics
+from vmfjax._masking import with_value, zero_valued
 from vmfjax._radial.log_partition import circular_variance, log_density_at_mode
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import BoolK, Flag, FloatK, FloatKD, Scalar
@@ -48,6 +55,11 @@ class Params(NamedTuple):
         """What a component keeps if it never gets a row: the first axis, and κ = 0."""
         zeros, axis = data.xp.zeros(count, data.dtype), data.xp.eye(1, data.dim, dtype=data.dtype)
         return cls(zeros, data.xp.broadcast_to(axis, (count, data.dim)), zeros, zeros)
+
+    def statistics(self) -> Statistics:
+        """A placeholder for the statistics of these components, before any pass."""
+        w = self.weights
+        return Statistics(weights=w, sums=self.directions, objective=0 * w[0], scatter=w)
 
     def exact(self) -> "Params":
         """With the exact normalizer and known directions, whatever the method and estimator."""
@@ -103,3 +115,59 @@ def with_posterior(params: Params, norms: FloatK, options: Options, rows: RowSum
 def scorer_of(data: Data, params: Params, options: Options, tight: Flag | None = None) -> Scorer:
     """For k-means, `tight` says whether to use exact distances, if the loop has found that out."""
     return Scorer.of_centers(data, params.directions, tight) if options.kmeans else params.scorer()
+
+
+def fixed_concentrations(stats: Statistics, options: Options) -> FloatK:
+    """The caller's κ, with one for each cluster."""
+    xp, like = namespace(stats.weights), stats.weights
+    return xp.broadcast_to(xp.asarray(options.concentration, like.dtype), like.shape)
+
+
+def marginal_concentrations(stats: Statistics, options: Options, rows: RowSummary) -> FloatK:
+    """The κ that is most likely once the directions are integrated out."""
+    arrays = stats.weights * rows.total_weight, stats.lengths(), stats.variances()
+    counts, r, variance = arrays if options.tied else (a[..., None] for a in arrays)
+    kappa = marginal(counts, r, variance, rows.dim, concentration_cap(rows, options))
+    return namespace(kappa).broadcast_to(kappa[..., None], r.shape) if options.tied else kappa
+
+
+@partial(jax.jit, static_argnames=("dim", "method"))
+def _approximation(r: jax.Array, dim: int, method: str) -> tuple[FloatK, FloatK]:
+    """κ and the log density at the mode, by the paper's closed forms or by Newton's method."""
+    if method == "closed_form":
+        kappa = approx.dpsi_2(r, dim)
+        return kappa, kappa * (1 - r) + approx.closed_form_kl(r, dim)
+    kappa = approx.dpsi_newton(r, dim, steps=3 if dim > 8 else 4, terms=48)
+    return kappa, log_density_at_mode(kappa, dim)
+
+
+def other_concentrations(
+    stats: Statistics, r: FloatK, variance: FloatK, options: Options, rows: RowSummary
+) -> tuple[FloatK, FloatK]:
+    """κ where it is not ψ′(r), and the log density at the mode. If it is tied, `r` is pooled."""
+    xp, dim, cap = namespace(r), rows.dim, concentration_cap(rows, options)
+    if options.fixed:
+        kappa = fixed_concentrations(stats, options)
+    elif options.estimator == "marginal":
+        kappa = marginal_concentrations(stats, options, rows)
+    else:
+        # The approximations know r alone, which says too little about a tight cluster. So such a
+        # cluster gets the exact values.
+        kappa = capped_dpsi(r, variance, dim, cap)
+        usable = (variance > tight_variance(r.dtype)) & (kappa < cap)
+        approximate = partial(_approximation, dim=dim, method=options.method)
+        rough_kappa, rough_at_mode = call(approximate, xp.where(usable, r, 0.5))
+        at_mode = xp.where(usable, rough_at_mode, log_density_at_mode(kappa, dim))
+        return xp.where(usable, rough_kappa, kappa), at_mode
+    return kappa, log_density_at_mode(kappa, dim)
+
+
+def tilt_of(params: Params, stats: Statistics, options: Options) -> FloatKD:
+    """The `Parameters.tilt` of an M-step, which found `params` from `stats`."""
+    own_kappa = not options.fixed and (not options.tied or options.n_components == 1)
+    if not (is_traced(stats) and own_kappa and options.estimator == "ml"):
+        return namespace(params.directions).zeros_like(params.directions)
+    # Where a component's rows cancel, κ = 0, and η = D μ to second order.
+    cancelled = (params.kappa == 0) & (params.weights > 0)
+    natural = params.directions.shape[-1] * zero_valued(stats.means())
+    return jnp.where(cancelled[..., None], natural, 0)

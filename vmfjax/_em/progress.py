@@ -4,7 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
-from vmfjax._backend import callback
+from vmfjax._backend.control import callback
 from vmfjax._types import Count, Flag
 
 _bars: dict[str, Any] = {}

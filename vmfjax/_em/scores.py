@@ -9,7 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from vmfjax._backend import namespace, transposed
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import transposed
 from vmfjax._em.assignment import argmax_and_max, softmax_terms
 from vmfjax._em.distances import Centers, any_are_close
 from vmfjax._rows.base import Block

@@ -1,12 +1,11 @@
 """A whole fit: a start, and then a solver's steps; with restarts, and with a gradient."""
 
-from dataclasses import replace
 from typing import Any
 
-from vmfjax._backend import best_of, in_turn_on_cpu, is_traced, stop_gradient
+from vmfjax._backend.control import best_of
 from vmfjax._em import implicit
 from vmfjax._em.accelerated import AcceleratedEM, suits
-from vmfjax._em.collapse import spurious_likelihood
+from vmfjax._em.collapse import spurious_likelihood, with_room_for
 from vmfjax._em.em import EM, e_step
 from vmfjax._em.iterate import Run, Solver, iterate
 from vmfjax._em.kmeans import KMeans
@@ -15,9 +14,8 @@ from vmfjax._em.parameters import Params
 from vmfjax._em.starts import initialize, is_a_partition_of_all_rows
 from vmfjax._em.starts.randomness import derive, seed_of
 from vmfjax._em.statistics import Statistics
-from vmfjax._masking import nan_gradient, with_value
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, Count, Scalar, Seed
+from vmfjax._types import Array, Count, Scalar
 
 
 def exact_posterior(data: Data, run: Run, options: Options) -> tuple[Params, Statistics]:
@@ -42,27 +40,16 @@ def _solver(data: Data, options: Options) -> Solver:
     return AcceleratedEM(data, options) if suits(data, options) else EM(data, options)
 
 
-def _best_run(data: Data, seed: Seed, init: Any, options: Options) -> Run:
+@implicit.differentiable
+def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
+    """The best of `n_init` runs, each of which finds a start and iterates from there."""
+    seed, data = seed_of(key), with_room_for(data, options.n_components)
+
     def attempt(i: Count | int) -> Run:
-        return iterate(_solver(data, options), initialize(data, derive(seed, i), init, options))
+        start = initialize(data, derive(seed, i), init, options)
+        return iterate(_solver(data, options), start)
 
     def judged(i: Count) -> tuple[Run, Scalar]:
         return (run := attempt(i)), merit(data, run, options)
 
     return attempt(0) if options.n_init == 1 else best_of(judged, options.n_init, seed)
-
-
-def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
-    """The best of `n_init` runs. Under a trace, it has the derivatives of EM's fixed point."""
-    seed = seed_of(key)
-    # Where most components must be tiny, only those that are far tinier count as collapsed.
-    data = replace(data, row_share=data.xp.minimum(data.row_share, 0.25 / options.n_components))
-    if not is_traced(data.weight):
-        return _best_run(data, seed, init, options)
-    run = in_turn_on_cpu(_best_run)(*stop_gradient((data, seed, init, options)))
-    params, stats = implicit.attach(run, data, replace(options, tol=None))
-    # A finished fit has forgotten its start. An unfinished one has not, and nor has the history.
-    params, stats = nan_gradient((params, stats), init, ~run.converged)
-    history = nan_gradient(run.history, (data.weight, params.directions, params.weights, init))
-    objective = with_value(True, run.objective, stats.objective)
-    return run._replace(params=params, stats=stats, objective=objective, history=history)

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import dot, namespace, segment_sum
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import dot, segment_sum
 from vmfjax._em.distances import tight_variance
 from vmfjax._em.scores import Scorer
 from vmfjax._rows.base import Block

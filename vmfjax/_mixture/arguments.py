@@ -1,8 +1,7 @@
 """From a caller's key, rows and `init` to what `solve` takes."""
 
-from collections.abc import Callable
 from dataclasses import is_dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +9,15 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._arrays import normalize, unit_or_stand_in
-from vmfjax._backend import is_traced, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.placement import to_host
 from vmfjax._em.options import STARTS, Options
 from vmfjax._masking import nan_unless
-from vmfjax._mixture.model import Mixture, parameters
+from vmfjax._mixture.model import Mixture, constrained
+from vmfjax._mixture.scoring import parameters
 from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Input
 from vmfjax._types import Array, IntN
-
-T = TypeVar("T")
 
 
 def key_data(key: Any) -> Array:
@@ -41,8 +40,10 @@ def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
     return placement.store(labels)
 
 
-def run_fit(fit: Callable[..., T], key: Any, given: Input, init: Any, options: Options) -> T:
-    """`fit(data, key, init, options)` on rows that have been read, from a caller's arguments."""
+def prepared(
+    given: Input, key: Any, init: Any, options: Options
+) -> tuple[Input, tuple[Array, Any, Options]]:
+    """The rows, and the key, start and options that `solve` takes, from a caller's arguments."""
     key, (init, options) = key_data(key), read_start(init, given.rows, options)
     if options.start == "labels" and is_traced(init):
         # Labels have no NaN. So traced ones that are out of range make the weights invalid.
@@ -52,7 +53,7 @@ def run_fit(fit: Callable[..., T], key: Any, given: Input, init: Any, options: O
     if given.weight is not None and is_traced(given.weight):  # So do too few rows with weight.
         enough = jnp.count_nonzero(given.weight) >= options.n_components
         given = replace(given, unit=jnp.where(enough, given.unit, np.nan))
-    return given.run(fit, key, init, options)
+    return given, (key, init, options)
 
 
 def _check_given(arrays: Any, shape: tuple[int, ...], rows: Rows, count: int) -> None:
@@ -76,7 +77,7 @@ def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
             f"{type(init).__name__}. To go on from a fit, pass its .mixture or .centers."
         )
     if isinstance(init, Mixture):
-        arrays = parameters(init if is_traced(init) else to_host(init), rows.dtype)
+        arrays = parameters(constrained(init if is_traced(init) else to_host(init)), rows.dtype)
         _check_given(arrays, arrays[1].shape, rows, options.n_components)
         kind, given = ("centers", arrays[1]) if options.kmeans else ("mixture", arrays)
     elif (given := _checks.as_numbers("init", init)).ndim == 2:

@@ -1,14 +1,19 @@
-"""Maximum-likelihood mixtures by Bregman EM."""
+"""Maximum-likelihood mixtures by Bregman EM.
+
+A fit reads the rows, runs `solve` on them where they are, and summarizes the result.
+"""
 
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._backend import jit, namespace
+from vmfjax._backend.placement import placed_like, to_host
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import evidence
@@ -16,8 +21,9 @@ from vmfjax._em.iterate import Run
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.parameters import at_cap
 from vmfjax._em.solve import exact_posterior, solve
+from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
-from vmfjax._mixture.arguments import run_fit
+from vmfjax._mixture.arguments import prepared
 from vmfjax._mixture.model import Mixture, mixture_of
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._mixture.validity import nan_for_bad_input
@@ -60,9 +66,7 @@ class MixtureFit:
     _spurious: Array = field(repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from vmfjax.compat._fields import fit_fields
-
-        self.__dict__.update(fit_fields(state))
+        self.__dict__.update(_with_later_fields(state))
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row of `x`, as `mixture.predict(x)` gives it."""
@@ -77,6 +81,28 @@ class MixtureFit:
     def bic(self) -> Array:
         """The Bayesian criterion, p log N − 2 N × `log_likelihood`. Lower is better."""
         return _information(self.log_likelihood, self.total_weight, self.n_parameters, "bic")
+
+
+def _with_later_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """A fit of release 0.1 knows neither its evidence, which becomes NaN, nor its cap.
+
+    A field need not be an array: Equinox puts None in its place, and `jax.eval_shape` a shape.
+    """
+    if "log_evidence" in fields:
+        return fields
+    mixture, likelihood = fields["mixture"], fields["log_likelihood"]
+    if likelihood is None:
+        return fields | dict.fromkeys(["log_evidence", "at_cap", "_spurious"])
+    kappa = mixture.concentrations
+    added = {
+        "log_evidence": np.full(likelihood.shape, np.nan, likelihood.dtype),
+        "at_cap": np.zeros(kappa.shape, bool),
+        "_spurious": np.zeros((*likelihood.shape, 2), likelihood.dtype),
+    }
+    if not are_arrays([likelihood, kappa]):
+        return fields | {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in added.items()}
+    added["at_cap"] = to_host(kappa) == max(1e6, 100 * mixture.dim)  # That was the default cap.
+    return fields | {name: placed_like(a, likelihood) for name, a in added.items()}
 
 
 @partial(jit, static_argnums=3)
@@ -120,7 +146,8 @@ def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:
     """A fit of rows that have been read. Its arrays stay where they were computed."""
-    return run_fit(_fit, key, given, init, options)
+    given, arguments = prepared(given, key, init, options)
+    return given.run(_fit, *arguments)
 
 
 def fit_mixture(

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import namespace, on_host, top_k, transposed
+from vmfjax._backend import namespace, on_host
+from vmfjax._backend.arrays import top_k, transposed
 from vmfjax._checks import check_integer
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._em.distances import Centers, tight_variance
@@ -16,9 +17,10 @@ from vmfjax._em.options import Options, checked_options
 from vmfjax._em.parameters import scorer_of
 from vmfjax._em.scores import Scorer, all_scores, best_with_score, labels_of
 from vmfjax._em.solve import solve
-from vmfjax._mixture.arguments import run_fit
-from vmfjax._mixture.model import Mixture, for_each_row
+from vmfjax._mixture.arguments import prepared
+from vmfjax._mixture.model import Mixture
 from vmfjax._mixture.precision import warn_of_blur
+from vmfjax._mixture.scoring import for_each_row
 from vmfjax._mixture.validity import nan_for_bad_input, nan_for_bad_rows
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data, Input
@@ -162,7 +164,8 @@ def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> tuple[KMeansFit, Scalar]:
     """A fit of rows that have been read, and their mean squared distance from their centers."""
-    distance, centers, labels, *rest = run_fit(_fit, key, given, init, options)
+    given, arguments = prepared(given, key, init, options)
+    distance, centers, labels, *rest = given.run(_fit, *arguments)
     return KMeansFit(centers, given.rows.placement.unstore(labels), *rest), distance
 
 

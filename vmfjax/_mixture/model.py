@@ -1,4 +1,7 @@
-"""The mixture of von Mises-Fisher distributions."""
+"""A mixture, and the sufficient statistics of rows. The steps of EM turn each into the other.
+
+Their kernels are in `scoring` and `summing`, and those for a batch of mixtures are in `batch`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,30 +13,29 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax import _checks, _tree_at
-from vmfjax._arrays import as_array, common_dtype
-from vmfjax._backend import is_traced, namespace, place_beside, to_device, to_host
-from vmfjax._checks import as_shape, check_same_dim, vector_dim
-from vmfjax._distribution.formulas import tilt_energy
+from vmfjax import _checks
+from vmfjax._arrays import as_array, common_dtype, floating
+from vmfjax._backend import is_traced, namespace, standard_rules
+from vmfjax._backend.placement import place_beside, to_device, to_host
+from vmfjax._checks import as_shape
+from vmfjax._distribution.concentration import Estimator
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher
-from vmfjax._em import scores
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params
-from vmfjax._em.scores import ByProduct, Scorer
+from vmfjax._em.options import Options, checked_options
+from vmfjax._em.parameters import Params, tilt_of
 from vmfjax._em.statistics import Statistics
-from vmfjax._leaves import Unconstrained, are_arrays, computed
-from vmfjax._masking import zero_valued
-from vmfjax._mixture import batch
-from vmfjax._mixture.validity import nan_for_bad_rows
-from vmfjax._mixture.weights import Weights, from_logits, from_weights, leaves_for, of_leaves
-from vmfjax._radial.negative_entropy import log_area
-from vmfjax._rows.data import Data
-from vmfjax._rows.reading import read
-from vmfjax._types import FloatK, FloatKD, FloatN, FloatNK, IntN
-
-if TYPE_CHECKING:
-    from vmfjax._mixture.sufficient import SufficientStatistics
+from vmfjax._leaves import Unconstrained, are_arrays, computed, note_reading, wrapper_for
+from vmfjax._mixture import batch, scoring, summing
+from vmfjax._mixture.precision import warn_of_cap_in_statistics
+from vmfjax._mixture.weights import (
+    Weights,
+    from_logits,
+    from_weights,
+    leaves_for,
+    logits_for_stored,
+    of_leaves,
+)
+from vmfjax._types import FloatK, FloatKD
 
 # While `equinox.tree_at` replaces the weights, this stands for the logits that will follow them.
 _FROM_WEIGHTS = object()
@@ -41,24 +43,6 @@ _FROM_WEIGHTS = object()
 
 def _plain_leaves(*leaves: Any) -> tuple[Any, Any]:
     return _FROM_WEIGHTS, computed(of_leaves, *leaves).plain if are_arrays(leaves) else leaves[1]
-
-
-def for_each_row(
-    algorithm: Callable[..., Any], model: Any, shape: Any, x: Any, deliver: bool = True
-) -> Any:
-    """`algorithm(data, model)` for a model of (K, D) `shape`. Dense `x` may have leading axes."""
-    leading = None
-    if isinstance(x, Array | np.ndarray | list | tuple):
-        x = _checks.as_numbers("x", x)
-        dim = vector_dim("x", x)
-        if x.ndim != 2:
-            leading, x = x.shape[:-1], x.reshape(-1, dim)
-    given = read(x, None, shape[0], model)
-    check_same_dim("x", given.rows.shape[1], shape[1])
-    values = jax.tree.map(given.rows.placement.unstore, given.run(algorithm, model))
-    if leading is not None:
-        values = jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]), values)
-    return given.deliver(values) if deliver else values
 
 
 def _aligned(name: str, values: ArrayLike, q: VonMisesFisher) -> tuple[Array, VonMisesFisher]:
@@ -160,9 +144,7 @@ class Mixture(Unconstrained[Weights]):
         if "_leaves" in state:
             leaves = state["_leaves"]
         else:  # Releases up to 0.2 stored the weights alone.
-            from vmfjax.compat._fields import logits
-
-            leaves = logits(state["weights"], state["components"]), state["weights"]
+            leaves = logits_for_stored(state["weights"], state["components"]), state["weights"]
         self._fill(leaves, None, state["components"])
 
     def __repr__(self) -> str:
@@ -198,8 +180,8 @@ class Mixture(Unconstrained[Weights]):
     def weights(self) -> Array:
         """The share of each component, of shape (..., K). They sum to 1."""
         if not are_arrays(self._leaves):
-            return _tree_at.wrapper_for(self, 1, _plain_leaves)
-        return _tree_at.note_reading(self._leaves, 1, self._constrained.plain)
+            return wrapper_for(self, 1, _plain_leaves)
+        return note_reading(self._leaves, 1, self._constrained.plain)
 
     @property
     def log_weights(self) -> Array:
@@ -239,7 +221,7 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             One value for each row.
         """
-        return self._evaluate(log_prob, batch.log_prob, x)
+        return self._evaluate(scoring.log_prob, batch.log_prob, x)
 
     def responsibilities(self, x: Any) -> Array:
         """The posterior probability of each component for each row, w_k p_k(x) / p(x).
@@ -252,7 +234,7 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             K values for each row, which sum to 1.
         """
-        return self._evaluate(responsibilities, batch.responsibilities, x)
+        return self._evaluate(scoring.responsibilities, batch.responsibilities, x)
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row.
@@ -265,7 +247,7 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             An integer for each row. A traced row that has no direction gets −1.
         """
-        return self._evaluate(predict, batch.predict, x)
+        return self._evaluate(scoring.predict, batch.predict, x)
 
     def statistics(self, x: Any, sample_weight: ArrayLike | None = None) -> "SufficientStatistics":
         """The E-step: each component's count Σ γ and sum Σ γ x, with γ its responsibilities.
@@ -279,15 +261,12 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             Statistics with counts of shape (K,) and sums of shape (K, D).
         """
-        from vmfjax._mixture import sufficient, summing  # They build on this class.
-
-        check_single(self)
-        sums = summing.of_posterior(x, self, sample_weight)
-        return sufficient.SufficientStatistics.tree_unflatten(None, sums)
+        sums = summing.of_posterior(x, constrained(self), sample_weight)
+        return SufficientStatistics.tree_unflatten(None, sums)
 
     def _evaluate(self, single: Callable[..., Any], several: Callable[..., Any], x: Any) -> Array:
         if not self.batch_shape:
-            return evaluate(single, self, x)
+            return scoring.for_each_row(single, constrained(self), (self.n_components, self.dim), x)
         q, points = self.components._with_points(batch.checked_points(x, self.batch_shape))
         return several(self._constrained, q, points)
 
@@ -314,6 +293,189 @@ class Mixture(Unconstrained[Weights]):
         return to_device(jax.tree.map(lambda a: a[kept], known), place_beside(self))
 
 
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, eq=False, init=False)
+class SufficientStatistics:
+    """The number of some unit rows and their sum, which is all that a vMF fit needs of them.
+
+    It is a plain pytree whose two leaves are its two fields. So statistics add: `s + t` describes
+    both sets of rows, and `jax.lax.psum` or a moving average `0.99 * s + 0.01 * t` means what it
+    says. A conjugate prior is the statistics `(n, n * mean)` of `n` imagined rows.
+
+    Args:
+        counts: The total weight of the rows, of shape (...).
+        sums: Their weighted sum, of shape (..., D). The leading axes of the two broadcast.
+
+    Examples:
+        >>> s = vmf.SufficientStatistics.of([[1.0, 0.0], [0.6, 0.8]])
+        >>> prior = vmf.SufficientStatistics(2.0, [0.0, 0.0])
+        >>> print(jnp.allclose((s + prior).means, jnp.array([0.4, 0.2])))
+        True
+    """
+
+    counts: Array
+    sums: Array
+
+    __array_ufunc__ = None  # NumPy defers `array * self` to this class.
+    __iter__ = None  # Indexing does not make it a sequence.
+
+    def __init__(self, counts: ArrayLike, sums: ArrayLike) -> None:
+        counts, sums = floating(counts, sums)
+        dim = _checks.vector_dim("sums", sums)
+        if counts.shape != sums.shape[:-1]:
+            try:
+                shape = jnp.broadcast_shapes(counts.shape, sums.shape[:-1])
+            except ValueError:
+                raise ValueError(
+                    "counts must have shape (...) and sums shape (..., D), "
+                    f"got {counts.shape} and {sums.shape}."
+                ) from None
+            counts, sums = jnp.broadcast_to(counts, shape), jnp.broadcast_to(sums, (*shape, dim))
+        self.__dict__.update(counts=counts, sums=sums)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], None]:
+        keys = map(jax.tree_util.GetAttrKey, ("counts", "sums"))
+        return list(zip(keys, (self.counts, self.sums), strict=True)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+        statistics = object.__new__(cls)
+        statistics.__dict__.update(zip(("counts", "sums"), leaves, strict=True))
+        return statistics
+
+    @classmethod
+    def of(cls, x: Any, weights: ArrayLike | None = None) -> Self:
+        """The statistics of rows, each scaled to unit length.
+
+        Args:
+            x: N rows of length D, of any kind that `fit_mixture` takes.
+            weights: Of shape (N,), or (N, K) for K groups, such as responsibilities. They must not
+                be negative. A row whose weights are all 0 is ignored, even if it is zero or NaN.
+
+        Returns:
+            Statistics with counts of shape (), or (K,) for K groups.
+        """
+        return cls.tree_unflatten(None, summing.of_weights(x, weights))
+
+    @classmethod
+    def of_labels(
+        cls, x: Any, labels: ArrayLike, n_classes: int, sample_weight: ArrayLike | None = None
+    ) -> Self:
+        """The statistics of each class of some labelled rows.
+
+        Args:
+            x: N rows of length D, of any kind that `fit_mixture` takes.
+            labels: N integers in `range(n_classes)`. A row labelled −1 is left out.
+            n_classes: K.
+            sample_weight: N weights that count as repeats of the rows.
+
+        Returns:
+            Statistics with counts of shape (K,). A class with no rows has the count 0.
+        """
+        count = _checks.check_integer("n_classes", n_classes, 1)
+        return cls.tree_unflatten(None, summing.of_labels(x, labels, count, sample_weight))
+
+    def __add__(self, other: "SufficientStatistics") -> Self:
+        if not isinstance(other, SufficientStatistics):
+            # Python's `sum` begins with 0.
+            return self if type(other) is int and other == 0 else NotImplemented
+        _checks.check_same_dim("The second operand", other.sums.shape[-1], self.sums.shape[-1])
+        _checks.broadcast("the second operand", other.counts.shape, self.counts.shape)
+        with standard_rules():
+            return jax.tree.map(jnp.add, self, other)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: ArrayLike) -> Self:
+        if isinstance(factor, SufficientStatistics):
+            return NotImplemented
+        (factor,) = floating(factor, at_least=self.counts.dtype, beside=[self.counts])
+        _checks.broadcast("the factor", factor.shape, self.counts.shape)
+        with standard_rules():
+            return self.tree_unflatten(None, (factor * self.counts, factor[..., None] * self.sums))
+
+    __rmul__ = __mul__
+
+    def __getitem__(self, index: Any) -> Self:
+        """The members at `index`, which is as for the array `counts`."""
+        parts = _checks.batch_index(index, self.counts.shape)
+        return self.tree_unflatten(None, (self.counts[parts], self.sums[(*parts, slice(None))]))
+
+    @property
+    def means(self) -> Array:
+        """sums / counts, of shape (..., D). It is 0 where the count is 0."""
+        return computed(summing.means_of, self.counts, self.sums)
+
+    def distribution(
+        self,
+        *,
+        tied: bool = False,
+        estimator: Estimator = "ml",
+        concentration: ArrayLike | None = None,
+        max_concentration: float | None = None,
+    ) -> VonMisesFisher:
+        """The M-step: the distribution whose mean is sums / counts.
+
+        Its κ is ψ′(r), where r is the length of that mean. A count of 0 gives the uniform law.
+
+        Here 1 − r² comes from a subtraction, so κ cannot exceed about 3 × 10⁴ (D − 1) in float32.
+        Outside `jit`, reaching that cap brings a warning. `em_step` and fits have no such limit.
+
+        Args:
+            tied: Whether the members along the last axis of `counts` share one κ.
+            estimator: "ml", or "marginal" to remove the bias of κ with few rows in many dimensions.
+            concentration: One κ to hold fixed, or one for each member along the last axis.
+            max_concentration: A cap on κ.
+
+        Returns:
+            A `VonMisesFisher` whose batch shape is that of `counts`.
+
+        Raises:
+            ValueError: For a negative count, or a sum that is longer than its count. Traced values
+                cannot be checked, and give NaN.
+        """
+        return self._distribution(tied, estimator, concentration, max_concentration)
+
+    def mixture(
+        self,
+        *,
+        tied: bool = False,
+        estimator: Estimator = "ml",
+        concentration: ArrayLike | None = None,
+        max_concentration: float | None = None,
+    ) -> Mixture:
+        """The M-step of a mixture. The arguments are those of `distribution`.
+
+        Returns:
+            A `Mixture` with a component for each member along the last axis of `counts`. Its
+            weights are the counts' shares.
+        """
+        if not self.counts.ndim:
+            raise ValueError(
+                "A mixture needs counts of shape (..., K). Use distribution() for one."
+            )
+        components = self._distribution(tied, estimator, concentration, max_concentration)
+        if not is_traced(self.counts) and not to_host(self.counts).any(axis=-1).all():
+            raise ValueError("The counts are all zero, so they give a mixture no weights.")
+        return Mixture(self.counts, components)
+
+    def _distribution(
+        self, tied: bool, estimator: Estimator, concentration: Any, max_concentration: Any
+    ) -> VonMisesFisher:
+        options = checked_options(
+            (1, *self.counts.shape)[-1],
+            tied=tied,
+            estimator=estimator,
+            concentration=concentration,
+            max_concentration=max_concentration,
+        )
+        parameters, capped, valid = computed(summing.maximized, self.counts, self.sums, options)
+        if not is_traced(valid):
+            summing.check_valid(self.counts, self.sums, to_host(valid))
+            warn_of_cap_in_statistics(capped, summing.summary_of(self.counts, self.sums), options)
+        return VonMisesFisher.tree_unflatten(self.sums.dtype, parameters)
+
+
 def assemble(
     weights: FloatK | Weights, directions: FloatKD, kappa: FloatK, tilt: FloatKD | None = None
 ) -> Mixture:
@@ -325,17 +487,6 @@ def assemble(
     )
     known = weights if isinstance(weights, Weights) else Weights.of_shares(weights)
     return object.__new__(Mixture)._fill(known.leaves(), known, q)
-
-
-def tilt_of(params: Params, stats: Statistics, options: Options) -> FloatKD:
-    """The `Parameters.tilt` of an M-step, which found `params` from `stats`."""
-    own_kappa = not options.fixed and (not options.tied or options.n_components == 1)
-    if not (is_traced(stats) and own_kappa and options.estimator == "ml"):
-        return namespace(params.directions).zeros_like(params.directions)
-    # Where a component's rows cancel, κ = 0, and η = D μ to second order.
-    cancelled = (params.kappa == 0) & (params.weights > 0)
-    natural = params.directions.shape[-1] * zero_valued(stats.means())
-    return jnp.where(cancelled[..., None], natural, 0)
 
 
 def mixture_of(params: Params, stats: Statistics, options: Options) -> Mixture:
@@ -355,59 +506,12 @@ def check_single(mixture: Any) -> None:
         )
 
 
-def parameters(mixture: Mixture, dtype: Any) -> tuple[FloatK, FloatKD, FloatK]:
-    """The inverse of `assemble`. A weight that is too small for `dtype` does not become 0."""
+def constrained(mixture: Mixture) -> scoring.Constrained:
+    """A single mixture, as its kernels take it."""
     check_single(mixture)
-    (plain, log), q = mixture._constrained, mixture.components._constrained
-    plain, directions, kappa = (a.astype(dtype) for a in (plain, q.direction, q.kappa))
-    tiny = float(np.finfo(dtype).tiny)
-    return namespace(plain).where((plain < tiny) & (log > -np.inf), tiny, plain), directions, kappa
-
-
-def scorer(
-    mixture: Mixture, dtype: Any, hard: bool, posterior_kappa: FloatK | None = None
-) -> Scorer:
-    """The scores under `mixture`, for hard assignments or for soft ones."""
-    weights, q = mixture._constrained, mixture.components._constrained
-    q = jax.tree.map(lambda a: a.astype(dtype), q)
-    present = (weights.log > -np.inf).astype(dtype)
-    params = Params.of(present, q.direction, q.kappa)._replace(posterior_kappa=posterior_kappa)
-    if hard or not is_traced(q):
-        return params.scorer(weights.log.astype(dtype))
-    # These two carry the derivatives at κ = 0 and at a weight of 0.
-    (log, factors), tilt = weights.split(dtype), ByProduct(q.tilt.T, -tilt_energy(q))
-    return params.scorer(log)._replace(tilt=tilt, factors=factors)
+    return scoring.Constrained(mixture._constrained, mixture.components._constrained)
 
 
 def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     q = mixture.components
     return batch.sample(mixture._constrained, q._constrained, key, shape, q.dtype)
-
-
-def evaluate(
-    algorithm: Callable[..., Any], mixture: Mixture, x: Any, deliver: bool = True
-) -> Array:
-    """Run `log_prob`, `responsibilities` or `predict`.
-
-    With `deliver=False` the result may be a NumPy array.
-    """
-    return for_each_row(algorithm, mixture, (mixture.n_components, mixture.dim), x, deliver)
-
-
-def _scorer_for(data: Data, mixture: Mixture, hard: bool = False) -> Scorer:
-    return scorer(mixture, np.promote_types(data.dtype, mixture.weights.dtype), hard)
-
-
-@nan_for_bad_rows
-def log_prob(data: Data, mixture: Mixture) -> FloatN:
-    return _scorer_for(data, mixture).map_blocks(data, scores.log_density) - log_area(data.dim)
-
-
-@nan_for_bad_rows
-def responsibilities(data: Data, mixture: Mixture) -> FloatNK:
-    return _scorer_for(data, mixture).map_blocks(data, scores.responsibilities)
-
-
-@nan_for_bad_rows
-def predict(data: Data, mixture: Mixture) -> IntN:
-    return scores.labels_of(data, _scorer_for(data, mixture, hard=True))

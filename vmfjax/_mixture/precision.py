@@ -4,7 +4,8 @@ import warnings
 
 import numpy as np
 
-from vmfjax._backend import is_traced, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.placement import to_host
 from vmfjax._em.distances import finest_variance
 from vmfjax._em.options import Options
 from vmfjax._rows.base import Rows

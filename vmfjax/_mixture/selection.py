@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from vmfjax._backend import is_traced, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.placement import to_host
 from vmfjax._checks import check_integer, check_option
 from vmfjax._em import progress as progress_bar
 from vmfjax._em.options import checked_options

@@ -13,8 +13,9 @@ from vmfjax._em.implicit import refuse_gradient
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.parameters import Params, at_cap, with_posterior
 from vmfjax._em.scores import Scorer
-from vmfjax._mixture.model import Mixture, check_single, mixture_of, parameters, scorer
+from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of
 from vmfjax._mixture.precision import warn_of_cap
+from vmfjax._mixture.scoring import parameters, scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
@@ -31,12 +32,12 @@ def step_scorer(
         mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
     if options.kmeans:
         return Scorer.of_centers(data, mixture.mean_directions.astype(data.dtype))
-    return scorer(mixture, data.dtype, options.hard, posterior_kappa)
+    return scorer(constrained(mixture), data.dtype, options.hard, posterior_kappa)
 
 
 @nan_for_bad_input
 def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, BoolK]:
-    previous, rows = Params.of(*parameters(mixture, data.dtype)), data.summary()
+    previous, rows = Params.of(*parameters(constrained(mixture), data.dtype)), data.summary()
     stats = centered_e_step(data, step_scorer(data, mixture, options), options.hard)
     if options.estimator == "marginal":
         # A mixture does not say how certain its directions are; that first pass does.

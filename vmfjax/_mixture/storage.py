@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from vmfjax._backend import to_device, to_host
+from vmfjax._backend.placement import to_device, to_host
 from vmfjax._mixture.model import Mixture, assemble, check_single
 from vmfjax._mixture.weights import Weights
 

@@ -1,4 +1,4 @@
-"""The counts and sums of weighted rows, by the E-step's own kernels.
+"""The kernels of `SufficientStatistics`: the counts and sums of weighted rows, and their M-step.
 
 A fit scales its weights to a largest of 1, and needs one that is positive. These sums are linear in
 the weights instead, so that rows with no weight give zeros, and have the right derivatives.
@@ -9,21 +9,31 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from vmfjax import _checks
-from vmfjax._backend import is_traced, namespace, on_host, sum_along, to_host
+from vmfjax._arrays import widen
+from vmfjax._backend import is_traced, namespace, on_host
+from vmfjax._backend.arrays import dot, sum_along
+from vmfjax._backend.placement import to_host
+from vmfjax._distribution.parameters import Parameters
 from vmfjax._em.centered import labelled_sums
-from vmfjax._em.em import block_kernel
-from vmfjax._em.parameters import EMPTY
+from vmfjax._em.em import block_kernel, m_step
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import EMPTY, Params, at_cap, tilt_of
 from vmfjax._em.scores import Form
-from vmfjax._masking import nan_unless, with_value
-from vmfjax._mixture.model import Mixture, scorer
+from vmfjax._em.statistics import Statistics
+from vmfjax._masking import memberwise, nan_unless, stand_in, with_value
+from vmfjax._mixture.scoring import Constrained, scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.base import Block, Rows
-from vmfjax._rows.data import Data, Input
+from vmfjax._rows.data import Data, Input, RowSummary
 from vmfjax._rows.reading import as_matrix, read
 from vmfjax._types import Array, FloatK, FloatKD, FloatN, FloatNK, IntN
+
+_LONGEST_MEAN = 1.001  # Rounding can make the mean of identical rows a little longer than 1.
+
 
 CountsAndSums = tuple[FloatK, FloatKD]
 
@@ -135,7 +145,7 @@ def of_labels(x: Any, labels: Any, count: int, sample_weight: Any) -> CountsAndS
     return _run(given, _of_labels, weights, labels, np.zeros(count, given.rows.dtype))
 
 
-def _of_posterior(data: Data, weights: FloatN, mixture: Mixture) -> CountsAndSums:
+def _of_posterior(data: Data, weights: FloatN, mixture: Constrained) -> CountsAndSums:
     data = replace(data, weight=data.weight * weights)
 
     def with_form(form: Form, width: int) -> CountsAndSums:
@@ -143,15 +153,78 @@ def _of_posterior(data: Data, weights: FloatN, mixture: Mixture) -> CountsAndSum
         return counts, sums if form.origins is None else sums + counts[:, None] * form.origins
 
     found = scorer(mixture, data.dtype, hard=False).apply(data, with_form)
-    counts, sums = (a[: mixture.n_components] for a in found)
+    counts, sums = (a[: len(mixture.weights.plain)] for a in found)
     # The softmax has a floor, which would give a dead component a trace of every row.
     empty = counts < EMPTY * counts.sum()
     return with_value(empty, 0, counts), with_value(empty[:, None], 0, sums)
 
 
-def of_posterior(x: Any, mixture: Mixture, sample_weight: Any) -> CountsAndSums:
+def of_posterior(x: Any, mixture: Constrained, sample_weight: Any) -> CountsAndSums:
     x, n_rows = _matrix(x)
-    _checks.check_same_dim("x", x.shape[1], mixture.dim)
+    count, dim = mixture.components.direction.shape
+    _checks.check_same_dim("x", x.shape[1], dim)
     weights = _checked_weights("sample_weight", sample_weight, n_rows, most_axes=1)
-    given, weights = _read(x, weights, mixture.n_components, mixture)
+    given, weights = _read(x, weights, count, mixture)
     return _run(given, _of_posterior, weights, mixture)
+
+
+def means_of(counts: Array, sums: Array) -> Any:
+    xp = namespace(counts, sums)
+
+    def divided(counts: Array, sums: Array) -> Array:
+        return xp.where(
+            counts[..., None] == 0, 0, sums / xp.where(counts == 0, 1, counts)[..., None]
+        )
+
+    if xp is np:
+        return divided(counts, sums)
+    return memberwise(jnp.isfinite(counts + sums.sum(axis=-1)), divided, counts, sums)
+
+
+def summary_of(total_weight: Any, sums: Array) -> RowSummary:
+    dtype = np.dtype(np.float64 if sums.dtype == np.float64 else np.float32)
+    return RowSummary(total_weight, sums.shape[-1], dtype, supports_centering=False)
+
+
+def check_valid(counts: Array, sums: Array, valid: np.ndarray) -> None:
+    if not valid.all():
+        index = np.unravel_index(valid.argmin(), valid.shape)
+        count, total = (to_host(a)[index] for a in (counts, sums))
+        raise ValueError(
+            "A count must be finite and not negative, and a sum of unit rows is no longer than its "
+            f"count. But the member at {tuple(map(int, index))} has the count {count} and a sum of "
+            f"length {np.linalg.norm(np.float64(total))}."
+        )
+
+
+def maximized(counts: Any, sums: Any, options: Options) -> tuple[Parameters, Any, Any]:
+    """The parameters, which of them are at the cap, and which statistics are valid."""
+    xp, counts, sums = namespace(counts, sums), widen(counts), widen(sums)
+    means = means_of(counts, sums)
+    usable = (counts >= 0) & (counts < np.inf) & (dot(means, means) <= _LONGEST_MEAN**2)
+    usable &= (counts > 0) | (sums == 0).all(axis=-1)
+    valid = usable
+    if is_traced(options.concentration):
+        valid &= xp.broadcast_to(~xp.isnan(options.concentration), counts.shape)
+        fixed = stand_in(~xp.isnan(options.concentration), options.concentration, 1)
+        options = replace(options, concentration=fixed)
+    counts, means = stand_in(usable, counts, 1), stand_in(usable, means, 0)
+
+    # The engine takes shares of a total weight. Members that are not tied each have their own.
+    tied = options.tied and counts.ndim > 0
+    total = counts.sum(axis=-1, keepdims=True) if tied else counts
+    weights = counts / xp.where(total > 0, total, 1)
+    scatter = weights * xp.maximum(1 - dot(means, means), 0)
+    stats = Statistics(weights, weights[..., None] * means, total, scatter)
+    options, rows, zeros = (
+        replace(options, tied=tied),
+        summary_of(total, sums),
+        xp.zeros_like(counts),
+    )
+    first_axis = xp.broadcast_to(xp.eye(1, rows.dim, dtype=rows.dtype)[0], sums.shape)
+    params = m_step(stats, Params(zeros, first_axis, zeros, zeros), options, rows)
+
+    params = params._replace(kappa=xp.where(counts > 0, params.kappa, 0))
+    kappa = nan_unless(valid.all(axis=-1, keepdims=True) if tied else valid, params.kappa)
+    leaves: Any = params.directions, kappa, tilt_of(params, stats, options)
+    return Parameters(*leaves), at_cap(params, options, rows), usable

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from vmfjax._em import tuning
 from vmfjax._em.em import m_step
 from vmfjax._em.iterate import Run, gain_scale, iterate, tolerance
 from vmfjax._em.kmeans import plain_solver
@@ -14,15 +13,17 @@ from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.scores import labels_of, row_losses
 from vmfjax._em.solve import merit
-from vmfjax._em.starts.cuts import bisect
+from vmfjax._em.starts.exchanges import bisect
+from vmfjax._em.starts.split_merge import LEAST_GAIN
 from vmfjax._em.statistics import Statistics
-from vmfjax._mixture.model import parameters
+from vmfjax._mixture.model import constrained
+from vmfjax._mixture.scoring import parameters
 from vmfjax._online.state import OnlineState, state_of, statistics_of
 from vmfjax._rows.data import Data
 
 
 def _params(data: Data, state: OnlineState, options: Options) -> Params:
-    arrays = parameters(state.mixture, data.dtype)
+    arrays = parameters(constrained(state.mixture), data.dtype)
     return Params.of_centers(arrays[1]) if options.kmeans else Params.of(*arrays)
 
 
@@ -47,7 +48,7 @@ def choose_refit(
     """
     old = _params(data, state, options)
     best = iterate(plain_solver(data, options), old)
-    least = tuning.LEAST_GAIN * tolerance(best, options)
+    least = LEAST_GAIN * tolerance(best, options)
     if merit(data, fresh, options) > merit(data, best, options) + least:
         best = _renumbered(data, fresh, old, options)
     if kept == 1:

@@ -4,10 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import is_traced, namespace, place_beside, select, to_device, to_host
+from vmfjax._backend import is_traced, namespace
+from vmfjax._backend.control import select
+from vmfjax._backend.placement import place_beside, placed_like, to_device, to_host
 from vmfjax._checks import check_number
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.em import centered_e_step, m_step
@@ -15,8 +18,10 @@ from vmfjax._em.options import Assignment, Options, checked_options
 from vmfjax._em.parameters import Params, at_cap, with_posterior
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics, merge
+from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
-from vmfjax._mixture.model import Mixture, check_single, mixture_of, parameters
+from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of
+from vmfjax._mixture.scoring import parameters
 from vmfjax._mixture.steps import run_step, step_scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._radial.log_partition import mean_length, moments
@@ -34,6 +39,16 @@ class StoredStatistics(NamedTuple):
     scatter: FloatK
 
 
+def stored_statistics(
+    counts: Any, sums: Any, objective: Any, scatter: Any = None, *_: None
+) -> StoredStatistics:
+    """Release 0.2 had a fifth, empty field. 0.1 kept no scatter, which follows from the sums."""
+    if scatter is None and are_arrays([counts, sums]):
+        known = to_host(Statistics(counts, sums, objective, counts))
+        scatter = placed_like(known.weights * np.maximum(1 - known.lengths() ** 2, 0), counts)
+    return StoredStatistics(counts, sums, objective, counts if scatter is None else scatter)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class OnlineState:
@@ -48,10 +63,16 @@ class OnlineState:
     total_weight: Array
     _statistics: StoredStatistics = field(repr=False)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        from vmfjax.compat._fields import statistics
+    def __post_init__(self) -> None:
+        # A pickled structure of an earlier release builds this with that release's named tuple.
+        if isinstance(self._statistics, tuple) and type(self._statistics) is not StoredStatistics:
+            self.__dict__["_statistics"] = stored_statistics(*self._statistics)
 
-        self.__dict__.update(state, _statistics=statistics(*state["_statistics"]))
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_statistics": tuple(self._statistics)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _statistics=stored_statistics(*state["_statistics"]))
 
 
 def statistics_of(state: OnlineState) -> Statistics:
@@ -60,7 +81,7 @@ def statistics_of(state: OnlineState) -> Statistics:
 
 def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
     """The state in which `mixture` has been fitted to rows of that weight."""
-    weights, directions, kappa = parameters(mixture, mixture.weights.dtype)
+    weights, directions, kappa = parameters(constrained(mixture), mixture.weights.dtype)
     xp = namespace(weights)
     total, valid = xp.asarray(total_weight, weights.dtype), xp.isfinite(weights + kappa)
     weights, kappa = stand_in(valid, weights, 1), stand_in(valid, kappa, 1)
@@ -110,7 +131,10 @@ def online_scorer(seen: Data, state: OnlineState, options: Options) -> Scorer:
     """The scores for the next batch. `seen` are any rows, with the total weight of all so far."""
     if options.estimator == "ml":
         return step_scorer(seen, state.mixture, options)
-    old, params = statistics_of(state), Params.of(*parameters(state.mixture, seen.dtype))
+    old, params = (
+        statistics_of(state),
+        Params.of(*parameters(constrained(state.mixture), seen.dtype)),
+    )
     params = with_posterior(
         params, (old.weights * old.lengths()).astype(seen.dtype), options, seen.summary()
     )
@@ -126,7 +150,7 @@ def absorb(
     """
     dtype, total = state.total_weight.dtype, seen.total_weight()
     old = jax.tree.map(lambda a: a.astype(seen.dtype), statistics_of(state))
-    previous = Params.of(*parameters(state.mixture, seen.dtype))
+    previous = Params.of(*parameters(constrained(state.mixture), seen.dtype))
     stats = merge(old.scaled(1 - rate), new.scaled(rate))
     # A thousandth of the start's statistics keeps alive a component that the first batch misses.
     missed = (state.total_weight == 0) & (stats.weights < 1e-3 * old.weights)

@@ -1,32 +1,66 @@
 """A fit to rows that arrive in batches of any size: online EM, and refits of a sample of them.
 
 A batch costs one E-step. The M-step would cost more than that, so it waits until the new rows
-are a large enough share of all. Pickled estimators hold these objects, so their attributes must
+are a large enough share of all. Pickled estimators hold the learner's attributes, so these must
 keep their names.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from vmfjax._em.collapse import COLLAPSED_ROWS
+from vmfjax._em.em import block_kernel
 from vmfjax._em.options import Options
+from vmfjax._em.scores import Form
 from vmfjax._em.solve import solve
 from vmfjax._em.starts.randomness import seed_of
 from vmfjax._em.starts.sampling import enough_rows
-from vmfjax._em.tuning import COLLAPSED_ROWS
+from vmfjax._em.statistics import Sums
 from vmfjax._mixture.arguments import read_start
 from vmfjax._mixture.fit import summarize
-from vmfjax._online import tuning
-from vmfjax._online.accumulator import Accumulator
 from vmfjax._online.refit import choose_refit, revive
 from vmfjax._online.reservoir import Reservoir
 from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, statistics_of
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import gathered
 
+# It keeps a sample of this many rows, or of as many as a start's first sample has if that is more.
+KEPT_ROWS = 8192
+
+# An M-step is taken once the rows since the last one have this share of all the weight. The second
+# value applies once there are more rows than are kept.
+STEP_SHARE = 1 / 16
+LATE_STEP_SHARE = 1 / 8
+
+# With m = MANY_KEPT × the size of the sample, a fit of n rows is redone when n has grown by the
+# share (n/m)². That share is held between the other two values. Once a full sample has been
+# fitted, growth alone brings no further refit.
+MANY_KEPT = 1 / 4
+LEAST_GROWTH = 1 / 16
+MOST_GROWTH = 3
+
+# New rows also bring a refit if they cost this share of the variance that the clusters explain.
+STALE = 0.03
+
+# A refit forgets the rows of an earlier `fit`. So it waits until they have faded to this share.
+UNSEEN_SHARE = 0.1
+
+# With fewer rows than this for each component, it is no surprise that some have collapsed.
+SETTLED_ROWS = 32
+
+
 Start = Callable[[Any], Any]  # Given unit rows, it returns the `init` for their fit.
+
+
+def _attributes(stored: Any) -> dict[str, Any]:
+    """Those of a stored object, with today's names for two that release 0.3 had."""
+    names = {"count": "n_components", "_tally": "_accumulator"}
+    fields: dict[str, Any] = stored if isinstance(stored, dict) else vars(stored)
+    return {names.get(name, name): value for name, value in fields.items()}
 
 
 class StreamingEM:
@@ -46,12 +80,37 @@ class StreamingEM:
         # The weight in `state`, and that of the rows since. To make old rows fade, the weights of
         # new ones are multiplied by a boost.
         self._old, self._new = self.total_weight, 0.0
-        self._accumulator: Any = None  # The statistics of the rows since the last M-step.
-        self._kept, self._capacity = Reservoir(key), tuning.KEPT_ROWS
+        # The `Sums` of the rows since the last M-step, in float64, and their origins if not 0.
+        self._sums: list[Any] = []
+        self._origins: Any = None
+        self._form: Any = None  # The scores under `state` and their width, prepared once.
+        self._kept, self._capacity = Reservoir(key), KEPT_ROWS
         # The share of the weight that comes from an earlier fit, whose rows were not kept.
         self._unseen_share = float(state is not None)
         self._n_fitted, self._scatter = 0, 0.0  # `n_rows` and the scatter at the last refit.
         self._left_idle = np.zeros(self.n_components, bool)
+
+    def to_plain_data(self) -> dict[str, Any]:
+        """What a pickle holds. It names no private class."""
+        return vars(self) | {
+            "options": vars(self.options),
+            "_kept": vars(self._kept),
+            "_form": None,
+        }
+
+    @classmethod
+    def from_stored(cls, stored: Any) -> Self:
+        """The inverse of `to_plain_data`. Releases 0.3 and 0.4 stored objects in place of dicts."""
+        learner, kept, fields = object.__new__(cls), object.__new__(Reservoir), _attributes(stored)
+        if "_sums" not in fields:
+            old = fields.pop("_accumulator")
+            fields["_sums"], fields["_origins"] = (
+                (old._sums, old._form.origins) if old else ([], None)
+            )
+        vars(kept).update(_attributes(fields["_kept"]))
+        options = Options(**_attributes(fields["options"]))
+        vars(learner).update(fields, options=options, _kept=kept, _form=None)
+        return learner
 
     def learn(self, x: Any, weight: np.ndarray, decay: float, start: Start) -> None:
         """Learn from a batch of unit rows, dense or CSR."""
@@ -63,8 +122,7 @@ class StreamingEM:
         if self.state is not None:
             rate = (size / self.total_weight) ** decay
             boost = (self._old + self._new) / size * rate / max(1 - rate, 1e-12)
-            self._accumulator = self._accumulator or self._seen(x).run(self._new_accumulator)
-            self._accumulator.add(gathered([x]), weight / size, boost * size / self._old)
+            self._add(x, weight / size, boost * size / self._old)
         self._new += boost * size
         self._kept.offer(x, boost * weight)
         if self._is_time_to_advance():
@@ -75,10 +133,30 @@ class StreamingEM:
 
         `x` is any batch, and tells the kind of the rows.
         """
-        if self._accumulator is None:
+        if not self._sums:
             return self.state
-        new, rate = self._accumulator.statistics(self.dtype), np.asarray(self._share(), self.dtype)
-        return self._seen(x).run(absorb, self.state, new, rate, self.options)[0]
+        total = Sums(*self._sums).counts.sum()
+        sums = Sums(*(np.asarray(a / total, self.dtype) for a in self._sums))
+        new, rate = sums.statistics(self._origins), np.asarray(self._share(), self.dtype)
+        return self._seen(x, self.total_weight).run(absorb, self.state, new, rate, self.options)[0]
+
+    def _add(self, x: Any, weight: np.ndarray, factor: float) -> None:
+        """Take an E-step on these rows, and add their sums times `factor`."""
+
+        def prepare(data: Data) -> tuple[Form, int]:
+            scorer = online_scorer(data, self.state, self.options)
+            if self._sums:  # A learner that was pickled must go on with sums of the same kind.
+                scorer = scorer._replace(tight=np.asarray(self._origins is not None))
+            return scorer.apply(data, lambda form, width: (form, width))
+
+        like = x if self._origins is None else self._origins
+        form, width = self._form = self._form or self._seen(like, self._old).run(prepare)
+        kernel, rows = block_kernel(form, self.options.hard), gathered([x])
+        with np.errstate(all="ignore"):
+            sums = rows.sum_at_once(kernel, form, weight.astype(rows.dtype), width)
+        terms = [np.multiply(term, factor, dtype=np.float64) for term in sums]
+        self._sums = list(map(operator.iadd, terms, self._sums)) or terms
+        self._origins = form.origins
 
     def _share(self) -> float:
         """The share of the weight that has arrived since the last M-step."""
@@ -87,15 +165,12 @@ class StreamingEM:
     def _is_time_to_advance(self) -> bool:
         if self.state is None:
             return self.n_rows >= self.n_components
-        least = tuning.LATE_STEP_SHARE if self._kept.floor else tuning.STEP_SHARE
+        least = LATE_STEP_SHARE if self._kept.floor else STEP_SHARE
         return self._share() >= least or len(self._kept) > 1.25 * self._capacity
 
-    def _seen(self, x: Any) -> Input:
-        """A stand-in for all rows, which has their kind and weight."""
-        return Input(gathered([x[:1]]), None, self.total_weight, None)
-
-    def _new_accumulator(self, data: Data) -> Accumulator:
-        return Accumulator(data, online_scorer(data, self.state, self.options), self.options.hard)
+    def _seen(self, x: Any, total: float) -> Input:
+        """A stand-in for the rows so far, which has their kind and this `total` weight."""
+        return Input(gathered([x[:1]]), None, total, None)
 
     def _sample(self, total: float) -> Input:
         """The kept rows, with weights that sum to `total`."""
@@ -108,8 +183,8 @@ class StreamingEM:
         """Take the M-step and trim the kept rows. Then refit or revive components, if it is due."""
         if first := self.state is None:
             self._refit(self._sample(self.total_weight), start)
-        self.state, self._accumulator = self.current(x), None
-        self._capacity = max(tuning.KEPT_ROWS, enough_rows(self._seen(x).rows, self.n_components))
+        self.state, self._sums, self._origins, self._form = self.current(x), [], None, None
+        self._capacity = max(KEPT_ROWS, enough_rows(gathered([x[:1]]), self.n_components))
         self._kept.trim(self._capacity, self.total_weight / (self._old + self._new))
         self._unseen_share *= 1 - self._share()
         self._old, self._new, n_kept = self.total_weight, 0.0, len(self._kept)
@@ -120,7 +195,7 @@ class StreamingEM:
         idle = self._idle() & ~self._left_idle & (self.options.min_weight is None)
         if self._is_due():
             self._refit(self._sample(own_weight), start)
-        elif idle.any() and n_kept >= tuning.SETTLED_ROWS * self.n_components:
+        elif idle.any() and n_kept >= SETTLED_ROWS * self.n_components:
             arguments = seed_of(self.key), self.state, idle, self.options
             self.state = self._sample(own_weight).run(revive, *arguments)
             self._left_idle = self._idle()
@@ -134,17 +209,17 @@ class StreamingEM:
         """Whether the kept rows have grown enough for a refit, or have changed."""
         fitted, stats = self._n_fitted, statistics_of(self.state)
         n_new = self.n_rows - fitted
-        least = max(tuning.LEAST_GROWTH * len(self._kept), self.n_components)
-        if self._unseen_share > tuning.UNSEEN_SHARE or n_new < least:
+        least = max(LEAST_GROWTH * len(self._kept), self.n_components)
+        if self._unseen_share > UNSEEN_SHARE or n_new < least:
             return False
-        growth = min((fitted / (tuning.MANY_KEPT * self._capacity)) ** 2, tuning.MOST_GROWTH)
+        growth = min((fitted / (MANY_KEPT * self._capacity)) ** 2, MOST_GROWTH)
         if fitted < self._capacity and n_new >= growth * fitted:
             return True
         within, mean = stats.scatter.sum(), stats.sums.sum(axis=0)
         explained = min(1 - mean @ mean - within, within)
         # Even rows of the same distribution fit this much worse than those that were fitted.
         noise = 2 * self.n_components / min(fitted, self._capacity) * within
-        return bool(within - self._scatter > max(tuning.STALE * explained, noise))
+        return bool(within - self._scatter > max(STALE * explained, noise))
 
     def _refit(self, given: Input, start: Start) -> None:
         """Fit the kept rows afresh, and adopt that fit if it beats the present state."""

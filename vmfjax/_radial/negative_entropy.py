@@ -9,7 +9,8 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import call, custom_jvp, namespace
+from vmfjax._backend import custom_jvp, namespace
+from vmfjax._backend.placement import call
 from vmfjax._checks import check_option, elementwise
 from vmfjax._masking import infinite_where, nan_unless, stand_in
 from vmfjax._radial import series

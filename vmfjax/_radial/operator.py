@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import dot, floating, widen
+from vmfjax._arrays import floating, widen
+from vmfjax._backend.arrays import dot
 from vmfjax._checks import check_same_dim, vector_dim
 from vmfjax._masking import memberwise
 

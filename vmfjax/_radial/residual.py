@@ -18,7 +18,7 @@ from jax.custom_batching import sequential_vmap
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
-from vmfjax._backend import vary_like
+from vmfjax._backend.control import vary_like
 
 
 class Settings(NamedTuple):

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._arrays import dot, floating, magnitude, widen
+from vmfjax._arrays import floating, magnitude, widen
+from vmfjax._backend.arrays import dot
 from vmfjax._checks import check_same_dim, vector_dim
 from vmfjax._masking import memberwise, nan_unless, stand_in
 from vmfjax._radial import series

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Sharding
 
-from vmfjax._backend import place_beside, to_device, to_host, transfers_are_guarded
+from vmfjax._backend.placement import place_beside, to_device, to_host, transfers_are_guarded
 from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
 
 # Sparse rows of at most this length can be made dense, a block at a time, to be centered.

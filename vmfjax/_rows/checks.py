@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from vmfjax._arrays import widen
-from vmfjax._backend import dot, is_traced, namespace, place_beside, to_device, to_host
+from vmfjax._backend import is_traced, namespace
+from vmfjax._backend.arrays import dot
+from vmfjax._backend.placement import place_beside, to_device, to_host
 from vmfjax._checks import MAX_INDEX, as_numbers, working_dtype
 from vmfjax._masking import nan_unless, stand_in
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from vmfjax import _checks
-from vmfjax._backend import to_host
+from vmfjax._backend.placement import to_host
 from vmfjax._rows import checks
 
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import Sharding
 
-from vmfjax import _backend
-from vmfjax._backend import namespace, stop_gradient, to_device, to_host
+from vmfjax._backend import control, namespace, standard_rules, stop_gradient
+from vmfjax._backend.placement import to_device, to_host
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
 from vmfjax._rows.host.threads import cores
 from vmfjax._types import Flag, FloatN, IntN, Scalar
@@ -95,7 +95,7 @@ class Data:
     # first process decides for all.
 
     def loop(self, go: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
-        return _backend.while_loop(
+        return control.while_loop(
             lambda state: self.rows.broadcast_from_first_process(go(state)),
             step,
             state,
@@ -103,7 +103,7 @@ class Data:
         )
 
     def if_needed(self, needed: Flag, thorough: Callable[[], T], quick: Callable[[], T]) -> T:
-        return _backend.if_needed(
+        return control.if_needed(
             self.rows.broadcast_from_first_process(needed), thorough, quick, self.weight
         )
 
@@ -133,7 +133,7 @@ class Input:
 
 
 def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Data:
-    weight = _backend.optimization_barrier(
+    weight = control.optimization_barrier(
         (rows.ones() if given is None else given).astype(rows.dtype, copy=False), like
     )
     xp, size = namespace(weight), rows.shape[0]
@@ -150,10 +150,10 @@ def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Dat
 @cache
 def _compiled(algorithm: Callable[..., T]) -> Callable[..., T]:
     def program(rows: Rows, weight: FloatN | None, unit: Any, args: tuple[Any, ...]) -> T:
-        with _backend.standard_rules():
+        with standard_rules():
             like = rows, weight, unit, args
             return algorithm(
-                _ready(rows, weight, unit, like), *_backend.optimization_barrier(args, like)
+                _ready(rows, weight, unit, like), *control.optimization_barrier(args, like)
             )
 
     program.__name__ = algorithm.__name__

@@ -8,7 +8,8 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from vmfjax import _checks
-from vmfjax._backend import device_arrays, is_traced, on_accelerator, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.placement import device_arrays, on_accelerator, to_host
 from vmfjax._rows import checks
 from vmfjax._rows.base import Rows
 from vmfjax._rows.csr import is_sparse, unit_csr

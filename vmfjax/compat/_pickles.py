@@ -1,17 +1,13 @@
-"""The old names of classes and attributes, by which stored pickles ask for them."""
+"""The private paths by which the pickles of releases up to 0.4 ask for things that have moved.
+
+Since then, public things pickle under their public names, so this table need not grow.
+"""
 
 import sys
 from types import ModuleType
 from typing import Any, Self
 
-from vmfjax._em import statistics
-from vmfjax._mixture import fit, steps
-from vmfjax._mixture.selection import Selection
-from vmfjax._online import reservoir
-from vmfjax._online.accumulator import Accumulator
-from vmfjax._online.state import OnlineState
-from vmfjax._radial import operator
-from vmfjax._rows.device import sparse
+from vmfjax._rows.device.sparse import Pieces, SparseRows
 
 
 class _OldStatistics(tuple[Any, ...]):
@@ -21,33 +17,39 @@ class _OldStatistics(tuple[Any, ...]):
         return super().__new__(cls, fields)
 
 
-def renamed(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of an object that release 0.3 pickled, under today's names."""
-    names = {"count": "n_components", "_tally": "_accumulator"}
-    return {names.get(name, name): value for name, value in state.items()}
+class _Attributes:
+    """A part of an estimator's learner. The estimator reads its attributes, and drops it."""
 
 
-class _OldLearner:
-    """It turns into a `StreamingEM` as it is loaded."""
+_PRIVATE: dict[str, Any] = {"Pieces": Pieces, "SparseRows": SparseRows}
+_PRIVATE["Statistics"] = _OldStatistics
+_PRIVATE |= dict.fromkeys(["Accumulator", "Learner", "Reservoir", "Tally"], _Attributes)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # This import is late because it brings SciPy's optimizers, which take a third of a second.
-        from vmfjax._online.streaming import StreamingEM
+_MOVED = {
+    "_em.statistics": "Tally",
+    "_log_partition": "phi dphi d2phi",
+    "_mixture.fit": "Selection select_mixture",
+    "_mixture.learner": "Learner",
+    "_mixture.sharded": "shard",
+    "_mixture.sparse": "Pieces SparseRows pack",
+    "_mixture.statistics": "Statistics",
+    "_mixture.steps": "OnlineState online_init online_step",
+    "_mixture.streamed": "stream",
+    "_mixture.sufficient": "SufficientStatistics",
+    "_negative_entropy": "psi dpsi d2psi",
+    "_online.accumulator": "Accumulator",
+    "_operator": "IdentityPlusRankOne",
+    "_rows.reservoir": "Reservoir",
+    "_rows.sharded": "shard",
+    "_rows.sparse": "Pieces SparseRows pack",
+    "_vector": "bregman_divergence hessian log_partition mean_to_natural natural_to_mean "
+    "negative_entropy variance_function",
+    "compat._checkpoints": "template upgrade",
+}
 
-        self.__class__ = StreamingEM  # type: ignore[assignment]
-        self.__dict__.update(renamed(state))
 
-
-def _alias(name: str, **contents: Any) -> None:
-    sys.modules[name] = module = ModuleType(name)
-    vars(module).update(contents)
-
-
-sys.modules["vmfjax._operator"] = operator
-sys.modules["vmfjax._mixture.sparse"] = sys.modules["vmfjax._rows.sparse"] = sparse
-_alias("vmfjax._mixture.statistics", Statistics=_OldStatistics)
-_alias("vmfjax._mixture.learner", Learner=_OldLearner)
-sys.modules["vmfjax._rows.reservoir"] = reservoir
-vars(fit)["Selection"] = Selection
-vars(steps)["OnlineState"] = OnlineState
-vars(statistics)["Tally"] = Accumulator
+def restore_old_paths(public: dict[str, Any]) -> None:
+    """Put each name back at its old path, given today's `public` names."""
+    for path, names in _MOVED.items():
+        module = sys.modules.setdefault(f"vmfjax.{path}", ModuleType(f"vmfjax.{path}"))
+        vars(module).update({name: (public | _PRIVATE)[name] for name in names.split()})

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state, validation
 
 from vmfjax import _checks
-from vmfjax._backend import to_host
+from vmfjax._backend.placement import to_host
 from vmfjax._em.options import Options
 from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse

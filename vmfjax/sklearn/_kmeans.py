@@ -7,9 +7,9 @@ import numpy as np
 from sklearn import base
 
 from vmfjax._arrays import normalize
-from vmfjax._backend import to_host
+from vmfjax._backend.placement import to_host
 from vmfjax._em.options import Options
-from vmfjax._mixture import kmeans, model, precision
+from vmfjax._mixture import kmeans, model, precision, scoring
 from vmfjax._online.streaming import StreamingEM
 from vmfjax._rows.data import Input
 from vmfjax._rows.reading import read
@@ -131,7 +131,7 @@ class SphericalKMeans(
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
         def f(x: Any) -> Any:
             centers = self.cluster_centers_
-            return model.for_each_row(algorithm, centers, centers.shape, x, deliver=False)
+            return scoring.for_each_row(algorithm, centers, centers.shape, x, deliver=False)
 
         return self._apply(f, X, empty)
 

@@ -8,14 +8,13 @@ import numpy as np
 from sklearn import base
 
 from vmfjax import _checks
-from vmfjax._backend import to_device, to_host
+from vmfjax._backend.placement import to_device, to_host
 from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.parameters import Params, at_cap
-from vmfjax._mixture import fit, model, precision
-from vmfjax._online import tuning
-from vmfjax._online.streaming import StreamingEM
+from vmfjax._mixture import fit, model, precision, scoring
+from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data, Input
@@ -126,10 +125,14 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return checked_options(count, **own, **self._shared_options())
 
     def _adopt(self, mixture: model.Mixture, given: Input, blank: np.ndarray) -> None:
-        weights, directions, kappa = map(np.array, model.parameters(mixture, mixture.weights.dtype))
+        weights, directions, kappa = map(
+            np.array, scoring.parameters(model.constrained(mixture), mixture.weights.dtype)
+        )
         self.weights_, self.mean_directions_, self.concentrations_ = weights, directions, kappa
         self.means_ = mean_length(kappa, mixture.dim)[:, None] * directions
-        self.labels_ = mended(to_host(given.run(model.predict, mixture)), blank, weights.argmax())
+        self.labels_ = mended(
+            to_host(given.run(scoring.predict, model.constrained(mixture))), blank, weights.argmax()
+        )
 
     def _describe(self, result: fit.MixtureFit) -> None:
         self.n_iter_, self.converged_ = int(result.n_iter), bool(result.converged)
@@ -165,9 +168,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         if learner.last_fit is not None:
             self._describe(learner.last_fit)
         self.at_cap_ = given.run(_at_cap, mixture, options)
-        settled = (
-            max(learner.n_rows, learner.total_weight) >= tuning.SETTLED_ROWS * options.n_components
-        )
+        settled = max(learner.n_rows, learner.total_weight) >= SETTLED_ROWS * options.n_components
         if settled or options.max_concentration is not None:
             precision.warn_of_cap(self.at_cap_, given.rows, options, stacklevel=5)
 
@@ -177,21 +178,22 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
 
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
         def f(x: Any) -> Any:
-            return model.evaluate(algorithm, self._fitted_mixture(), x, deliver=False)
+            mixture, shape = model.constrained(self._fitted_mixture()), self.mean_directions_.shape
+            return scoring.for_each_row(algorithm, mixture, shape, x, deliver=False)
 
         return self._apply(f, X, empty)
 
     def predict(self, X: Any) -> np.ndarray:
         """The most probable component of each row."""
-        return self._evaluate(model.predict, X, lambda: self.weights_.argmax())
+        return self._evaluate(scoring.predict, X, lambda: self.weights_.argmax())
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The posterior over components for each row."""
-        return self._evaluate(model.responsibilities, X, lambda: self.weights_)
+        return self._evaluate(scoring.responsibilities, X, lambda: self.weights_)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log density of each row, by surface area."""
-        return self._evaluate(model.log_prob, X, lambda: -log_area(self.n_features_in_))
+        return self._evaluate(scoring.log_prob, X, lambda: -log_area(self.n_features_in_))
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density."""
@@ -236,9 +238,13 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
 
 
 def _at_cap(data: Data, mixture: model.Mixture, options: Options) -> Any:
-    return at_cap(Params.of(*model.parameters(mixture, data.dtype)), options, data.summary())
+    return at_cap(
+        Params.of(*scoring.parameters(model.constrained(mixture), data.dtype)),
+        options,
+        data.summary(),
+    )
 
 
 def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
-    params = Params.of(*model.parameters(mixture, data.dtype))
+    params = Params.of(*scoring.parameters(model.constrained(mixture), data.dtype))
     return evidence(data, params, e_step(data, params.scorer()), options)[1]

@@ -8,9 +8,9 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
 from vmfjax._mixture.model import Mixture
-from vmfjax._online import tuning
+from vmfjax._online import streaming
 from vmfjax._online.state import OnlineState, check_decay, resume_online
-from vmfjax._online.streaming import StreamingEM
+from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
 from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Input
@@ -101,7 +101,7 @@ class OnlineEstimator(Estimator):
             self._last_batch, self._shown = (x, weight, blank_rows(X, weight)), None
             for name in self._CHANGING:
                 self._stored().pop(name, None)
-            if learner.last_fit is not last_fit or len(weight) > tuning.KEPT_ROWS / 2:
+            if learner.last_fit is not last_fit or len(weight) > streaming.KEPT_ROWS / 2:
                 self._catch_up()
         return self
 
@@ -114,7 +114,7 @@ class OnlineEstimator(Estimator):
     def _resumed(self) -> OnlineState:
         mixture = self._fitted_mixture()
         # Release 0.1 did not record the number of rows. Its fits count as having just enough.
-        total = self._total_weight or tuning.SETTLED_ROWS * mixture.n_components
+        total = self._total_weight or SETTLED_ROWS * mixture.n_components
         return resume_online(mixture, total)
 
     def _is_like_earlier(self, X: Any) -> bool:
@@ -148,6 +148,14 @@ class OnlineEstimator(Estimator):
         if name in self._CHANGING:
             self._catch_up()  # Otherwise a later reading would overwrite the new value.
         super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return state | {"_learner": self._learner and self._learner.to_plain_data()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state.get("_learner")
+        super().__setstate__(state | {"_learner": stored and StreamingEM.from_stored(stored)})
 
     def __copy__(self) -> Self:
         """The copy has its own learner, which each batch changes in place."""

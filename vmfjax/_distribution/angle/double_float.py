@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._backend import vary_like
+from vmfjax._backend.control import vary_like
 
 Extended = tuple[Array, Array]  # A head and a remainder, which stand for their sum.
 

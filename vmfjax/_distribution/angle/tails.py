@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._backend import vary_like
+from vmfjax._backend.control import vary_like
 from vmfjax._distribution.unroll import fold
 
 

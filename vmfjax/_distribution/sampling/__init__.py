@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from vmfjax._arrays import dot
-from vmfjax._backend import depend_on, materialize, vary_like
+from vmfjax._backend.arrays import dot, materialize
+from vmfjax._backend.control import depend_on, vary_like
 from vmfjax._distribution.sampling.latitude import Latitude, draw_latitude
 from vmfjax._distribution.sampling.reparameterization import rate
 from vmfjax._distribution.sampling.uniform import Streams, quarter_sine

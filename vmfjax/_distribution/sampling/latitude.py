@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._backend import vary_like
+from vmfjax._backend.control import vary_like
 from vmfjax._distribution.sampling.uniform import Streams, quarter_sine
 from vmfjax._distribution.unroll import by_platform
 

@@ -2,25 +2,31 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import dot
-from vmfjax._em import tuning
+from vmfjax._backend import scoped
+from vmfjax._backend.arrays import dot
 from vmfjax._em.centered import of_labels
 from vmfjax._em.em import centered_e_step, m_step
-from vmfjax._em.options import Options
+from vmfjax._em.options import FEW_DIMENSIONS, MANY_COMPONENTS, Options
 from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.scores import Scorer
-from vmfjax._em.starts import many, sampling, seeding
+from vmfjax._em.starts import sampling, seeding, sweeps
 from vmfjax._em.starts.annealing import anneal
+from vmfjax._em.starts.exchanges import ROUNDS
 from vmfjax._em.starts.matching import matched
 from vmfjax._em.starts.randomness import centered, fork
-from vmfjax._em.starts.split_merge import split_and_merge
+from vmfjax._em.starts.split_merge import TRIAL_STEPS, split_and_merge
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
-from vmfjax._types import Scalar, Seed
+from vmfjax._types import Count, Flag, FloatN, Scalar, Seed
+
+# Up to the first D a soft fit begins by k-means++. Up to the second, any other fit tries it too.
+SEEDED_DIMENSIONS, RIVAL_DIMENSIONS = 32, 8
+# EM may turn a promised loss of this many tolerances, divided by K, into a gain.
+RECOVERABLE_LOSS = 2000
 
 
 def _from(data: Data, stats: Statistics, options: Options, tied: bool) -> Params:
@@ -41,49 +47,86 @@ def _held(data: Data, centers: Params, options: Options) -> Params:
     return params._replace(directions=directions)
 
 
-def _search(
-    data: Data, seed: Seed, options: Options, n_rows: Scalar | int, found: Statistics | None = None
-) -> tuple[Params, Statistics]:
-    """Search these rows for a start. It goes on from what was `found` on other rows, if given."""
-    if options.start == "kmeans++":
-        stats = seeding.kmeans_plus_plus(data, seed, options)
-        return _from(data, stats, options, tied=True), stats
+def _is_crowded(data: Data, options: Options) -> bool:
+    """Whether annealing is too slow. Long sparse rows hardly resemble each other, and need it."""
+    many = options.n_components > MANY_COMPONENTS * max(options.effort, 1)
+    return many and data.rows.supports_centering
+
+
+def _beginnings(data: Data, options: Options) -> list[str]:
+    """How a search begins. If there are two ways, it goes on with the better."""
+    crowded = _is_crowded(data, options)
+    # In few dimensions, soft steps take k-means++ as far as annealing would. Hard steps do not.
+    seeded = data.dim <= SEEDED_DIMENSIONS and not (options.hard or crowded)
+    if seeded or options.start == "kmeans++":
+        return ["kmeans++"]
     if options.uses_sweeps(data.dim):
-        stats = many.search(data, seed, options, found)
+        return ["single rows"]
+    has_rival = data.dim <= RIVAL_DIMENSIONS and options.effort > 0
+    return ["around rows" if crowded else "anneal"] + ["kmeans++"] * has_rival
+
+
+def _begin(data: Data, seed: Seed, n_rows: Scalar | int, options: Options) -> list[Statistics]:
+    count = options.n_components
+    ways = {
+        "anneal": lambda: anneal(data, seed, options, n_rows),
+        "kmeans++": lambda: seeding.kmeans_plus_plus(data, seed, count),
+        "single rows": lambda: seeding.draw_rows(data, seed, count),
+        "around rows": lambda: seeding.random_rows(data, seed, count),
+    }
+    return [ways[way]() for way in _beginnings(data, options)]
+
+
+def _improve(
+    data: Data, seed: Seed, starts: list[Statistics], fresh: Flag, options: Options
+) -> tuple[Params, Statistics]:
+    """The rest of a search. Unless the `starts` are `fresh`, they were found on other rows."""
+    if options.start == "kmeans++":
+        return _from(data, starts[0], options, tied=True), starts[0]
+    if options.uses_sweeps(data.dim):
+        stats = sweeps.search(data, seed, starts[0], fresh, options)
         return _from(data, stats, options, tied=True), stats
     # Trials are on samples, where a step costs little and the default tolerance can be kept.
     trials = options.for_start(options.tied)
-    trials = replace(trials, tol=None, effort=max(options.effort, 0.5), max_iter=tuning.TRIAL_STEPS)
-    rounds = math.ceil(tuning.ROUNDS * options.effort)
-    # Many components that sweeps do not suit begin on random rows, since annealing would be slow.
-    crowded = options.n_components > tuning.MANY_COMPONENTS * max(options.effort, 1)
-    crowded &= data.rows.supports_centering  # Long sparse rows hardly resemble each other.
-    if crowded and data.dim > tuning.FEW_DIMENSIONS:
-        # A hard step takes one product in place of two.
-        trials = replace(trials, hard=True)
-    if found is not None:
-        return split_and_merge(data, fork(seed, 3), [found], trials, rounds, 0)
-    starts = [
-        seeding.random_rows(data, seed, options) if crowded else anneal(data, seed, options, n_rows)
-    ]
-    if data.dim <= tuning.RIVAL_DIMENSIONS and options.effort > 0:
-        starts.append(seeding.kmeans_plus_plus(data, seed, options))
-    loss = tuning.RECOVERABLE_LOSS / options.n_components
-    return split_and_merge(data, fork(seed, 4), starts, trials, max(rounds, crowded), loss)
+    trials = replace(trials, tol=None, effort=max(options.effort, 0.5), max_iter=TRIAL_STEPS)
+    if (crowded := _is_crowded(data, options)) and data.dim > FEW_DIMENSIONS:
+        trials = replace(trials, hard=True)  # A hard step takes one product in place of two.
+    rounds = max(math.ceil(ROUNDS * options.effort), crowded)
+    loss = fresh.astype(data.dtype) * (RECOVERABLE_LOSS / options.n_components)
+    return split_and_merge(data, fork(seed, 3 + fresh), starts, trials, rounds, loss)
 
 
-def _search_samples(data: Data, seed: Seed, options: Options) -> Statistics:
-    """Search a plain sample, and then one that has the rows which the result fits worst."""
-    first, second = sampling.sizes(data, options)
+class _Search(NamedTuple):
+    n_samples: Count
+    params: Params
+    stats: Statistics
+
+
+def _search(data: Data, seed: Seed, options: Options) -> Statistics:
+    """Search all rows if they are few. If not, a plain sample, and then the rows that fit worst."""
+    xp, (first, second) = data.xp, sampling.sizes(data, options)
     if data.size <= 2 * first:
-        return _search(data.in_memory(options.n_components), seed, options, 1 / data.row_share)[1]
-    sample = sampling.plain_sample(data, fork(seed, 1), first, options)
-    params, stats = _search(sample, seed, options, first)
-    if not second:
-        return stats
-    scorer = scorer_of(data, params, options)
-    sample = sampling.importance_sample(data, fork(seed, 2), second, scorer, options)
-    return _search(sample, seed, options, second, stats)[1]
+        data = data.in_memory(options.n_components)
+        starts = _begin(data, seed, 1 / data.row_share, options)
+        return _improve(data, seed, starts, xp.asarray(True), options)[1]
+
+    def step(state: _Search) -> _Search:
+        def for_second() -> FloatN:
+            return sampling.importance_chances(data, second, scorer_of(data, state.params, options))
+
+        fresh, chances = state.n_samples == 0, sampling.plain_chances(data, first)
+        chances = data.if_needed(~fresh, for_second, lambda: chances) if second else chances
+        sample = sampling.draw(data, fork(seed, state.n_samples + 1), chances, options)
+        anew = fresh | (options.start == "kmeans++")
+        found = [state.stats for _ in _beginnings(data, options)]
+        starts = data.if_needed(anew, lambda: _begin(sample, seed, first, options), lambda: found)
+        params, stats = _improve(sample, seed, starts, fresh, options)
+        return _Search(n_samples=state.n_samples + 1, params=params, stats=stats)
+
+    # This is a loop so that a compiled fit holds the search only once.
+    blank = Params.blank(data, options.n_components)
+    state = _Search(n_samples=xp.asarray(0, np.int32), params=blank, stats=blank.statistics())
+    return data.loop(lambda state: state.n_samples <= bool(second), step, state).stats
 
 
 def _in_order(data: Data, stats: Statistics) -> Statistics:
@@ -98,6 +141,7 @@ def is_a_partition_of_all_rows(data: Data, options: Options) -> bool:
     return options.kmeans and options.max_iter > 0 and whole and options.uses_sweeps(data.dim)
 
 
+@scoped("start")
 def initialize(data: Data, seed: Seed, init: Any, options: Options) -> Params | Statistics:
     """The first parameters or clusters. `init` holds the labels, centers or mixture, if given."""
     if options.start == "mixture":
@@ -119,6 +163,6 @@ def initialize(data: Data, seed: Seed, init: Any, options: Options) -> Params | 
         return _from(data, stats, options, options.tied or options.hard)
     if np.ndim(options.concentration):
         # The search estimates each cluster's κ, since it cannot know yet which value is whose.
-        stats = _search_samples(data, seed, replace(options, concentration=None))
+        stats = _search(data, seed, replace(options, concentration=None))
         return matched(data, stats, options)
-    return _in_order(data, _search_samples(data, seed, options))
+    return _in_order(data, _search(data, seed, options))

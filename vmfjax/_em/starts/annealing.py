@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import dot, namespace, select
-from vmfjax._em import progress, tuning
+from vmfjax._backend import namespace, scoped
+from vmfjax._backend.arrays import dot
+from vmfjax._backend.control import select
+from vmfjax._em import progress
 from vmfjax._em.distances import finest_variance, is_tight
 from vmfjax._em.em import e_step
 from vmfjax._em.options import Options
@@ -20,6 +22,19 @@ from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatD, FloatK, FloatKD, FloatN, Scalar, Seed
+
+# These steps of power iteration find the largest variance, which says where the first split is.
+POWER_STEPS = 5
+# Each step raises log κ by this much. With fewer than 4 D rows EM is quick to harden, so it takes
+# the slow rate.
+RATE = 0.08
+SLOW_RATE = 0.04
+# A push of this many nats keeps components that have merged apart.
+JITTER = 0.03
+# It stops once the responsibilities have this share of their first entropy.
+DECIDED = 0.1
+# It also stops once log κ has risen by this much.
+WIDEST_RANGE = 8.0
 
 
 def unit(x: FloatKD) -> FloatKD:
@@ -59,11 +74,19 @@ def _power_iteration(data: Data, probes: FloatKD) -> _PowerIteration:
         images = images - (dot(images, mean[None]) / (dot(mean, mean) + 1e-36))[:, None] * mean
         turned = unit(images)
         nudges = select(state.step < 2, turned, state.nudges)
-        return _PowerIteration(state.step + 1, mean, turned, nudges, dot(images, images))
+        return _PowerIteration(
+            step=state.step + 1,
+            mean=mean,
+            probes=turned,
+            nudges=nudges,
+            squares=dot(images, images),
+        )
 
     mean, squares = xp.zeros(data.dim, data.dtype), xp.zeros(len(probes), data.dtype)
-    start = _PowerIteration(xp.asarray(0, np.int32), mean, probes, probes, squares)
-    return data.loop(lambda state: state.step < tuning.POWER_STEPS, step, start)
+    start = _PowerIteration(
+        step=xp.asarray(0, np.int32), mean=mean, probes=probes, nudges=probes, squares=squares
+    )
+    return data.loop(lambda state: state.step < POWER_STEPS, step, start)
 
 
 class _Stage(NamedTuple):
@@ -73,6 +96,7 @@ class _Stage(NamedTuple):
     go: Flag
 
 
+@scoped("anneal")
 def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> Statistics:
     """The statistics of the rows once nearly every row belongs to one component.
 
@@ -87,22 +111,24 @@ def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> St
     # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
     # where the responsibilities start to differ.
     first = xp.maximum(xp.sqrt(dot(mean, mean)), deviation) / deviation**2
-    rates = [rate / max(options.effort, 0.125) for rate in (tuning.SLOW_RATE, tuning.RATE)]
-    plans = [(data.dtype.type(math.exp(r)), np.int32(tuning.WIDEST_RANGE / r)) for r in rates]
+    rates = [rate / max(options.effort, 0.125) for rate in (SLOW_RATE, RATE)]
+    plans = [(data.dtype.type(math.exp(r)), np.int32(WIDEST_RANGE / r)) for r in rates]
     growth, last_step = select(xp.asarray(n_rows < 4 * data.dim - 0.5), *plans)
 
     def step(stage: _Stage) -> _Stage:
         # Merged components would stay merged, so each is nudged in a direction of its own.
-        directions = unit(unit(stage.stats.sums) + tuning.JITTER / deviation / stage.kappa * nudges)
+        directions = unit(unit(stage.stats.sums) + JITTER / deviation / stage.kappa * nudges)
         scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
         stats = e_step(data, scorer)
-        go = stats.entropy(scorer) > tuning.DECIDED * math.log(count)
+        go = stats.entropy(scorer) > DECIDED * math.log(count)
         go &= stage.step < last_step
         if options.progress:
             progress.report("annealing", None, stage.step + 1, ~go)
-        return _Stage(stage.step + 1, stage.kappa * growth, stats, go)
+        return _Stage(step=stage.step + 1, kappa=stage.kappa * growth, stats=stats, go=go)
 
     # The components begin at the mean, slightly apart. The first step reads only these sums.
-    merged = Statistics(squares, mean[None] + deviation * nudges, deviation, squares)
-    start = _Stage(xp.asarray(0, np.int32), first, merged, xp.asarray(True))
+    merged = Statistics(
+        weights=squares, sums=mean[None] + deviation * nudges, objective=deviation, scatter=squares
+    )
+    start = _Stage(step=xp.asarray(0, np.int32), kappa=first, stats=merged, go=xp.asarray(True))
     return data.loop(lambda stage: stage.go, step, start).stats

@@ -5,9 +5,9 @@ Components with different κ are not interchangeable, and EM cannot swap two of 
 
 import numpy as np
 
-from vmfjax._backend import select, while_loop
+from vmfjax._backend.control import select, while_loop
 from vmfjax._em.options import Options
-from vmfjax._em.other_estimators import fixed_concentrations
+from vmfjax._em.parameters import fixed_concentrations
 from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from vmfjax._backend import dot, matmul, namespace
-from vmfjax._em import tuning
+from vmfjax._backend import namespace, scoped
+from vmfjax._backend.arrays import dot, matmul
 from vmfjax._em.assignment import softmax_terms
 from vmfjax._em.distances import finest_variance
 from vmfjax._em.em import m_step
-from vmfjax._em.options import Options
+from vmfjax._em.options import FEW_DIMENSIONS, MANY_COMPONENTS, Options
 from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Form
 from vmfjax._em.statistics import Statistics, merge
@@ -24,13 +24,17 @@ from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, Count, Flag, FloatK, FloatN, Scalar
 
+# The search for a peak on a base is skipped if its merge must lose this many nats a row, over K.
+PEAK_LOSS = 0.2
+
+
 # A peak must promise this many nats in all, and this share of what the merge must lose.
-LEAST_NATS, LEAST_SHARE = 2, 0.25
+PEAK_NATS, PEAK_SHARE = 2, 0.25
 
 
 def may_have_peaks(data: Data, options: Options) -> bool:
     free = not (options.tied or options.fixed or options.hard)
-    few = data.dim <= tuning.FEW_DIMENSIONS and options.n_components <= tuning.MANY_COMPONENTS
+    few = data.dim <= FEW_DIMENSIONS and options.n_components <= MANY_COMPONENTS
     return free and few
 
 
@@ -91,13 +95,14 @@ def _parted(data: Data, stats: Statistics, is_peak: BoolK, is_base: BoolK) -> St
     return stats._replace(sums=sums, scatter=stats.weights * gap * (2 - gap))
 
 
+@scoped("peaks")
 def propose_peak(
     data: Data, params: Params, stats: Statistics, options: Options
 ) -> tuple[Statistics, Flag]:
     """The clusters after this exchange, and whether it promises enough to be tried."""
     xp, index = data.xp, np.arange(options.n_components)
     i, j, loss = _most_alike(data, stats)
-    affordable = loss < tuning.PEAK_LOSS / options.n_components
+    affordable = loss < PEAK_LOSS / options.n_components
 
     def attempt() -> tuple[Statistics, Flag]:
         absorbed = stats.at(j + 0 * index).scaled((index == i).astype(data.dtype))
@@ -106,7 +111,8 @@ def propose_peak(
         k = gains.argmax()
         new = _parted(data, merged.at(xp.where(index == j, k, index)), index == j, index == k)
         least = xp.maximum(
-            LEAST_NATS * xp.maximum(data.row_share, 1 / data.size), LEAST_SHARE * loss
+            PEAK_NATS * xp.maximum(data.row_share, 1 / (data.weight > 0).sum(dtype=data.dtype)),
+            PEAK_SHARE * loss,
         )
         return new, affordable & (gains[k] > least)
 

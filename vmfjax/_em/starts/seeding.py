@@ -5,17 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import matmul, replace_rows, select, set_at
+from vmfjax._backend import scoped
+from vmfjax._backend.arrays import matmul, replace_rows, set_at
+from vmfjax._backend.control import select
 from vmfjax._em.centered import of_labels
 from vmfjax._em.distances import finest_variance, tight_variance
 from vmfjax._em.em import e_step
 from vmfjax._em.kmeans import top_rows
-from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, all_scores
 from vmfjax._em.starts.randomness import derive, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatKD, FloatN, IntN, Seed
+
+CANDIDATES = 8  # Each center of k-means++ is the best of at least this many rows.
 
 
 def random_partition(data: Data, seed: Seed, count: int) -> Statistics:
@@ -39,46 +42,68 @@ def _draw_rows(data: Data, seed: Seed, numbers: IntN, odds: FloatN, count: int) 
     return replace_rows(rows, speeds == 0, rows[:1])
 
 
-def draw_rows(data: Data, seed: Seed, count: int) -> FloatKD:
-    """Rows drawn by their weights, without replacement."""
-    return _draw_rows(data, seed, data.numbers(), data.weight, count)
+def draw_rows(data: Data, seed: Seed, count: int) -> Statistics:
+    """Clusters of one row each, drawn by their weights without replacement."""
+    rows = _draw_rows(data, seed, data.numbers(), data.weight, count)
+    weights = data.xp.full(count, 1 / (data.weight > 0).sum(dtype=data.dtype), data.dtype)
+    zeros = 0 * weights
+    return Statistics(
+        weights=weights, sums=weights[:, None] * rows, objective=zeros[0], scatter=zeros
+    )
 
 
-def random_rows(data: Data, seed: Seed, options: Options) -> Statistics:
-    return around(data, draw_rows(data, seed, options.n_components))
+def random_rows(data: Data, seed: Seed, count: int) -> Statistics:
+    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, count))
 
 
 class _Seeds(NamedTuple):
     n_chosen: Count
     centers: FloatKD
     distances: FloatN  # Squared, from each row to the nearest center.
+    to_later: FloatN  # The same, without the first center.
     tight: Flag
 
 
-def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
-    """Greedy k-means++ (Arthur and Vassilvitskii, 2007), then the rows nearest to each center."""
-    xp, n_trials, numbers = data.xp, 2 + int(math.log(options.n_components)), data.numbers()
+@scoped("kmeans++")
+def kmeans_plus_plus(data: Data, seed: Seed, count: int) -> Statistics:
+    """Greedy k-means++ (Arthur and Vassilvitskii, 2007), as equal clusters about its centers.
+
+    The first center is a random row, and often a poor one. So a last round replaces it.
+    """
+    xp, numbers = data.xp, data.numbers()
+    n_candidates = min(max(CANDIDATES, 2 + int(math.log(count))), len(numbers))
 
     def add(state: _Seeds) -> _Seeds:
-        odds = data.weight * state.distances
-        candidates = _draw_rows(data, fork(seed, state.n_chosen + 5), numbers, odds, n_trials)
+        first = state.n_chosen == 0
+        present = xp.where(state.n_chosen == count, state.to_later, state.distances)
+        odds = data.weight * present
+        candidates = _draw_rows(data, fork(seed, state.n_chosen + 5), numbers, odds, n_candidates)
         distances = -Scorer.of_distances(candidates, 2, state.tight).map_blocks(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
         floor = xp.where(state.tight, finest_variance(data.rows), 16 * np.finfo(data.dtype).eps)
-        distances = xp.clip(distances, floor.astype(data.dtype), state.distances[:, None])
-        cost = matmul(data.weight, distances)
+        distances = xp.maximum(distances, floor.astype(data.dtype))
+        cost = matmul(data.weight, xp.minimum(distances, present[:, None]))
         # Two rows that help only each other tie; rounding must not choose between them.
-        best = xp.where(state.n_chosen == 0, 0, xp.argmax(cost <= cost.min() * (1 + 1e-5)))
-        centers = set_at(state.centers, state.n_chosen, candidates[best])
-        new = _Seeds(state.n_chosen + 1, centers, distances[:, best], state.tight)
+        best = xp.where(first, 0, xp.argmax(cost <= cost.min() * (1 + 1e-5)))
+        new = _Seeds(
+            n_chosen=state.n_chosen + 1,
+            centers=set_at(state.centers, state.n_chosen % count, candidates[best]),
+            distances=xp.minimum(present, distances[:, best]),
+            to_later=xp.where(
+                first, state.to_later, xp.minimum(state.to_later, distances[:, best])
+            ),
+            tight=state.tight,
+        )
         # Once the rows turn out to be tight, begin again with exact distances.
         blurred = ~state.tight & (cost[best] < tight_variance(data.dtype) * data.mass)
-        return select(blurred, start._replace(centers=centers, tight=blurred), new)
+        return select(blurred, start._replace(centers=new.centers, tight=blurred), new)
 
-    centers = xp.zeros((options.n_components, data.dim), data.dtype)
-    start = _Seeds(
-        xp.asarray(0, np.int32), centers, xp.full_like(data.weight, 4), xp.asarray(False)
-    )
-    return around(
-        data, data.loop(lambda state: state.n_chosen < options.n_components, add, start).centers
-    )
+    zero, no, far = xp.asarray(0, np.int32), xp.asarray(False), xp.full_like(data.weight, 4)
+    centers = xp.zeros((count, data.dim), data.dtype)
+    start = _Seeds(n_chosen=zero, centers=centers, distances=far, to_later=far, tight=no)
+    found = data.loop(lambda state: state.n_chosen <= count, add, start)
+    # Two rows of a cluster are twice as far apart, in the square, as each is from its mean.
+    variance = xp.minimum(matmul(data.weight, found.distances) / (2 * data.mass), 0.99)
+    weights = xp.full(count, 1 / count, data.dtype)
+    sums = xp.sqrt(1 - variance) / count * found.centers
+    return Statistics(weights=weights, sums=sums, objective=variance, scatter=variance * weights)

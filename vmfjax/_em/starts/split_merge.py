@@ -6,21 +6,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import select
-from vmfjax._em import progress, tuning
+from vmfjax._backend import scoped
+from vmfjax._backend.control import select
+from vmfjax._em import progress
 from vmfjax._em.collapse import spurious_likelihood
 from vmfjax._em.iterate import iterate, tolerance
 from vmfjax._em.kmeans import plain_solver
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.scores import row_losses
-from vmfjax._em.starts.cuts import bisect
-from vmfjax._em.starts.exchanges import propose
+from vmfjax._em.starts.exchanges import bisect, propose
 from vmfjax._em.starts.peaks import may_have_peaks, propose_peak
 from vmfjax._em.starts.randomness import fork
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, Scalar, Seed
+
+# A round is judged after this many steps of EM.
+TRIAL_STEPS = 8
+# It earns another round if it has gained this many tolerances.
+LEAST_GAIN = 25
 
 
 class _Round(NamedTuple):
@@ -32,8 +37,9 @@ class _Round(NamedTuple):
     go: Flag
 
 
+@scoped("exchanges")
 def split_and_merge(
-    data: Data, seed: Seed, starts: list[Statistics], options: Options, rounds: int, loss: float
+    data: Data, seed: Seed, starts: list[Statistics], options: Options, rounds: int, loss: Any
 ) -> tuple[Params, Statistics]:
     """Take the better of one or two `starts`, then up to `rounds` of exchanges while they gain.
 
@@ -48,7 +54,7 @@ def split_and_merge(
         merit = run.objective - spurious_likelihood(data, run.params, options)
         best = select(merit > state.merit, (run.params, run.stats), state.best)
         least = tolerance(run, options)
-        gained = (number <= len(starts)) | (merit - state.merit > tuning.LEAST_GAIN * least)
+        gained = (number <= len(starts)) | (merit - state.merit > LEAST_GAIN * least)
         trial, go, n_peaks = starts[-1], number < len(starts), state.n_peaks
 
         def exchange() -> tuple[Statistics, Flag]:

@@ -11,6 +11,9 @@ The objective is Σ s, and for each unit of w,
 A sweep visits the rows in random batches. One matrix product scores a batch, its rows move, and the
 next batch sees the new centers. Early sweeps exaggerate the difference between c and the loss by a
 factor, the temperature, which falls to 1. That anneals at no cost.
+
+Sweeps alone do well on a continuum, such as embeddings of text. Where the clusters are separate, no
+single row gains by moving to one that was missed. So rounds of exchanges follow, with a sweep each.
 """
 
 import math
@@ -18,14 +21,50 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import dot, namespace, on_host, segment_sum, set_at, transposed
-from vmfjax._em import tuning
+from vmfjax._backend import namespace, on_host, scoped
+from vmfjax._backend.arrays import dot, matmul, segment_sum, set_at, transposed
+from vmfjax._backend.control import select
+from vmfjax._em import progress
 from vmfjax._em.assignment import argmax_and_max
-from vmfjax._em.starts.randomness import derive
+from vmfjax._em.distances import in_chunks
+from vmfjax._em.em import m_step
+from vmfjax._em.iterate import gain_scale
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params
+from vmfjax._em.starts.exchanges import ROUNDS, bisect, likelihoods, propose
+from vmfjax._em.starts.randomness import derive, fork
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._rows.base import Block, ceil_div
 from vmfjax._rows.data import Data
-from vmfjax._types import BoolK, BoolN, Count, FloatK, FloatKD, FloatN, IntN, Scalar, Seed
+from vmfjax._types import (
+    BoolK,
+    BoolN,
+    Count,
+    Flag,
+    FloatK,
+    FloatKD,
+    FloatN,
+    IntK,
+    IntN,
+    Scalar,
+    Seed,
+)
+
+# At effort 1, this many follow the one that first assigns the rows.
+SWEEPS = 5
+FIRST_TEMPERATURE = 10
+# A sweep takes at least this many batches, of at most this many rows.
+LEAST_BATCHES = 8
+BATCH_ROWS = 8192
+# In one batch, a cluster may take in this share of its own weight.
+INTAKE = 0.5
+
+
+# Clusters count as separate if this share of the centers is far from all the others.
+SEPARATE_SHARE = 1 / 3
+# A round of exchanges earns another if it gains this share of the scale.
+SEPARATE_GAIN = 1e-4
+CONTINUUM_GAIN = 5e-3
 
 
 class Partition(NamedTuple):
@@ -134,7 +173,7 @@ def _visit(batch: Data, labels: IntN, state: "_State", temperature: Scalar, mixt
     wanted = (labels >= 0) & (advantage > 8 * np.finfo(w.dtype).eps)  # Less is rounding.
     # The rows of a batch do not see each other move. With no quota they would all rush into the
     # smallest cluster, which offers each of them the largest gain.
-    quotas = xp.maximum(tuning.INTAKE * counts, typical / 2)
+    quotas = xp.maximum(INTAKE * counts, typical / 2)
     moves = (wanted & _within_quota(best, advantage, w * wanted, quotas)) | (labels < 0)
     new = xp.where(moves, best, labels)
     change = batch.by_label().sum_blocks(_transfer, counts, len(counts), (labels, new))
@@ -158,8 +197,8 @@ def sweep(
     """
     xp, count, n_rows = data.xp, len(partition.counts), len(data.weight)
     # Where rows are masked and not gathered, each batch costs a whole pass.
-    n_batches = ceil_div(data.size, tuning.BATCH_ROWS) if data.rows.gathers else 0
-    n_batches = max(n_batches, tuning.LEAST_BATCHES)
+    n_batches = ceil_div(data.size, BATCH_ROWS) if data.rows.gathers else 0
+    n_batches = max(n_batches, LEAST_BATCHES)
     most, numbers = ceil_div(n_rows, n_batches), data.numbers()
     n_batches = xp.minimum(n_batches, numbers[-1] + 1)  # No batch may be left without weight.
     # A random permutation would need a sort. This deals the rows out in turn, in runs that each
@@ -178,15 +217,20 @@ def sweep(
         counts += old_counts
         sums += old_sums  # On the host this reuses the change's memory.
         labels, cosines = set_at(state.labels, index, labels), set_at(state.cosines, index, cosines)
-        return _State(state.batch + 1, labels, cosines, (counts, sums), sine2)
+        return _State(
+            batch=state.batch + 1,
+            labels=labels,
+            cosines=cosines,
+            totals=(counts, sums),
+            sine2=sine2,
+        )
 
     assigned = data.weight * (partition.labels >= 0)
     sine2 = dot(assigned, 1 - partition.cosines**2) / xp.maximum(assigned.sum(), 1e-30)
     # The last entry takes what a batch's padding writes.
     labels, cosines = (xp.append(a, a[:1]) for a in (partition.labels, partition.cosines))
-    state = _State(
-        xp.asarray(0, np.int32), labels, cosines, (partition.counts, partition.sums), sine2
-    )
+    zero, totals = xp.asarray(0, np.int32), (partition.counts, partition.sums)
+    state = _State(batch=zero, labels=labels, cosines=cosines, totals=totals, sine2=sine2)
     state = data.loop(lambda state: state.batch < n_batches, step, state)
 
     labels = xp.maximum(state.labels[:-1], 0)
@@ -198,6 +242,91 @@ def sweep(
 
 def temperatures(data: Data, effort: float) -> np.ndarray:
     """One for each sweep. The first sweep only assigns the rows, so its own has no effect."""
-    count = math.ceil(tuning.SWEEPS * effort)
-    falling = np.geomspace(tuning.FIRST_TEMPERATURE, 1, count) if count > 1 else np.ones(count)
+    count = math.ceil(SWEEPS * effort)
+    falling = np.geomspace(FIRST_TEMPERATURE, 1, count) if count > 1 else np.ones(count)
     return np.append(1, falling).astype(data.dtype)
+
+
+def _are_separate(data: Data, stats: Statistics, directions: FloatKD) -> Flag:
+    """Whether many centers are far from all others, at under half of the rows' mean cosine."""
+
+    def nearest(index: IntK) -> FloatK:
+        is_own = index[:, None] == np.arange(len(directions))[None]
+        return data.xp.where(is_own, -1, matmul(directions[index], directions.T)).max(axis=1)
+
+    cosines = in_chunks(nearest, len(directions), directions)
+    return (cosines < (1 + stats.objective) / 2).mean() > SEPARATE_SHARE
+
+
+def _exchange(
+    data: Data, seed: Seed, partition: Partition, free: Flag, options: Options
+) -> tuple[Partition, Flag]:
+    """The partition after a round of exchanges, and whether they gain enough to earn a sweep.
+
+    If they do not, they are made only if the sweep is `free`, because it is due in any case.
+    """
+    xp, stats, zero = data.xp, partition.statistics(data), data.xp.zeros((), data.dtype)
+    params = m_step(stats, Params.blank(data, options.n_components), options, data.summary())
+    separate = _are_separate(data, stats, params.directions)
+    allowed = separate | (options.effort > 0)
+
+    def attempt() -> tuple[Partition, Flag]:
+        losses = xp.where(data.weight > 0, -partition.cosines, -np.inf)
+        parts = bisect(data, seed, params.directions, partition.labels, losses, quick=True)
+        new, changed = propose(data, parts, params, zero, options)
+        before, after = (
+            likelihoods(data, params, s.weights, s.scatter, zero, options).sum()
+            for s in (parts.at(0), new)
+        )
+        # For long sparse rows a round costs several sweeps, so it must always gain much.
+        least = xp.where(separate & data.rows.supports_centering, SEPARATE_GAIN, CONTINUUM_GAIN)
+        earned = allowed & (after - before > least * gain_scale(params, stats))
+        changed &= earned | (free & (after > before))
+        return partition.reseeded(changed, data.mass * new.weights, data.mass * new.sums), earned
+
+    if options.effort > 0:
+        return attempt()
+    return data.if_needed(allowed, attempt, lambda: (partition, allowed))
+
+
+class _Round(NamedTuple):
+    number: Count
+    partition: Partition
+    exchanging: Flag  # Whether every round of exchanges so far has gained enough.
+    go: Flag
+
+
+@scoped("sweeps")
+def search(data: Data, seed: Seed, start: Statistics, fresh: Flag, options: Options) -> Statistics:
+    """Cluster these rows. Only a `fresh` start is annealed; any other was found on other rows."""
+    xp, options = data.xp, options.for_start(tied=True)
+    first = Partition.seeded(data, data.mass * start.weights, data.mass * start.sums)
+    schedule = temperatures(data, options.effort)
+    n_sweeps = xp.where(fresh, len(schedule), 2)
+    most_sweeps = n_sweeps + math.ceil(ROUNDS * max(options.effort, 0.5))
+
+    def step(state: _Round) -> _Round:
+        temperature = xp.asarray(schedule)[xp.minimum(state.number, len(schedule) - 1) * fresh]
+        partition = sweep(
+            data, fork(seed, 100 + state.number), state.partition, temperature, not options.kmeans
+        )
+        number = state.number + 1
+        scheduled = number < n_sweeps
+        # The first round comes before the last scheduled sweep, which then assigns its rows.
+        due = state.exchanging & (number >= n_sweeps - 1) & (number < most_sweeps)
+        swept = partition, state.exchanging
+
+        def exchanged() -> tuple[Partition, Flag]:
+            return select(
+                due, _exchange(data, fork(seed, number), swept[0], scheduled, options), swept
+            )
+
+        partition, exchanging = data.if_needed(due, exchanged, lambda: swept)
+        go = scheduled | (due & exchanging)
+        if options.progress:
+            progress.report("sweeps", None, number, ~go)
+        return _Round(number=number, partition=partition, exchanging=exchanging, go=go)
+
+    yes = xp.asarray(True)
+    state = _Round(number=xp.asarray(0, np.int32), partition=first, exchanging=yes, go=yes)
+    return data.loop(lambda state: state.go, step, state).partition.statistics(data)

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax import _backend
-from vmfjax._backend import dependency_token, vary_like
+from vmfjax._backend import control
+from vmfjax._backend.control import dependency_token, vary_like
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
 
 TRIP_ENTRIES = 2**26  # The budget: entries of the working arrays in one trip.
@@ -78,7 +78,7 @@ class BlockedRows(Rows):
             index = (_members(np.int32(1), dependency_token(like)) > capacities).sum()
             return lax.switch(index, [partial(run, size) for size in sizes])
 
-        return _backend.per_platform(partial(run, 1), budgeted)
+        return control.per_platform(partial(run, 1), budgeted)
 
     def ones(self) -> Array:
         return jnp.ones(self.shape[0], self.dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import has_direction
-from vmfjax._backend import HIGHEST, by_label, dot, matmul, one_hot, top_k
+from vmfjax._backend.arrays import HIGHEST, by_label, dot, matmul, one_hot, top_k
 from vmfjax._masking import stand_in
 from vmfjax._rows.base import Kind, ceil_div, summed_at_once
 from vmfjax._rows.device.blocked import BlockedRows

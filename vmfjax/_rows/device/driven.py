@@ -11,7 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from vmfjax._backend import on_accelerator, standard_rules, to_device, to_host
+from vmfjax._backend import standard_rules
+from vmfjax._backend.placement import on_accelerator, to_device, to_host
 from vmfjax._rows.base import Kind, Placement, RowKernel, Rows, SumKernel, round_up
 from vmfjax._rows.host.rows import gathered
 from vmfjax._types import FloatN

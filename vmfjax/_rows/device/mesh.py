@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from vmfjax._backend import is_traced, to_device, to_host, transfers_are_guarded
+from vmfjax._backend import is_traced
+from vmfjax._backend.placement import to_device, to_host, transfers_are_guarded
 from vmfjax._rows.base import Placement
 
 

@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
-from vmfjax._backend import is_traced, one_hot, to_device, to_host
+from vmfjax._backend import is_traced
+from vmfjax._backend.arrays import one_hot
+from vmfjax._backend.placement import to_device, to_host
 from vmfjax._masking import stand_in
 from vmfjax._rows import checks
 from vmfjax._rows.base import Kind, ceil_div, round_up

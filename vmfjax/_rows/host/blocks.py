@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vmfjax._backend import FEW_COLUMNS, dot
+from vmfjax._backend.arrays import FEW_COLUMNS, dot
 from vmfjax._rows.base import summed_at_once
 
 _SMALL_PRODUCT = 10**6  # Up to so many multiplications, OpenBLAS does not first repack the rows.

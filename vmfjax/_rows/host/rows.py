@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vmfjax._backend import dot
+from vmfjax._backend.arrays import dot
 from vmfjax._checks import working_dtype
 from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, Kind, RowKernel, Rows, SumKernel, ceil_div, summed_at_once

@@ -1,0 +1,143 @@
+"""Loops and branches, which are Python's on the host and JAX's under a trace.
+
+The argument `like` holds the arrays that the functions close over. It tells whether they run on the
+host, and inside `shard_map` whether their results differ between devices.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from vmfjax._backend import on_host
+from vmfjax._types import Array, Flag, Scalar
+
+T = TypeVar("T")
+
+
+def per_platform(cpu: Callable[[], T], others: Callable[[], T]) -> T:
+    """One of two equal computations, chosen by the platform that the program is compiled for."""
+    return lax.platform_dependent(cpu=cpu, default=others)
+
+
+def callback(f: Callable[..., None], *args: Any) -> None:
+    return f(*args) if on_host(*args) else jax.debug.callback(f, *args)
+
+
+def select(condition: Flag, if_true: T, if_false: T) -> T:
+    """`jnp.where` for pytrees, on one condition."""
+    if on_host(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def dependency_token(tree: Any) -> jax.Array:
+    """A boolean that is batched if any leaf is, and varies between devices if any leaf does."""
+    # Its value is never needed, so XLA does not compute it.
+    flags = [
+        lax.stop_gradient(a).astype(bool).any() for a in map(jnp.asarray, jax.tree.leaves(tree))
+    ]
+    return jnp.stack(flags).any()
+
+
+def depend_on(tree: T, *others: Any) -> T:
+    """`tree`, unchanged in value, but batched by `vmap` wherever any of the `others` is.
+
+    The value of a `custom_jvp` must depend on every input that its tangent depends on. Otherwise
+    `vmap` batches the tangent and not the value, and `grad` of that `vmap` fails.
+    """
+    mark = dependency_token(others)
+    return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
+
+
+def vary_like(tree: T, like: Any) -> T:
+    """Inside `shard_map`, mark `tree` as differing between devices wherever `like` does."""
+    return depend_on(tree, like) if jax.sharding.get_abstract_mesh().manual_axes else tree
+
+
+def optimization_barrier(x: T, like: Any) -> T:
+    """Keep XLA from folding `x` as it compiles, which for a large constant takes seconds."""
+    return x if on_host(x) else vary_like(lax.optimization_barrier(x), like)
+
+
+def while_loop(go: Callable[[T], Flag], step: Callable[[T], T], state: T, like: Any) -> T:
+    if not on_host(like):
+        return lax.while_loop(go, lambda s: vary_like(step(s), like), vary_like(state, like))
+    while go(state):
+        state = step(state)
+    return state
+
+
+def fixed_point(step: Callable[[Any], Any], x: Any, n_steps: int) -> Any:
+    """Apply the contraction `step` `n_steps` times; on the host, only until it converges."""
+    if not on_host(x):
+        return lax.scan(lambda x, _: (step(x), None), x, length=n_steps)[0]
+    for _ in range(n_steps):
+        x, old = step(x), x
+        if np.all(np.abs(x - old) <= 4 * np.finfo(x.dtype).eps * np.abs(x)):
+            break
+    return x
+
+
+def map_rows(f: Callable[[Array], T], array: Array) -> T:
+    """`f` of each row in turn, stacked."""
+    if on_host(array):
+        return jax.tree.map(lambda *results: np.stack(results), *map(f, array))
+    return lax.map(jax.checkpoint(f, prevent_cse=False), array)
+
+
+def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
+    """`f`, whose `vmap` takes the members one after another if it is compiled for a CPU.
+
+    A batch of loops runs until its slowest member is done, which only pays on an accelerator.
+    """
+    compiled = jax.jit(f)  # It is traced once for both platforms.
+    wrapped = jax.custom_batching.custom_vmap(compiled)
+
+    @wrapped.def_vmap
+    def _(_size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+
+        def member(g: Callable[..., T], own: list[Any]) -> T:
+            merged = [shared if a is None else a for a, shared in zip(own, leaves, strict=True)]
+            return g(*jax.tree.unflatten(structure, merged))
+
+        mapped = [a if flag else None for a, flag in zip(leaves, flags, strict=True)]
+        result = per_platform(
+            lambda: lax.map(partial(member, wrapped), mapped),
+            lambda: jax.vmap(partial(member, compiled))(mapped),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def best_of(attempt: Callable[[Any], tuple[T, Scalar]], count: int, like: Any) -> T:
+    """The result of the greatest merit among `count` numbered attempts, made in turn."""
+    if on_host(like):
+        return max(map(attempt, np.arange(count, dtype=np.int32)), key=lambda pair: pair[1])[0]
+    results, merits = lax.map(attempt, jnp.arange(count, dtype=np.int32))
+    return jax.tree.map(lambda a: a[merits.argmax()], results)
+
+
+@jax.custom_batching.custom_vmap
+def _for_any_member(needed: Any) -> Any:
+    return needed
+
+
+_for_any_member.def_vmap(lambda _size, _batched, needed: (_for_any_member(needed.any()), False))
+
+
+def if_needed(needed: Flag, thorough: Callable[[], T], quick: Callable[[], T], like: Any) -> T:
+    """`thorough()` if `needed`, else `quick()`. `thorough` must be right in either case.
+
+    `vmap` would compute both. Here a batch takes one, `thorough` if any member needs it.
+    """
+    if on_host(like):
+        return thorough() if needed else quick()
+    branches = (lambda f=f: vary_like(f(), like) for f in (thorough, quick))
+    return lax.cond(_for_any_member(needed), *branches)
