@@ -88,13 +88,15 @@ def sparse() -> None:
     x = corpora.load("news20").x
     start = vmf.fit_mixture(KEY, x, 20, init="random", max_iter=0).mixture
     columns = np.ascontiguousarray(start.means.T)
-    shares = x @ columns
+    shares, fit = x @ columns, partial(vmf.fit_mixture, KEY, n_components=20, init=start, tol=0)
     times = per_step(
         12,
         lambda: (x @ columns, x.T @ shares),
-        soft=partial(vmf.fit_mixture, KEY, x, 20, init=start, tol=0),
+        soft=partial(fit, x),
+        compiled=partial(jax.jit(fit, static_argnames="max_iter"), vmf.pack(x)),
     )
     report("soft step", times["soft"], "SciPy's two products", times["peer"])
+    report("soft step under jit", times["compiled"], "SciPy's two products", times["peer"])
 
 
 def tight() -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.mixture import GaussianMixture
@@ -35,6 +36,9 @@ def fits(name: str, xs: Any) -> None:
     keys, sets = jax.random.split(jax.random.key(0), len(xs)), np.asarray(xs)
     peer = GaussianMixture(COUNT, covariance_type="spherical", random_state=0)
     programs = {s: jax.vmap(partial(vmf.fit_mixture, n_components=COUNT, init=s)) for s in STARTS}
+    mesh, split = Mesh(np.array(jax.devices()), ("sets",)), PartitionSpec("sets")
+    spread = jax.shard_map(programs["kmeans++"], mesh=mesh, in_specs=split, out_specs=split)
+    programs["the same on two devices"] = spread
     runs = {start: partial(jax.jit(f), keys, jnp.asarray(xs)) for start, f in programs.items()}
     times, _ = race(3, loop=lambda: [peer.fit(x).n_iter_ for x in sets], **runs)
     print(f"{name}: 1,000 sets of 200 × 16; a loop of GaussianMixture takes {times['loop']:.2f} s")
@@ -42,7 +46,7 @@ def fits(name: str, xs: Any) -> None:
     for start, run in runs.items():
         gain, speed = run().log_likelihood - default, times["loop"] / times[start]
         print(
-            f"  {start:9}{speed:5.1f} times as fast; {(gain < -0.01).mean():.1%}"
+            f"  {start}: {speed:.1f} times as fast; {(gain < -0.01).mean():.1%}"
             f" are over 0.01 nats a row below the default, and {(gain > 0.01).mean():.1%} above"
         )
 
@@ -76,6 +80,7 @@ def main() -> None:
     parser.add_argument("--only", choices=("fits", "steps"), nargs="+", default=("fits", "steps"))
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
+    jax.config.update("jax_num_cpu_devices", 2)
     if "fits" in args.only:
         fits("planted", planted(jax.random.key(args.seed), 1000, 200, 16, 20.0))
         fits("digits", digits(args.seed))

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._backend import custom_jvp, is_traced, namespace, on_host
-from vmfjax._backend.control import depend_on, vary_like
+from vmfjax._backend.control import vary_like
 
 T = TypeVar("T")
 
@@ -98,7 +98,7 @@ def nan_unless(valid: Any, x: Any) -> Any:
 
 def nan_tangent_unless(valid: Any, tangent: Array) -> Array:
     """For a `custom_jvp` rule: the tangent that `nan_unless` would give."""
-    return _scaled_unless_zero(~valid, np.nan, depend_on(tangent, valid))
+    return _scaled_unless_zero(~valid, np.nan, tangent)
 
 
 def infinite_where(where: Array, x: Array) -> Array:

@@ -44,19 +44,12 @@ def dependency_token(tree: Any) -> jax.Array:
     return jnp.stack(flags).any()
 
 
-def depend_on(tree: T, *others: Any) -> T:
-    """`tree`, unchanged in value, but batched by `vmap` wherever any of the `others` is.
-
-    The value of a `custom_jvp` must depend on every input that its tangent depends on. Otherwise
-    `vmap` batches the tangent and not the value, and `grad` of that `vmap` fails.
-    """
-    mark = dependency_token(others)
-    return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
-
-
 def vary_like(tree: T, like: Any) -> T:
     """Inside `shard_map`, mark `tree` as differing between devices wherever `like` does."""
-    return depend_on(tree, like) if jax.sharding.get_abstract_mesh().manual_axes else tree
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    mark = dependency_token(like)
+    return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 
 def optimization_barrier(x: T, like: Any) -> T:

@@ -27,6 +27,7 @@ from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, Int
 T = TypeVar("T")
 
 _FEW_DIFFERENCES = 2**20  # An array of differences with this many entries counts as small.
+_FEW_COORDINATES = 512  # Up to this K × D, differences compile sooner than anchors, and run faster.
 
 
 def tight_variance(dtype: np.dtype) -> float:
@@ -145,6 +146,7 @@ class Centers(NamedTuple):
     @classmethod
     def of(cls, data: Data, points: FloatKD) -> "Centers":
         direct = data.dim <= data.rows.short and points.size <= _FEW_DIFFERENCES // 64
+        direct |= not data.rows.eager and points.size <= _FEW_COORDINATES
         if (
             not direct
             and len(points) ** 2 * data.dim > 64 * _FEW_DIFFERENCES

@@ -20,7 +20,7 @@ from jax.flatten_util import ravel_pytree
 
 from vmfjax._backend import is_traced, standard_rules, stop_gradient
 from vmfjax._backend.arrays import dot
-from vmfjax._backend.control import depend_on, in_turn_on_cpu, while_loop
+from vmfjax._backend.control import in_turn_on_cpu, while_loop
 from vmfjax._em.accelerated import AcceleratedEM
 from vmfjax._em.collapse import with_room_for
 from vmfjax._em.coordinates import fisher_metric, residual
@@ -80,7 +80,7 @@ def _zero_tangent(a: Any) -> Any:
 @jax.custom_jvp
 def _attach(run: Run, data: Data, options: Options) -> Found:
     """The run's `params` and `stats`, with the derivatives of the fixed point in the others."""
-    return depend_on((run.params, run.stats), data, options, run.converged)
+    return run.params, run.stats
 
 
 def _is_close(data: Data, run: Run, options: Options) -> Flag:

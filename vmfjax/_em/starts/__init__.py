@@ -165,4 +165,5 @@ def initialize(data: Data, seed: Seed, init: Any, options: Options) -> Params | 
         # The search estimates each cluster's κ, since it cannot know yet which value is whose.
         stats = _search(data, seed, replace(options, concentration=None))
         return matched(data, stats, options)
-    return _in_order(data, _search(data, seed, options))
+    stats = _search(data, seed, options)
+    return stats if options.start == "kmeans++" else _in_order(data, stats)

@@ -27,14 +27,15 @@ class DenseBlock(NamedTuple):
         if self.x.shape[1] > _SHORT or columns.shape[1] > 32:
             return matmul(self.x, columns)
         # With so little to each row, what follows vectorizes only if the rows run along memory.
-        return lax.optimization_barrier(jnp.inner(columns.T, self.x, precision=HIGHEST)).T
+        # Without the first barrier, XLA picks a kernel that is twice as slow under `vmap`.
+        turned = lax.optimization_barrier(columns.T)
+        return lax.optimization_barrier(jnp.inner(turned, self.x, precision=HIGHEST)).T
 
     def dot_by_label(self, vectors: FloatKD, labels: IntN) -> FloatN:
         return dot(self.x, vectors[labels])
 
     def rmatmul(self, coefficients: FloatNK) -> FloatKD:
-        # Left to fold the transpose into the product, XLA picks a slower kernel.
-        return matmul(lax.optimization_barrier(coefficients.T), self.x)
+        return matmul(coefficients.T, self.x)
 
     def segment_sum(self, labels: IntN, factors: FloatN, count: int) -> FloatKD:
         return by_label(
