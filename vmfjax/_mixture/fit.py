@@ -188,9 +188,9 @@ def fit_mixture(
             there, free ones are spent on a few tight or diffuse groups, and find worse topics.
         estimator: "ml" for maximum likelihood. With few rows in many dimensions its κ is far too
             high; "marginal" integrates the directions out, which removes that bias.
-        init: "anneal" (deterministic annealing, then exchanges), "kmeans++", "random" (the means
-            of a random equal partition), a `Mixture`, (K, D) centers, or N integer labels with
-            −1 for unknown.
+        init: "anneal" (annealing or k-means++, then exchanges), "kmeans++" (that alone, for
+            large batches of small fits), "random" (the means of a random equal partition), a
+            `Mixture`, (K, D) centers, or N integer labels with −1 for unknown.
         effort: Trades quality for time. The start's samples, annealing steps and exchanges grow
             with it, and below 1 the default `tol` is looser. 0 is the fastest.
         n_init: Starts to try; the most likely fit is returned. A given start is run once.

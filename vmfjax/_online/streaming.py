@@ -28,6 +28,8 @@ from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, s
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import gathered
 
+# `bench/batches.py` measures the joint effect of these constants.
+
 # It keeps a sample of this many rows, or of as many as a start's first sample has if that is more.
 KEPT_ROWS = 8192
 
