@@ -24,8 +24,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import matmul, solve_triangular
 from vmfjax._backend.control import select
-from vmfjax._em import coordinates, lbfgs
+from vmfjax._em import coordinates
 from vmfjax._em.collapse import is_collapsed
 from vmfjax._em.em import gains_little, m_step, scored
 from vmfjax._em.iterate import Run, Start
@@ -54,10 +56,43 @@ def suits(data: Data, options: Options) -> bool:
     return options.tol is not None or (worthwhile and options.effort > 0)
 
 
+def _empty_memory(size: int, like: Array) -> Array:
+    """A memory for `size` pairs, oldest first: a step, and how much the gradient fell in it."""
+    return namespace(like).zeros((size, 2, like.size), like.dtype)
+
+
+def _remembered(memory: Array, step: Array, fall: Array) -> Array:
+    xp = namespace(step)
+    return xp.concatenate([memory[1:], xp.stack([step, fall]).reshape(1, 2, -1)])
+
+
+def _direction(memory: Array, gradient: Array, metric: Array) -> Array:
+    """L-BFGS's step, with the inner product Σ metric × a × b. With no memory it is the `gradient`.
+
+    The two triangular solves do what the two loops of the usual recursion do (Byrd, Nocedal and
+    Schnabel, 1994).
+    """
+    xp, size = namespace(gradient), len(memory)
+    vectors = xp.concatenate([memory.reshape(2 * size, -1), gradient.reshape(1, -1)])
+    products = matmul(vectors * metric.reshape(1, -1), vectors.T)
+    steps, falls = products[:-1:2], products[1::2]
+    # The metric has changed since a pair was stored, so its curvature is checked again.
+    curvatures = xp.diagonal(steps[:, 1::2])
+    usable = curvatures > 0
+    upper = xp.where(
+        usable[:, None] & usable[None], xp.triu(steps[:, 1::2]), xp.eye(size, dtype=memory.dtype)
+    )
+    alpha = solve_triangular(upper, usable * steps[:, -1], lower=False)
+    rest = falls[:, -1] - matmul(falls[:, 1::2], alpha)
+    beta = solve_triangular(upper.T, usable * (curvatures * alpha - rest), lower=True)
+    change = matmul(xp.stack([beta, -alpha], axis=1).ravel(), vectors[:-1])
+    return gradient + change.reshape(gradient.shape)
+
+
 class Search(NamedTuple):
     """What the line search and L-BFGS have learnt."""
 
-    memory: Array  # See `lbfgs`.
+    memory: Array
     length: Scalar  # It multiplies the next step.
     n_refused: Count  # In a row.
 
@@ -131,7 +166,7 @@ class AcceleratedEM:
 
     def _fresh_search(self, like: Array) -> Search:
         one, zero = self.data.xp.ones((), like.dtype), self.data.xp.asarray(0, np.int32)
-        return Search(memory=lbfgs.empty(MEMORY, like), length=one, n_refused=zero)
+        return Search(memory=_empty_memory(MEMORY, like), length=one, n_refused=zero)
 
     def _judge(self, state: State, new: Run, target: Params) -> State:
         """Accept or refuse the step to `new`, and learn from it in either case."""
@@ -148,7 +183,7 @@ class AcceleratedEM:
         dropped = (xp.sign(new.params.weights) != xp.sign(old.params.weights)).any()
         concave = (before > after) & ~dropped
         length = xp.where(concave, 1, xp.where(accepted, 2 * search.length, 0.25))
-        learnt = lbfgs.added(search.memory, step, plan.residual - residual)
+        learnt = _remembered(search.memory, step, plan.residual - residual)
         search = Search(
             memory=select(concave, learnt, search.memory),
             length=length.astype(data.dtype),
@@ -192,7 +227,7 @@ class AcceleratedEM:
         plain = (run.n_iter <= 1) | dropping | (state.n_retreats > 0) | (state.search.n_refused > 1)
         plain |= (tol == 0) | (options.method == "closed_form")
         search = select(plain, self._fresh_search(residual), state.search)
-        step = search.length * lbfgs.direction(search.memory, residual, metric)
+        step = search.length * _direction(search.memory, residual, metric)
         params = coordinates.moved(data, state.target, step - residual, options)
         params = select(plain, state.target, params)
 

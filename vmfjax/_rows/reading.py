@@ -18,8 +18,7 @@ from vmfjax._rows.device.dense import DenseRows
 from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.device.sharded import sharded
 from vmfjax._rows.device.sparse import SparseRows, packed
-from vmfjax._rows.host.blocks import SparseHostBlock
-from vmfjax._rows.host.rows import HostRows, dense_host_rows
+from vmfjax._rows.host.rows import HostRows, SparseHostBlock, dense_host_rows
 
 # With fewer multiplications in a pass than this, the host finishes before an accelerator compiles.
 SMALL = 2**26

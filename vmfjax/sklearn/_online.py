@@ -15,13 +15,7 @@ from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Input
 from vmfjax._rows.host.rows import gathered
-from vmfjax.sklearn._base import (
-    Estimator,
-    blank_rows,
-    check_same_count,
-    key_from,
-    precision_of,
-)
+from vmfjax.sklearn._base import Estimator, blank_rows, check_same_count, key_from, precision_of
 
 
 class OnlineEstimator(Estimator):

@@ -8,20 +8,21 @@ import numpy as np
 
 from vmfjax._backend import scoped
 from vmfjax._backend.arrays import dot
+from vmfjax._backend.control import select, while_loop
 from vmfjax._em.centered import of_labels
 from vmfjax._em.em import centered_e_step, m_step
 from vmfjax._em.options import FEW_DIMENSIONS, MANY_COMPONENTS, Options
-from vmfjax._em.parameters import Params, scorer_of
+from vmfjax._em.parameters import Params, fixed_concentrations, scorer_of
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts import sampling, seeding, sweeps
 from vmfjax._em.starts.annealing import anneal
 from vmfjax._em.starts.exchanges import ROUNDS
-from vmfjax._em.starts.matching import matched
 from vmfjax._em.starts.randomness import centered, fork
 from vmfjax._em.starts.split_merge import TRIAL_STEPS, split_and_merge
 from vmfjax._em.statistics import Statistics
+from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data
-from vmfjax._types import Count, Flag, FloatN, Scalar, Seed
+from vmfjax._types import Count, Flag, FloatN, IntK, Seed
 
 # Up to the first D a soft fit begins by k-means++. Up to the second, any other fit tries it too.
 SEEDED_DIMENSIONS, RIVAL_DIMENSIONS = 32, 8
@@ -47,34 +48,53 @@ def _held(data: Data, centers: Params, options: Options) -> Params:
     return params._replace(directions=directions)
 
 
+def _matched(data: Data, stats: Statistics, options: Options) -> Statistics:
+    """The clusters, in the order in which the fixed concentrations suit them best.
+
+    EM cannot swap two components. So this gives the tighter of any two the larger κ, and then swaps
+    pairs while the likelihood gains.
+    """
+    xp, kappa, count = data.xp, fixed_concentrations(stats, options), options.n_components
+    index = np.arange(count, dtype=np.uint32)
+    # The log-likelihood of each cluster (column) under each κ (row) is n (at_mode − κ (1 − r)).
+    shortfalls = stats.variances() / (1 + stats.lengths())
+    values = log_density_at_mode(kappa, data.dim)[:, None] - kappa[:, None] * shortfalls
+    values *= stats.weights
+    rounding = 16 * np.finfo(data.dtype).eps
+
+    def swap(state: tuple[Flag, IntK]) -> tuple[Flag, IntK]:
+        order = state[1]
+        own = xp.diagonal(table := values[:, order])
+        before, after = own[:, None] + own, table + table.T
+        gains = (after - before - rounding * (abs(table) + abs(table.T))).ravel()
+        i, j = xp.divmod(best := gains.argmax(), count)
+        swapped = xp.where(index == i, order[j], xp.where(index == j, order[i], order))
+        return gains[best] > 0, select(gains[best] > 0, swapped, order)
+
+    by_rank = xp.argsort(-shortfalls)[xp.argsort(xp.argsort(kappa, stable=True))].astype(np.uint32)
+    return stats.at(
+        while_loop(lambda state: state[0], swap, (xp.asarray(True), by_rank), values)[1]
+    )
+
+
 def _is_crowded(data: Data, options: Options) -> bool:
     """Whether annealing is too slow. Long sparse rows hardly resemble each other, and need it."""
     many = options.n_components > MANY_COMPONENTS * max(options.effort, 1)
     return many and data.rows.supports_centering
 
 
-def _beginnings(data: Data, options: Options) -> list[str]:
+def _beginnings(data: Data, options: Options) -> list[seeding.Beginning]:
     """How a search begins. If there are two ways, it goes on with the better."""
     crowded = _is_crowded(data, options)
     # In few dimensions, soft steps take k-means++ as far as annealing would. Hard steps do not.
     seeded = data.dim <= SEEDED_DIMENSIONS and not (options.hard or crowded)
     if seeded or options.start == "kmeans++":
-        return ["kmeans++"]
+        return [seeding.kmeans_plus_plus]
     if options.uses_sweeps(data.dim):
-        return ["single rows"]
+        return [seeding.draw_rows]
+    first: seeding.Beginning = seeding.random_rows if crowded else anneal
     has_rival = data.dim <= RIVAL_DIMENSIONS and options.effort > 0
-    return ["around rows" if crowded else "anneal"] + ["kmeans++"] * has_rival
-
-
-def _begin(data: Data, seed: Seed, n_rows: Scalar | int, options: Options) -> list[Statistics]:
-    count = options.n_components
-    ways = {
-        "anneal": lambda: anneal(data, seed, options, n_rows),
-        "kmeans++": lambda: seeding.kmeans_plus_plus(data, seed, count),
-        "single rows": lambda: seeding.draw_rows(data, seed, count),
-        "around rows": lambda: seeding.random_rows(data, seed, count),
-    }
-    return [ways[way]() for way in _beginnings(data, options)]
+    return [first, seeding.kmeans_plus_plus] if has_rival else [first]
 
 
 def _improve(
@@ -104,10 +124,10 @@ class _Search(NamedTuple):
 
 def _search(data: Data, seed: Seed, options: Options) -> Statistics:
     """Search all rows if they are few. If not, a plain sample, and then the rows that fit worst."""
-    xp, (first, second) = data.xp, sampling.sizes(data, options)
+    xp, (first, second), ways = data.xp, sampling.sizes(data, options), _beginnings(data, options)
     if data.size <= 2 * first:
         data = data.in_memory(options.n_components)
-        starts = _begin(data, seed, 1 / data.row_share, options)
+        starts = [begin(data, seed, options) for begin in ways]
         return _improve(data, seed, starts, xp.asarray(True), options)[1]
 
     def step(state: _Search) -> _Search:
@@ -117,9 +137,12 @@ def _search(data: Data, seed: Seed, options: Options) -> Statistics:
         fresh, chances = state.n_samples == 0, sampling.plain_chances(data, first)
         chances = data.if_needed(~fresh, for_second, lambda: chances) if second else chances
         sample = sampling.draw(data, fork(seed, state.n_samples + 1), chances, options)
-        anew = fresh | (options.start == "kmeans++")
-        found = [state.stats for _ in _beginnings(data, options)]
-        starts = data.if_needed(anew, lambda: _begin(sample, seed, first, options), lambda: found)
+        counted = replace(sample, row_share=xp.asarray(1 / first, data.dtype))
+        starts = data.if_needed(
+            fresh | (options.start == "kmeans++"),
+            lambda: [begin(counted, seed, options) for begin in ways],
+            lambda: [state.stats for _ in ways],
+        )
         params, stats = _improve(sample, seed, starts, fresh, options)
         return _Search(n_samples=state.n_samples + 1, params=params, stats=stats)
 
@@ -164,6 +187,6 @@ def initialize(data: Data, seed: Seed, init: Any, options: Options) -> Params | 
     if np.ndim(options.concentration):
         # The search estimates each cluster's κ, since it cannot know yet which value is whose.
         stats = _search(data, seed, replace(options, concentration=None))
-        return matched(data, stats, options)
+        return _matched(data, stats, options)
     stats = _search(data, seed, options)
     return stats if options.start == "kmeans++" else _in_order(data, stats)

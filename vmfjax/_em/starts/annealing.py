@@ -97,12 +97,8 @@ class _Stage(NamedTuple):
 
 
 @scoped("anneal")
-def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> Statistics:
-    """The statistics of the rows once nearly every row belongs to one component.
-
-    `n_rows` is the number of rows that the weighted data counts as. With few rows for their
-    dimension, κ rises more slowly.
-    """
+def anneal(data: Data, seed: Seed, options: Options) -> Statistics:
+    """The statistics of the rows once nearly every row belongs to one component."""
     xp, count = data.xp, options.n_components
     _, mean, _, nudges, squares = _power_iteration(
         data, centered(seed, (count, data.dim), data.dtype)
@@ -113,7 +109,7 @@ def anneal(data: Data, seed: Seed, options: Options, n_rows: Scalar | int) -> St
     first = xp.maximum(xp.sqrt(dot(mean, mean)), deviation) / deviation**2
     rates = [rate / max(options.effort, 0.125) for rate in (SLOW_RATE, RATE)]
     plans = [(data.dtype.type(math.exp(r)), np.int32(WIDEST_RANGE / r)) for r in rates]
-    growth, last_step = select(xp.asarray(n_rows < 4 * data.dim - 0.5), *plans)
+    growth, last_step = select(1 / data.row_share < 4 * data.dim - 0.5, *plans)
 
     def step(stage: _Stage) -> _Stage:
         # Merged components would stay merged, so each is nudged in a direction of its own.

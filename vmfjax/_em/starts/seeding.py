@@ -1,6 +1,7 @@
 """The starts that draw rows or labels at random."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ from vmfjax._em.centered import of_labels
 from vmfjax._em.distances import finest_variance, tight_variance
 from vmfjax._em.em import e_step
 from vmfjax._em.kmeans import top_rows
+from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, all_scores
 from vmfjax._em.starts.randomness import derive, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatKD, FloatN, IntN, Seed
+
+Beginning = Callable[[Data, Seed, Options], Statistics]
 
 CANDIDATES = 8  # Each center of k-means++ is the best of at least this many rows.
 
@@ -42,18 +46,18 @@ def _draw_rows(data: Data, seed: Seed, numbers: IntN, odds: FloatN, count: int) 
     return replace_rows(rows, speeds == 0, rows[:1])
 
 
-def draw_rows(data: Data, seed: Seed, count: int) -> Statistics:
+def draw_rows(data: Data, seed: Seed, options: Options) -> Statistics:
     """Clusters of one row each, drawn by their weights without replacement."""
-    rows = _draw_rows(data, seed, data.numbers(), data.weight, count)
-    weights = data.xp.full(count, 1 / (data.weight > 0).sum(dtype=data.dtype), data.dtype)
+    rows = _draw_rows(data, seed, data.numbers(), data.weight, options.n_components)
+    weights = data.xp.full(len(rows), 1 / (data.weight > 0).sum(dtype=data.dtype), data.dtype)
     zeros = 0 * weights
     return Statistics(
         weights=weights, sums=weights[:, None] * rows, objective=zeros[0], scatter=zeros
     )
 
 
-def random_rows(data: Data, seed: Seed, count: int) -> Statistics:
-    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, count))
+def random_rows(data: Data, seed: Seed, options: Options) -> Statistics:
+    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, options.n_components))
 
 
 class _Seeds(NamedTuple):
@@ -65,12 +69,12 @@ class _Seeds(NamedTuple):
 
 
 @scoped("kmeans++")
-def kmeans_plus_plus(data: Data, seed: Seed, count: int) -> Statistics:
+def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
     """Greedy k-means++ (Arthur and Vassilvitskii, 2007), as equal clusters about its centers.
 
     The first center is a random row, and often a poor one. So a last round replaces it.
     """
-    xp, numbers = data.xp, data.numbers()
+    xp, count, numbers = data.xp, options.n_components, data.numbers()
     n_candidates = min(max(CANDIDATES, 2 + int(math.log(count))), len(numbers))
 
     def add(state: _Seeds) -> _Seeds:
