@@ -102,7 +102,7 @@ def of_labels(v):
 
 def kmeans(v):
     fit = vmf.spherical_kmeans(KEY, rows_of(v), 2, init=CENTERS)
-    return fit.centers, fit.similarity, fit.predict(X), fit.nearest(X, 2)
+    return fit.centers, fit.similarity, fit.predict(X), fit.nearest(X, 2), described(fit.mixture)
 
 
 def packed(v):
@@ -198,6 +198,7 @@ def _mixture_cases():
         cases[f"{name} (single)"] = of_mixture(methodcaller(name, X), batched=False)
     cases |= {
         "predict": of_mixture(methodcaller("predict", CENTERS[0]), differentiable=False),
+        "nearest": Case(lambda v: mixture_of(v).nearest(X, 2), batched=False),
         "sample": Case(lambda v: mixture_of(v, np.array([0.5, 0.5])).sample(KEY, 3)),
         "components": of_mixture(lambda mixture: mixture.components.entropy()),
         "from_logits": Case(lambda v: Mixture.from_logits(v[..., :2], V(CENTERS, 2.0)).mean),
@@ -260,7 +261,12 @@ CASES = {
 WALKED_BY = {
     "fit_mixture": ["MixtureFit", "MixtureFit.aic", "MixtureFit.bic"],
     "Mixture.predict": ["MixtureFit.predict"],
-    "spherical_kmeans": ["KMeansFit", "KMeansFit.predict", "KMeansFit.nearest"],
+    "spherical_kmeans": [
+        "KMeansFit",
+        "KMeansFit.predict",
+        "KMeansFit.nearest",
+        "KMeansFit.mixture",
+    ],
     "online_step": ["OnlineState", "online_init"],
     "hessian": ["IdentityPlusRankOne"],
     "SufficientStatistics": ["SufficientStatistics.distribution"],

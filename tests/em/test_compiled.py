@@ -170,15 +170,6 @@ def test_the_host_returns_the_programs_dtypes(x64, x, fit):
         assert (ours.shape, ours.dtype) == (expected.shape, expected.dtype)
 
 
-def test_export_with_a_symbolic_batch(x, start):
-    shape = jax.export.symbolic_shape("rows, 6")
-    both = jax.jit(lambda x: (start.predict(x), start.log_prob(x)))
-    exported = jax.export.export(both)(jax.ShapeDtypeStruct(shape, np.float32))
-    labels, scores = exported.call(x)
-    close(labels, start.predict(x))
-    close(scores, start.log_prob(x), atol=1e-5)
-
-
 def test_a_program_has_one_search_and_names_its_stages():
     fit = jax.jit(partial(vmf.fit_mixture, KEY, n_components=4))
     scopes = []

@@ -143,7 +143,7 @@ def test_a_beginners_slips_are_named(x, start, tmp_path):
         (lambda: vmf.select_mixture(KEY, x, [2], tyed=True), TypeError, "select_mixture got.*tyed"),
         (lambda: fit(x, init=result), ValueError, r"pass its \.mixture"),
         (lambda: vmf.em_step(result, x), TypeError, r"Pass its \.mixture"),
-        (lambda: vmf.save(tmp_path / "m", result), TypeError, r"a fit's \.mixture"),
+        (lambda: vmf.save(tmp_path / "m", x), TypeError, "a Mixture or a fit"),
     ]:
         with pytest.raises(error, match=message):
             slip()

@@ -69,8 +69,10 @@ def test_an_accelerator_finds_the_hosts_fit(request, monkeypatch):
 
 def test_a_large_sample_stays_on_the_device(accelerator, moved, monkeypatch):
     monkeypatch.setattr(driven, "LARGE_SAMPLE", 0)
-    vmf.fit_mixture(KEY, jax.device_put(X), 3)
+    vmf.fit_mixture(KEY, jax.device_put(X), 3, assignment="hard")
     assert max(moved.down) <= len(X)
+    vmf.fit_mixture(KEY, jax.device_put(X), 3)
+    assert max(moved.down) <= 8 * 5100  # K-means++ fetches the distances to its eight candidates.
 
 
 def test_another_count_compiles_nothing(caplog):

@@ -481,7 +481,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         wide = common_dtype(self.dtype, np.float32)
         (x,) = floating(value, at_least=wide, beside=self._leaves)
         check_same_dim(name, vector_dim(name, x), self.dim)
-        if x.size > _FOLDED and is_traced(self) and not is_traced(value):
+        if not is_traced(value) and is_traced(self) and x.size > _FOLDED:
             x = optimization_barrier(x, x)
         return self._in_precision(x.dtype), x
 

@@ -22,7 +22,7 @@ from vmfjax._em.scores import Form, Scorer, best_with_score, row_losses
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import BoolK, Count, Flag, FloatK, FloatKD, FloatN, IntN
+from vmfjax._types import BoolK, Count, Flag, FloatK, FloatKD, FloatN, IntK, IntN
 
 # K-means after sweeps has its own share, and its own factor for each unit of effort.
 SWEPT_TOLERANCE = 1e-3
@@ -137,11 +137,13 @@ def _pick(block: Block, weight: FloatN, slots: IntN, like: FloatK) -> FloatKD:
     return block.segment_sum(namespace(slots).maximum(slots, 0), chosen, len(like))
 
 
-def top_rows(data: Data, values: FloatN, count: int) -> tuple[FloatK, FloatKD]:
-    """The `count` largest `values`, and their rows. A row of weight 0 comes as zeros."""
-    xp, (largest, index) = data.xp, top_k(values, count)
-    slots = set_at(xp.full(len(values), -1, np.int32), index, xp.arange(count, dtype=np.int32))
-    return largest, data.by_label().sum_blocks(_pick, largest, count, slots)
+def rows_at(data: Data, index: IntK) -> FloatKD:
+    """The rows at these places, which may repeat. A row of weight 0 comes as zeros."""
+    xp, count = data.xp, len(index)
+    slots = set_at(xp.full(len(data.weight), -1, np.int32), index, xp.arange(count, dtype=np.int32))
+    return data.by_label().sum_blocks(_pick, xp.zeros(count, data.dtype), count, slots)[
+        slots[index]
+    ]
 
 
 def refill(data: Data, centers: FloatKD, empty: BoolK) -> tuple[FloatKD, Flag]:
@@ -151,10 +153,10 @@ def refill(data: Data, centers: FloatKD, empty: BoolK) -> tuple[FloatKD, Flag]:
     """
     xp = data.xp
     _, distances = row_losses(data, Scorer.of_distances(centers, 2, xp.asarray(True)))
-    distances, rows = top_rows(data, distances, len(centers))
+    distances, index = top_k(distances, len(centers))
     turn = xp.maximum(xp.cumsum(empty) - 1, 0)
     moved = empty & (distances[turn] > finest_variance(data.rows))
-    return replace_rows(centers, moved, rows[turn]), xp.any(moved)
+    return replace_rows(centers, moved, rows_at(data, index[turn])), xp.any(moved)
 
 
 def _e_step_with_labels(data: Data, scorer: Scorer) -> tuple[Statistics, IntN]:

@@ -45,6 +45,7 @@ class Options:
     method: FitMethod = field(default="table", metadata=_STATIC)
     start: str = field(default="anneal", metadata=_STATIC)  # Or a given start's kind.
     effort: float = field(default=1.0, metadata=_STATIC)
+    init_size: int | None = field(default=None, metadata=_STATIC)
     n_init: int = field(default=1, metadata=_STATIC)
     max_iter: int = field(default=100, metadata=_STATIC)
     progress: bool = field(default=False, metadata=_STATIC)
@@ -120,6 +121,7 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
             f"max_iter must be at most {MOST_ITERATIONS:,}, because the history of a fit has that "
             f"length; got {max_iter:,}. A fit that converges stops long before."
         )
+    unbounded = given.init_size is None
     return replace(
         given,
         max_concentration=_number(given.max_concentration),
@@ -129,6 +131,7 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
         hard=assignment == "hard",
         tied=bool(given.tied),
         effort=float(given.effort),
+        init_size=None if unbounded else check_integer("init_size", given.init_size, count),
         n_init=check_integer("n_init", given.n_init, 1),
         max_iter=max_iter,
         progress=bool(given.progress),

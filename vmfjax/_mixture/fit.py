@@ -169,6 +169,7 @@ def fit_mixture(
     concentration: ArrayLike | None = None,
     min_weight: float = 0.0,
     progress: bool = False,
+    init_size: int | None = None,
 ) -> MixtureFit:
     """Fit a mixture of von Mises-Fisher distributions by EM.
 
@@ -209,6 +210,8 @@ def fit_mixture(
         min_weight: A component lighter than this share is dropped. Like one that empties, it
             stays in place with weight 0; see `Mixture.prune`.
         progress: Whether to show a progress bar.
+        init_size: The most rows that the start may hold in memory; at least K. By default a large K
+            takes 128 to 256 rows for each component. A smaller sample gives a worse start.
 
     Raises:
         ValueError: For bad input, naming the cause and the first bad row. Traced input cannot
@@ -241,6 +244,7 @@ def fit_mixture(
         max_iter=max_iter,
         tol=tol,
         progress=progress,
+        init_size=init_size,
     )
     given = read(x, sample_weight, options.n_components, key, init, options, fitting=True)
     fit = fit_input(key, given, init, options)

@@ -8,94 +8,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from vmfjax._backend import namespace, on_host
-from vmfjax._backend.arrays import top_k, transposed
+from vmfjax._backend import namespace
 from vmfjax._checks import check_integer
-from vmfjax._em.assignment import argmax_and_max
-from vmfjax._em.distances import Centers, tight_variance
+from vmfjax._distribution.concentration import capped_dpsi
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.parameters import scorer_of
-from vmfjax._em.scores import Scorer, all_scores, best_with_score, labels_of
+from vmfjax._em.scores import labels_of
 from vmfjax._em.solve import solve
+from vmfjax._leaves import computed
+from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import prepared
-from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.model import Mixture, assemble
 from vmfjax._mixture.precision import warn_of_blur
-from vmfjax._mixture.scoring import for_each_row
-from vmfjax._mixture.validity import nan_for_bad_input, nan_for_bad_rows
-from vmfjax._rows.base import Block
+from vmfjax._mixture.serving import nearest_to, prepared_for
+from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
-from vmfjax._types import FloatDK, FloatKD, FloatN, FloatNK, IntN, Scalar
-
-
-def _largest(scores: FloatNK, n: int) -> tuple[IntN, FloatN]:
-    """The indices and the values of the `n` largest in each row, in falling order."""
-    if n == 1:
-        index, values = argmax_and_max(scores)
-        return index[:, None].astype(np.int32), values[:, None]
-    values, index = top_k(scores, n)
-    return index.astype(np.int32), values
-
-
-def _nearest_by_product(x: Block, shared: tuple[FloatDK, Array]) -> tuple[Any, ...]:
-    """Also whether rounding may have chosen, since two centers are very close to the row."""
-    columns, like = shared
-    xp, cosines = namespace(columns), x.matmul(columns)
-    index, values = _largest(cosines, len(like))
-    close = 1 - tight_variance(cosines.dtype) / 2
-    if on_host(values) and not (values > close).any():
-        return index, values, np.zeros(len(index), bool)
-    return index, values, xp.count_nonzero(cosines > close, axis=1) > 1
-
-
-def _nearest_by_distance(x: Block, shared: tuple[Centers, Array]) -> tuple[IntN, FloatN]:
-    centers, like = shared
-    index, values = _largest(-centers.locate(x).distances, len(like))
-    return index, 1 + values / 2
-
-
-@nan_for_bad_rows
-def nearest_centers(data: Data, model: tuple[FloatKD, Array]) -> tuple[IntN, FloatN]:
-    """For each row, its n nearest centers and their cosines. `model[1]` has the length n."""
-    centers, like = model
-    centers = centers.astype(np.promote_types(data.dtype, centers.dtype), copy=False)
-    columns = transposed(centers) if data.rows.kind.sparse else centers.T
-    index, cosines, blurred = data.map_blocks(_nearest_by_product, (columns, like), len(centers))
-    if not data.rows.supports_centering:
-        return index, cosines
-
-    def exact() -> tuple[IntN, FloatN]:
-        points = Centers.of(data, centers)
-        return data.map_blocks(_nearest_by_distance, (points, like), points.width)
-
-    return data.if_needed(blurred.any(), exact, lambda: (index, cosines))
-
-
-def nearest(data: Data, centers: FloatKD) -> IntN:
-    """The nearest center of each row."""
-    return nearest_centers(data, (centers, np.zeros(1, np.int32)))[0][:, 0]
-
-
-def squared_distances(data: Data, centers: FloatKD, least: bool = False) -> FloatNK | FloatN:
-    """From each row to each center, or the `least`; accurate relative to their size."""
-    centers = centers.astype(np.promote_types(data.dtype, centers.dtype))
-
-    def measure(tight: bool) -> FloatNK | FloatN:
-        scorer = Scorer.of_distances(centers, 2, data.xp.asarray(tight))
-        scores = (
-            scorer.map_blocks(data, best_with_score)[1]
-            if least
-            else scorer.map_blocks(data, all_scores)
-        )
-        return data.xp.maximum(-scores, 0)
-
-    rough = measure(False)
-    blurred = (rough.min() < tight_variance(rough.dtype)) & data.rows.supports_centering
-    return data.if_needed(blurred, lambda: measure(True), lambda: rough)
-
-
-def least_squared_distance(data: Data, centers: FloatKD) -> FloatN:
-    return squared_distances(data, centers, least=True)
+from vmfjax._types import Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -121,7 +50,7 @@ class KMeansFit:
 
     def predict(self, x: Any) -> Array:
         """The index of the nearest center for each row of `x`, as an array of shape (N,)."""
-        return for_each_row(nearest, self.centers, self._shape(), x)
+        return self._nearest(x, None)
 
     def nearest(self, x: Any, n: int = 1) -> tuple[Array, Array]:
         """The `n` nearest centers of each row, best first. No N × K array is formed.
@@ -134,17 +63,33 @@ class KMeansFit:
             `(indices, cosines)`, each of shape (N, n). A traced row that has no direction gets −1
             and NaN.
         """
-        shape = self._shape()
-        if (n := check_integer("n", n, 1)) > shape[0]:
-            raise ValueError(f"n must be at most the number of centers, {shape[0]}; got {n}.")
-        return for_each_row(nearest_centers, (self.centers, np.zeros(n, np.int32)), shape, x)
+        return self._nearest(x, check_integer("n", n, 1))
 
-    def _shape(self) -> tuple[int, ...]:
+    @property
+    def mixture(self) -> Mixture:
+        """These centers with equal weights and one κ. It predicts as this fit does.
+
+        Its κ is the one that suits `similarity`, as far as rounding leaves that different from 1.
+        """
+        return computed(_as_mixture, self.centers, self.similarity)
+
+    def _centers(self) -> Array:
         if self.centers.ndim != 2:
             raise ValueError(
                 f"These centers are a batch, of shape {self.centers.shape}. Use jax.vmap."
             )
-        return self.centers.shape
+        return self.centers
+
+    def _nearest(self, x: Any, n: int | None) -> Any:
+        return nearest_to(prepared_for(self, self._centers), self._centers, x, n)
+
+
+def _as_mixture(centers: Any, r: Any) -> Mixture:
+    xp, (count, dim), valid = namespace(centers), centers.shape[-2:], ~namespace(r).isnan(r)
+    r, cap = stand_in(valid, r, 0.5), (dim - 1) / np.finfo(centers.dtype).eps
+    kappa = nan_unless(valid, capped_dpsi(xp.maximum(r, 0), (1 - r) * (1 + r), dim, cap))
+    kappa = xp.broadcast_to(kappa[..., None], centers.shape[:-1])
+    return assemble(xp.full_like(kappa, 1 / count), centers, kappa)
 
 
 @nan_for_bad_input
@@ -181,6 +126,7 @@ def spherical_kmeans(
     tol: float | None = None,
     sample_weight: ArrayLike | None = None,
     progress: bool = False,
+    init_size: int | None = None,
 ) -> KMeansFit:
     """Find K unit centers that maximize the mean cosine between each row and the nearest.
 
@@ -207,7 +153,13 @@ def spherical_kmeans(
         clustering".
     """
     options = kmeans_options(
-        n_clusters, effort=effort, n_init=n_init, max_iter=max_iter, tol=tol, progress=progress
+        n_clusters,
+        effort=effort,
+        n_init=n_init,
+        max_iter=max_iter,
+        tol=tol,
+        progress=progress,
+        init_size=init_size,
     )
     given = read(x, sample_weight, options.n_components, key, init, options, fitting=True)
     fit, distance = fit_input(key, given, init, options)

@@ -1,10 +1,11 @@
 """A mixture, and the sufficient statistics of rows. The steps of EM turn each into the other.
 
-Their kernels are in `scoring` and `summing`, and those for a batch of mixtures are in `batch`.
+Their kernels are in `scoring`, `nearest` and `summing`, and in `batch` for several mixtures.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -17,15 +18,16 @@ from vmfjax import _checks
 from vmfjax._arrays import as_array, common_dtype, floating
 from vmfjax._backend import is_traced, namespace, standard_rules
 from vmfjax._backend.placement import place_beside, to_device, to_host
-from vmfjax._checks import as_shape
+from vmfjax._checks import as_shape, check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher
+from vmfjax._em import scores
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.parameters import Params, tilt_of
 from vmfjax._em.statistics import Statistics
 from vmfjax._leaves import Unconstrained, are_arrays, computed, note_reading, wrapper_for
-from vmfjax._mixture import batch, scoring, summing
+from vmfjax._mixture import batch, scoring, serving, summing
 from vmfjax._mixture.precision import warn_of_cap_in_statistics
 from vmfjax._mixture.weights import (
     Weights,
@@ -36,6 +38,8 @@ from vmfjax._mixture.weights import (
     of_leaves,
 )
 from vmfjax._types import FloatK, FloatKD
+
+Kernel = Callable[..., Any]
 
 # While `equinox.tree_at` replaces the weights, this stands for the logits that will follow them.
 _FROM_WEIGHTS = object()
@@ -221,7 +225,7 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             One value for each row.
         """
-        return self._evaluate(scoring.log_prob, batch.log_prob, x)
+        return self._evaluate(scoring.block_log_prob, scoring.log_prob, batch.log_prob, x)
 
     def responsibilities(self, x: Any) -> Array:
         """The posterior probability of each component for each row, w_k p_k(x) / p(x).
@@ -234,7 +238,9 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             K values for each row, which sum to 1.
         """
-        return self._evaluate(scoring.responsibilities, batch.responsibilities, x)
+        return self._evaluate(
+            scores.responsibilities, scoring.responsibilities, batch.responsibilities, x
+        )
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row.
@@ -247,7 +253,24 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             An integer for each row. A traced row that has no direction gets −1.
         """
-        return self._evaluate(scoring.predict, batch.predict, x)
+        if (prepared := self._prepared()) is not None and prepared.is_kmeans:
+            return serving.nearest_to(prepared, self._centers, x, None)
+        return self._evaluate(scoring.block_predict, scoring.predict, batch.predict, x)
+
+    def nearest(self, x: Any, n: int = 1) -> tuple[Array, Array]:
+        """The `n` components whose directions are nearest to each row, best first.
+
+        Weights and concentrations play no part. No N × K array is formed.
+
+        Args:
+            x: N rows of length D, of any kind that `fit_mixture` takes.
+            n: How many to find; a static integer from 1 to K.
+
+        Returns:
+            `(indices, cosines)`, each of shape (N, n). A traced row that has no direction gets −1
+            and NaN.
+        """
+        return serving.nearest_to(self._prepared(), self._centers, x, check_integer("n", n, 1))
 
     def statistics(self, x: Any, sample_weight: ArrayLike | None = None) -> "SufficientStatistics":
         """The E-step: each component's count Σ γ and sum Σ γ x, with γ its responsibilities.
@@ -264,9 +287,19 @@ class Mixture(Unconstrained[Weights]):
         sums = summing.of_posterior(x, constrained(self), sample_weight)
         return SufficientStatistics.tree_unflatten(None, sums)
 
-    def _evaluate(self, single: Callable[..., Any], several: Callable[..., Any], x: Any) -> Array:
+    def _centers(self) -> Array:
+        check_single(self)
+        return self.mean_directions
+
+    def _prepared(self) -> serving.Prepared | None:
+        return None if self.batch_shape else serving.prepared_for(self, partial(constrained, self))
+
+    def _evaluate(self, few: Kernel, single: Kernel, several: Kernel, x: Any) -> Array:
+        """By one of three kernels: for a few rows, for any rows, or for a batch of mixtures."""
+        if (values := serving.few_scores(self._prepared(), few, x)) is not None:
+            return values
         if not self.batch_shape:
-            return scoring.for_each_row(single, constrained(self), (self.n_components, self.dim), x)
+            return serving.for_each_row(single, constrained(self), (self.n_components, self.dim), x)
         q, points = self.components._with_points(batch.checked_points(x, self.batch_shape))
         return several(self._constrained, q, points)
 

@@ -1,25 +1,21 @@
 """A single mixture's values for each row, by the E-step's kernels."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from vmfjax import _checks
 from vmfjax._backend import is_traced, namespace
-from vmfjax._checks import check_same_dim, vector_dim
 from vmfjax._distribution.formulas import tilt_energy
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._em import scores
 from vmfjax._em.parameters import Params
-from vmfjax._em.scores import ByProduct, Scorer
+from vmfjax._em.scores import ByProduct, Form, Scorer
 from vmfjax._mixture.validity import nan_for_bad_rows
 from vmfjax._mixture.weights import Weights
 from vmfjax._radial.negative_entropy import log_area
+from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._rows.reading import read
 from vmfjax._types import FloatK, FloatKD, FloatN, FloatNK, IntN
 
 
@@ -28,24 +24,6 @@ class Constrained(NamedTuple):
 
     weights: Weights
     components: Parameters
-
-
-def for_each_row(
-    algorithm: Callable[..., Any], model: Any, shape: Any, x: Any, deliver: bool = True
-) -> Any:
-    """`algorithm(data, model)` for a model of (K, D) `shape`. Dense `x` may have leading axes."""
-    leading = None
-    if isinstance(x, Array | np.ndarray | list | tuple):
-        x = _checks.as_numbers("x", x)
-        dim = vector_dim("x", x)
-        if x.ndim != 2:
-            leading, x = x.shape[:-1], x.reshape(-1, dim)
-    given = read(x, None, shape[0], model)
-    check_same_dim("x", given.rows.shape[1], shape[1])
-    values = jax.tree.map(given.rows.placement.unstore, given.run(algorithm, model))
-    if leading is not None:
-        values = jax.tree.map(lambda a: a.reshape(leading + a.shape[1:]), values)
-    return given.deliver(values) if deliver else values
 
 
 def parameters(mixture: Constrained, dtype: Any) -> tuple[FloatK, FloatKD, FloatK]:
@@ -71,20 +49,31 @@ def scorer(
     return params.scorer(log)._replace(tilt=tilt, factors=factors)
 
 
-def _scorer_for(data: Data, mixture: Constrained, hard: bool = False) -> Scorer:
+def scorer_for(data: Data, mixture: Constrained, hard: bool = False) -> Scorer:
     return scorer(mixture, np.promote_types(data.dtype, mixture.weights.plain.dtype), hard)
 
 
 @nan_for_bad_rows
 def log_prob(data: Data, mixture: Constrained) -> FloatN:
-    return _scorer_for(data, mixture).map_blocks(data, scores.log_density) - log_area(data.dim)
+    return scorer_for(data, mixture).map_blocks(data, scores.log_density) - log_area(data.dim)
 
 
 @nan_for_bad_rows
 def responsibilities(data: Data, mixture: Constrained) -> FloatNK:
-    return _scorer_for(data, mixture).map_blocks(data, scores.responsibilities)
+    return scorer_for(data, mixture).map_blocks(data, scores.responsibilities)
 
 
 @nan_for_bad_rows
 def predict(data: Data, mixture: Constrained) -> IntN:
-    return scores.labels_of(data, _scorer_for(data, mixture, hard=True))
+    return scores.labels_of(data, scorer_for(data, mixture, hard=True))
+
+
+# The same for one block of rows on the host
+
+
+def block_log_prob(block: Block, form: Form) -> FloatN:
+    return scores.log_density(block, form) - log_area(block.dense().shape[1])
+
+
+def block_predict(block: Block, form: Form) -> IntN:
+    return scores.best_with_score(block, form)[0].astype(np.int32)

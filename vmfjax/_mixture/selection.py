@@ -49,6 +49,8 @@ def select_mixture(
 ) -> Selection:
     """Fit each K in `candidates`, and keep the fit with the lowest score.
 
+    A K above the number of rows is left out, with a warning.
+
     The rows are read once, and the choice is made outside `jit`. A component that has collapsed
     onto three rows or fewer, or onto identical ones, is scored as no tighter than the others.
 
@@ -72,7 +74,13 @@ def select_mixture(
     if unknown := options.keys() - fit_mixture.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"select_mixture got {sorted(unknown)}, not among fit_mixture's options.")
     variants = [checked_options(count, **options) for count in counts]
-    given = read(x, sample_weight, counts[-1], key, init, variants, fitting=True)
+    given = read(x, sample_weight, counts[-1], key, init, variants, fitting=True, least=counts[0])
+    if impossible := [count for count in counts if count > given.n_weighted]:
+        warnings.warn(
+            f"Only {given.n_weighted} rows have weight, so K = {impossible} was not tried.",
+            stacklevel=2,
+        )
+        variants = variants[: -len(impossible)]
     scores, evidence = {}, {}
     for i, variant in enumerate(variants, 1):
         fit = fit_input(key, given, init, variant)
@@ -84,7 +92,7 @@ def select_mixture(
         if variant.n_components == _lowest(scores):
             best = fit, variant
         if progress:
-            progress_bar.report("candidates", len(counts), i, i == len(counts))
+            progress_bar.report("candidates", len(variants), i, i == len(variants))
     chosen, better = _lowest(scores), _lowest(evidence)
     n_rows, dim = float(numbers.total_weight), given.rows.shape[1]
     if better > chosen and n_rows < better * dim:

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 from vmfjax._backend.placement import to_device, to_host
+from vmfjax._mixture.fit import MixtureFit
+from vmfjax._mixture.kmeans import KMeansFit
 from vmfjax._mixture.model import Mixture, assemble, check_single
 from vmfjax._mixture.weights import Weights
 
@@ -46,17 +48,16 @@ def _flaw(
     return None
 
 
-def save(path: str | os.PathLike[str], mixture: Mixture) -> None:
+def save(path: str | os.PathLike[str], mixture: Mixture | MixtureFit | KMeansFit) -> None:
     """Write `mixture` to exactly `path`, as a versioned .npz file with no pickle.
 
-    The write is atomic: a failure leaves any earlier file as it was. A file that is replaced
-    keeps its permissions.
+    Of a fit it writes the `mixture`, and not the labels or the history. The write is atomic: a
+    failure leaves any earlier file as it was. A file that is replaced keeps its permissions.
     """
+    if isinstance(mixture, MixtureFit | KMeansFit):
+        mixture = mixture.mixture
     if not isinstance(mixture, Mixture):
-        raise TypeError(
-            f"save(path, mixture) needs a Mixture, such as a fit's .mixture; "
-            f"got {type(mixture).__name__}."
-        )
+        raise TypeError(f"save(path, ...) needs a Mixture or a fit, got {type(mixture).__name__}.")
     check_single(mixture)
     arrays = {name: to_host(getattr(mixture, name)) for name in _FIELDS}
     log = to_host(mixture.log_weights)

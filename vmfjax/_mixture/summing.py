@@ -29,7 +29,7 @@ from vmfjax._mixture.scoring import Constrained, scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.base import Block, Rows
 from vmfjax._rows.data import Data, Input, RowSummary
-from vmfjax._rows.reading import as_matrix, read
+from vmfjax._rows.reading import as_matrix, read, with_a_row
 from vmfjax._types import Array, FloatK, FloatKD, FloatN, FloatNK, IntN
 
 _LONGEST_MEAN = 1.001  # Rounding can make the mean of identical rows a little longer than 1.
@@ -43,8 +43,9 @@ def _checked_weights(name: str, weights: Any, n_rows: int, most_axes: int) -> Ar
     weights = _checks.as_numbers(name, 1.0 if weights is None else weights)
     weights = weights if is_traced(weights) else to_host(weights)
     if weights.ndim == 0:
-        weights = namespace(weights).broadcast_to(weights, n_rows)
-    wrong_shape = len(weights) != n_rows or weights.ndim > most_axes or 0 in weights.shape
+        xp = namespace(weights) if isinstance(n_rows, int) else jnp  # It may be symbolic.
+        weights = xp.broadcast_to(weights, (n_rows,))
+    wrong_shape = weights.shape[0] != n_rows or weights.ndim > most_axes or 0 in weights.shape[1:]
     if wrong_shape or weights.dtype.kind in "cSUMm":
         shapes = f"({n_rows},)" + f" or ({n_rows}, K)" * (most_axes - 1)
         raise ValueError(
@@ -65,6 +66,9 @@ def _checked_weights(name: str, weights: Any, n_rows: int, most_axes: int) -> Ar
 
 def _matrix(x: Any) -> tuple[Any, int]:
     """The rows, and how many of them belong to this process."""
+    x, empty = with_a_row(x)
+    if empty:
+        return x, 0
     x = as_matrix(x)
     if not (isinstance(x, Rows) or is_traced(x) or getattr(x, "is_fully_addressable", True)):
         x = read(x, None, 1).rows
@@ -75,8 +79,14 @@ def _any_weight(weights: Array) -> Array:
     return weights != 0 if weights.ndim == 1 else (weights != 0).any(axis=1)
 
 
+def _with_an_entry(values: Array) -> Array:
+    """If there are no rows, zeros for the one that stands in for them."""
+    return values if values.shape[0] != 0 else np.zeros((1, *values.shape[1:]), values.dtype)
+
+
 def _read(x: Any, weights: Array, count: int, *others: Any) -> tuple[Input, Array]:
     """The rows with a weight of 1 each, and `weights` laid out as they are."""
+    weights = _with_an_entry(weights)
     present = _any_weight(weights)  # The other rows need no direction.
     given = read(
         x,
@@ -141,7 +151,9 @@ def of_labels(x: Any, labels: Any, count: int, sample_weight: Any) -> CountsAndS
     if is_traced(labels):
         weights = nan_unless((labels >= -1) & (labels < count), weights)
     given, weights = _read(x, weights, count, labels)
-    labels = given.rows.placement.store(xp.clip(labels, 0, count - 1).astype(np.int32))
+    labels = given.rows.placement.store(
+        _with_an_entry(xp.clip(labels, 0, count - 1).astype(np.int32))
+    )
     return _run(given, _of_labels, weights, labels, np.zeros(count, given.rows.dtype))
 
 

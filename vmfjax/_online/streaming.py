@@ -246,7 +246,8 @@ class StreamingEM:
         if first := self.state is None:
             self._refit(self._sample(self.total_weight), start)
         self.state, self._sums, self._origins, self._form = self.current(x), [], None, None
-        self._capacity = max(KEPT_ROWS, enough_rows(gathered([x[:1]]), self.n_components))
+        enough = max(KEPT_ROWS, enough_rows(gathered([x[:1]]), self.n_components))
+        self._capacity = min(enough, self.options.init_size or enough)
         self._kept.trim(self._capacity, self.total_weight / (self._old + self._new))
         self._unseen_share *= 1 - self._share()
         self._old, self._new, n_kept = self.total_weight, 0.0, len(self._kept)

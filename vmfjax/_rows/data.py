@@ -38,7 +38,7 @@ class Data:
     mass: Scalar  # The sum of `weight`.
     unit: Scalar  # The sample weight that 1 stands for; 0 or NaN for bad traced weights.
     row_share: Scalar  # The share of the weight that counts as one row. A sample inherits it.
-    size: int = field(metadata={"static": True})  # N; or a sample's intended size.
+    size: int = field(metadata={"static": True})  # N; or the size of a sample.
 
     @property
     def xp(self) -> Any:
@@ -72,14 +72,14 @@ class Data:
         """See `Rows.by_label`."""
         return replace(self, rows=self.rows.by_label())
 
-    def take(self, weight: FloatN, size: int, most: int, width: int) -> "Data":
-        """The sample with these weights, of which about `size` are positive. See `Rows.take`."""
-        rows, weight = self.rows.take(weight, min(most, len(weight)), width)
+    def take(self, weight: FloatN, size: int, width: int) -> "Data":
+        """The sample with these weights, of which at most `size` are positive. See `Rows.take`."""
+        rows, weight = self.rows.take(weight, min(size, len(weight)), width)
         return replace(self, rows=rows, weight=weight, mass=weight.sum(), size=size)
 
     def take_with_index(self, weight: FloatN, most: int, width: int) -> tuple["Data", IntN]:
         """`take`, and where each of its rows came from. Padding has the index N."""
-        sample, n_rows = self.take(weight, most, most, width), len(weight)
+        sample, n_rows = self.take(weight, most, width), len(weight)
         if not self.rows.gathers:
             return sample, self.xp.where(weight > 0, np.arange(n_rows, dtype=np.int32), n_rows)
         if self.xp is not np:
@@ -89,7 +89,7 @@ class Data:
 
     def in_memory(self, width: int) -> "Data":
         """These rows, fetched into memory if they come from a stream or a device."""
-        return self.take(self.weight, self.size, self.size, width) if self.rows.remote else self
+        return self.take(self.weight, self.size, width) if self.rows.remote else self
 
     # Processes may round differently, but they must take the same passes. So in these two, the
     # first process decides for all.
@@ -116,6 +116,7 @@ class Input:
     weight: FloatN | None
     unit: Scalar | float
     home: Sharding | None  # Where results belong.
+    n_weighted: int = 0  # The rows that may have weight. Only `read` counts them.
 
     def run(self, algorithm: Callable[..., T], *args: Any) -> T:
         """Call `algorithm(data, *args)`: in NumPy for eager rows, or else as a compiled program."""

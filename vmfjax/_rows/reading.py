@@ -89,11 +89,13 @@ def read(
     count: int,
     *others: Any,
     fitting: bool = False,
+    least: int | None = None,
     may_be_empty: bool = False,
 ) -> Input:
     """Checked rows and weights, for a model of `count` components.
 
-    When `fitting`, there must be that many rows. Unless `may_be_empty`, some row must have weight.
+    When `fitting`, there must be that many rows with weight, or `least` if that is given. Unless
+    `may_be_empty`, there must be one.
 
     If they or any of `others` are traced, algorithms on them are compiled whole. So are those on
     concrete rows that stay on a device, except that Python drives a fit.
@@ -121,5 +123,13 @@ def read(
             unit = max(unit, float(np.finfo(rows.dtype).tiny))
         weight = rows.placement.store(weight)
     if fitting:
-        checks.check_count(count, rows.shape, n_weighted)
-    return Input(rows, weight, unit, home)
+        checks.check_count(min(count, max(n_weighted, least or count)), rows.shape, n_weighted)
+    return Input(rows, weight, unit, home, n_weighted)
+
+
+def with_a_row(x: Any) -> tuple[Any, bool]:
+    """`x`, and False; or for a matrix with no rows, one row that stands in for them, and True."""
+    shape: Any = getattr(x, "shape", ())
+    if len(shape) != 2 or not isinstance(shape[0], int) or shape[0]:
+        return x, False
+    return np.ones((1, shape[1]), getattr(x, "dtype", float)), True

@@ -92,7 +92,13 @@ class StreamedRows(Rows):
 
     def take(self, weight: np.ndarray, most: int, width: int) -> tuple[Rows, np.ndarray]:
         samples: Any = (rows.take(weight[at], most, width)[0] for at, rows in self._pass(None))
-        return host.gathered([sample.whole.x for sample in samples]), weight[weight > 0]
+        parts, kept = (sample.whole.x for sample in samples), weight[weight > 0]
+        if self.kind.sparse:
+            return host.gathered(list(parts)), kept
+        x, end = np.empty((len(kept), self.shape[1]), self.dtype), 0
+        for part in parts:  # Joining a list of them would hold the sample twice.
+            x[end : (end := end + len(part))] = part
+        return host.gathered([x]), kept
 
 
 def _holds_rows(source: Any) -> bool:

@@ -62,7 +62,8 @@ def absolute_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
 class Estimator(base.BaseEstimator):
     init: Any
     random_state: Any
-    effort: float = 1.0  # For estimators pickled before there was one.
+    effort: float = 1.0  # These two are for estimators that were pickled without them.
+    init_size: int | None = None
     n_init: int | str
     max_iter: int
     tol: float | None
@@ -120,7 +121,7 @@ class Estimator(base.BaseEstimator):
         if isinstance(n_init, str) and n_init == "auto":  # As `KMeans` reads it.
             random = callable(self.init) or (isinstance(self.init, str) and self.init == "random")
             n_init = 10 if random else 1
-        names = "effort", "max_iter", "tol"
+        names = "effort", "init_size", "max_iter", "tol"
         options = {name: getattr(self, name) for name in names}
         return options | {"n_init": n_init, "progress": self.verbose > 0}
 

@@ -9,7 +9,7 @@ from sklearn import base
 from vmfjax._arrays import normalize
 from vmfjax._backend.placement import to_host
 from vmfjax._em.options import Options
-from vmfjax._mixture import kmeans, model, precision, scoring
+from vmfjax._mixture import kmeans, model, nearest, precision, serving
 from vmfjax._online.streaming import StreamingEM
 from vmfjax._rows.data import Input
 from vmfjax._rows.reading import read
@@ -66,6 +66,7 @@ class SphericalKMeans(
         decay: float = 1.0,
         random_state: Any = None,
         verbose: int = 0,
+        init_size: int | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -76,6 +77,7 @@ class SphericalKMeans(
         self.decay = decay
         self.random_state = random_state
         self.verbose = verbose
+        self.init_size = init_size
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -123,30 +125,30 @@ class SphericalKMeans(
         self.cluster_centers_ = centers = np.array(mixture.mean_directions)
         self._sizes = np.array(mixture.weights)
         self._heaviest, self._n_features_out = self._sizes.argmax(), len(centers)
-        self.labels_ = mended(given.run(kmeans.nearest, centers), blank, self._heaviest)
-        self.inertia_ = float(given.run(kmeans.least_squared_distance, centers) @ weight)
+        self.labels_ = mended(given.run(nearest.nearest, centers), blank, self._heaviest)
+        self.inertia_ = float(given.run(nearest.least_squared_distance, centers) @ weight)
         if learner.last_fit is not None:
             self.n_iter_ = int(learner.last_fit)
 
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
         def f(x: Any) -> Any:
             centers = self.cluster_centers_
-            return scoring.for_each_row(algorithm, centers, centers.shape, x, deliver=False)
+            return serving.for_each_row(algorithm, centers, centers.shape, x, deliver=False)
 
         return self._apply(f, X, empty)
 
     def predict(self, X: Any) -> np.ndarray:
         """The nearest center of each row."""
-        return self._evaluate(kmeans.nearest, X, lambda: self._heaviest)
+        return self._evaluate(nearest.nearest, X, lambda: self._heaviest)
 
     def transform(self, X: Any) -> np.ndarray:
         """The Euclidean distance from each unit row to each center."""
         squares = self._evaluate(
-            kmeans.squared_distances, X, lambda: np.full(len(self.cluster_centers_), 2.0)
+            nearest.squared_distances, X, lambda: np.full(len(self.cluster_centers_), 2.0)
         )
         return np.sqrt(squares)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of `X`."""
-        distances = self._evaluate(kmeans.least_squared_distance, X, lambda: 2.0)
+        distances = self._evaluate(nearest.least_squared_distance, X, lambda: 2.0)
         return -float(distances @ absolute_weights(sample_weight, len(distances)))

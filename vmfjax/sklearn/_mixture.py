@@ -13,7 +13,7 @@ from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.parameters import Params, at_cap
-from vmfjax._mixture import fit, model, precision, scoring
+from vmfjax._mixture import fit, model, precision, scoring, serving
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
@@ -84,6 +84,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         random_state: Any = None,
         warm_start: bool = False,
         verbose: int = 0,
+        init_size: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.assignment = assignment
@@ -102,6 +103,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         self.random_state = random_state
         self.warm_start = warm_start
         self.verbose = verbose
+        self.init_size = init_size
 
     def _parameters(self) -> list[np.ndarray]:
         return [self.weights_, self.mean_directions_, self.concentrations_]
@@ -179,7 +181,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
         def f(x: Any) -> Any:
             mixture, shape = model.constrained(self._fitted_mixture()), self.mean_directions_.shape
-            return scoring.for_each_row(algorithm, mixture, shape, x, deliver=False)
+            return serving.for_each_row(algorithm, mixture, shape, x, deliver=False)
 
         return self._apply(f, X, empty)
 

@@ -125,12 +125,20 @@ class OnlineEstimator(Estimator):
         return self.init
 
     def _catch_up(self) -> None:
-        if self._learner is not None and (batch := self._last_batch) is not None:
-            self._last_batch = None
-            with precision_of(x := batch[0]):
-                mixture = self._learner.current(x).mixture
-                self._show(self._learner, mixture, Input(gathered([x]), None, 1, None), *batch[1:])
-            self._shown = [np.array(a) for a in self._parameters()]
+        """Compute the attributes on a copy, and then set them all at once.
+
+        So other threads see all of them or none, and an interrupt leaves the work still to do.
+        """
+        if self._learner is None or (batch := self._last_batch) is None:
+            return
+        twin, before = object.__new__(type(self)), dict(self._stored())
+        twin._stored().update(before, _last_batch=None)
+        with precision_of(x := batch[0]):
+            mixture = self._learner.current(x).mixture
+            twin._show(self._learner, mixture, Input(gathered([x]), None, 1, None), *batch[1:])
+        twin._shown = [np.array(a) for a in twin._parameters()]
+        changed = {n: v for n, v in twin._stored().items() if n not in before or v is not before[n]}
+        self._stored().update(changed)
 
     def __getattr__(self, name: str) -> Any:
         if name in self._CHANGING:

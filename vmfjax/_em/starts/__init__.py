@@ -125,18 +125,19 @@ class _Search(NamedTuple):
 def _search(data: Data, seed: Seed, options: Options) -> Statistics:
     """Search all rows if they are few. If not, a plain sample, and then the rows that fit worst."""
     xp, (first, second), ways = data.xp, sampling.sizes(data, options), _beginnings(data, options)
-    if data.size <= 2 * first:
+    if first == data.size:
         data = data.in_memory(options.n_components)
         starts = [begin(data, seed, options) for begin in ways]
         return _improve(data, seed, starts, xp.asarray(True), options)[1]
 
     def step(state: _Search) -> _Search:
         def for_second() -> FloatN:
-            return sampling.importance_chances(data, second, scorer_of(data, state.params, options))
+            return sampling.importance_shares(data, second, scorer_of(data, state.params, options))
 
-        fresh, chances = state.n_samples == 0, sampling.plain_chances(data, first)
-        chances = data.if_needed(~fresh, for_second, lambda: chances) if second else chances
-        sample = sampling.draw(data, fork(seed, state.n_samples + 1), chances, options)
+        fresh, shares = state.n_samples == 0, sampling.plain_shares(data)
+        shares = data.if_needed(~fresh, for_second, lambda: shares) if second else shares
+        size = xp.where(fresh, first, second)
+        sample = sampling.draw(data, fork(seed, state.n_samples + 1), shares, size, options)
         counted = replace(sample, row_share=xp.asarray(1 / first, data.dtype))
         starts = data.if_needed(
             fresh | (options.start == "kmeans++"),
@@ -160,7 +161,7 @@ def _in_order(data: Data, stats: Statistics) -> Statistics:
 
 def is_a_partition_of_all_rows(data: Data, options: Options) -> bool:
     """Whether the start ends as a step of k-means does, with all rows assigned and an objective."""
-    whole = data.size <= 2 * sampling.sizes(data, options)[0]
+    whole = sampling.sizes(data, options)[0] == data.size
     return options.kmeans and options.max_iter > 0 and whole and options.uses_sweeps(data.dim)
 
 

@@ -119,7 +119,7 @@ def bisect(
         return _Cut(step=state.step + 1, axes=axes, thresholds=thresholds, first=first, last=halves)
 
     axes, zeros = centered(seed, (count, data.dim), data.dtype), xp.zeros((2, count), data.dtype)
-    blank = Sums(zeros, xp.zeros((2, count, data.dim), data.dtype), zeros, zeros[0, 0])
+    blank = Sums(zeros, xp.broadcast_to(zeros[..., None], (2, count, data.dim)), zeros, zeros[0, 0])
     state = _Cut(
         step=xp.asarray(0, np.int32), axes=axes, thresholds=zeros[0], first=blank, last=blank
     )

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from vmfjax._backend import scoped
-from vmfjax._backend.arrays import matmul, replace_rows, set_at
+from vmfjax._backend.arrays import matmul, set_at, top_k
 from vmfjax._backend.control import select
 from vmfjax._em.centered import of_labels
 from vmfjax._em.distances import finest_variance, tight_variance
 from vmfjax._em.em import e_step
-from vmfjax._em.kmeans import top_rows
+from vmfjax._em.kmeans import rows_at
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, all_scores
 from vmfjax._em.starts.randomness import derive, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
-from vmfjax._types import Count, Flag, FloatKD, FloatN, IntN, Seed
+from vmfjax._types import Count, Flag, FloatKD, FloatN, Seed
 
 Beginning = Callable[[Data, Seed, Options], Statistics]
 
@@ -40,15 +40,24 @@ def around(data: Data, centers: FloatKD) -> Statistics:
     return stats._replace(scatter=stats.weights * stats.scatter.sum())
 
 
-def _draw_rows(data: Data, seed: Seed, numbers: IntN, odds: FloatN, count: int) -> FloatKD:
-    """Rows by their odds, without replacement. If they run out, the first is repeated."""
-    speeds, rows = top_rows(data, odds / -data.xp.log(uniform(seed, numbers, data.dtype)), count)
-    return replace_rows(rows, speeds == 0, rows[:1])
+def _distinct_rows(data: Data, seed: Seed, count: int) -> FloatKD:
+    """Rows by their weights, without replacement. If they run out, the first is repeated."""
+    waits = -data.xp.log(uniform(seed, data.numbers(), data.dtype))
+    speeds, index = top_k(data.weight / waits, count)
+    return rows_at(data, data.xp.where(speeds > 0, index, index[0]))
+
+
+def _candidates(data: Data, seed: Seed, odds: FloatN, count: int) -> FloatKD:
+    """Rows by their odds, with replacement. So a weight draws exactly as repeats of its row do."""
+    xp, totals = data.xp, data.xp.cumsum(odds)
+    # The margin keeps rounding from putting a target beyond the last row that has odds.
+    targets = uniform(seed, xp.arange(count, dtype=np.int32), data.dtype) * (0.99999 * totals[-1])
+    return rows_at(data, ((totals >= targets[:, None]) & (odds > 0)).argmax(axis=1))
 
 
 def draw_rows(data: Data, seed: Seed, options: Options) -> Statistics:
     """Clusters of one row each, drawn by their weights without replacement."""
-    rows = _draw_rows(data, seed, data.numbers(), data.weight, options.n_components)
+    rows = _distinct_rows(data, seed, options.n_components)
     weights = data.xp.full(len(rows), 1 / (data.weight > 0).sum(dtype=data.dtype), data.dtype)
     zeros = 0 * weights
     return Statistics(
@@ -57,7 +66,7 @@ def draw_rows(data: Data, seed: Seed, options: Options) -> Statistics:
 
 
 def random_rows(data: Data, seed: Seed, options: Options) -> Statistics:
-    return around(data, _draw_rows(data, seed, data.numbers(), data.weight, options.n_components))
+    return around(data, _distinct_rows(data, seed, options.n_components))
 
 
 class _Seeds(NamedTuple):
@@ -74,14 +83,14 @@ def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
 
     The first center is a random row, and often a poor one. So a last round replaces it.
     """
-    xp, count, numbers = data.xp, options.n_components, data.numbers()
-    n_candidates = min(max(CANDIDATES, 2 + int(math.log(count))), len(numbers))
+    xp, count = data.xp, options.n_components
+    n_candidates = max(CANDIDATES, 2 + int(math.log(count)))
 
     def add(state: _Seeds) -> _Seeds:
         first = state.n_chosen == 0
         present = xp.where(state.n_chosen == count, state.to_later, state.distances)
         odds = data.weight * present
-        candidates = _draw_rows(data, fork(seed, state.n_chosen + 5), numbers, odds, n_candidates)
+        candidates = _candidates(data, fork(seed, state.n_chosen + 5), odds, n_candidates)
         distances = -Scorer.of_distances(candidates, 2, state.tight).map_blocks(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
         floor = xp.where(state.tight, finest_variance(data.rows), 16 * np.finfo(data.dtype).eps)

@@ -1,5 +1,6 @@
 """Rows in the host's memory. A few threads multiply their blocks, by BLAS and SciPy."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
@@ -143,8 +144,9 @@ def _dense_height(dim: int) -> int:
     return max(_BLOCK_ENTRIES // max(dim, 16), 256)
 
 
-def _add_in_double(a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda a, b: np.add(a, b, dtype=np.float64), a, b)
+def _add_in_double(total: Any, term: Any) -> Any:
+    """`total` + `term` in float64. It overwrites `total`, since these sums may be large."""
+    return jax.tree.map(lambda a, b: operator.iadd(np.asarray(a, np.float64), b), total, term)
 
 
 def add_up(terms: Iterable[Any], dtype: np.dtype) -> Any:
@@ -177,17 +179,19 @@ class HostRows(Rows):
 
     def _over_blocks(self, f: Callable[[Sequence[Any]], Any], width: int) -> list[Any]:
         (n_rows, dim), _, sparse = self.kind
-        most_threads = max(_THREAD_SUMS // (width * dim), 2)
+        most_threads, least_height = max(_THREAD_SUMS // (width * dim), 2), 1
         if self.sums_by_label:
             # Adding up the threads' sums can take longer than the pass itself.
             most_threads = 1 if width * dim > self.whole.x.size else most_threads
-            width = min(width, 8 if sparse else 64)
+            least_height, width = width, min(width, 8 if sparse else 64)
         # An entry of a sparse matrix takes about as long as eight of a dense one.
         work = (self.whole.x.size * (8 if sparse else 1) + 32 * n_rows) * max(width, 8)
         most_threads = min(max(work // _THREAD_WORK, 1), most_threads)
         # SciPy adds a block's rows one after another, so a tall block would lose digits.
         tallest = 4 * summed_at_once(dim) if sparse else _dense_height(dim)
-        height = min(max(_BLOCK_ENTRIES // max(width, 16), 512), tallest, n_rows)
+        height = min(max(_BLOCK_ENTRIES // max(width, 16), 512), tallest)
+        # A block with fewer rows than labels would spend most of its time on its own sums.
+        height = min(max(height, least_height), n_rows)
         with cores.held():
             if (plan := (height, min(cores.count, most_threads))) not in self._last_cut:
                 self._last_cut.clear()
