@@ -12,7 +12,7 @@ import numpy as np
 from bench.corpora import HELP, MissingDataError, find, news20_texts
 
 # Each set, with the numbers of clusters that the benchmarks ask for.
-CASES = [("minilm", 20), ("minilm", 200), ("fashion", 10), ("fashion", 100), ("tokens", 1000)]
+CASES = [("minilm", 20), ("minilm", 256), ("fashion", 10), ("fashion", 100), ("tokens", 1000)]
 
 
 def _minilm(name: str = "x") -> np.ndarray:

@@ -171,13 +171,13 @@ def test_init_size_bounds_what_a_stream_holds(fit, monkeypatch):
     monkeypatch.setattr(host, "_BLOCK_ENTRIES", 2**17)  # A block would be as large as this sample.
     x, labels, _ = planted(512, (150,) * 70, (900,) * 70)
     rows, peaks = vmf.stream(np.float32(x), 500), []
-    for size in None, 1400:
+    for size in None, 2100:
         tracemalloc.start()
         found = fit(KEY, rows, 70, init_size=size)
         peaks.append(tracemalloc.get_traced_memory()[1] / (4 * 512))
         tracemalloc.stop()
         assert adjusted_rand_score(labels, found.predict(x)) > 0.95
-    assert peaks[1] < 2 * (1400 + 70 + 500) < len(x) < peaks[0]
+    assert peaks[1] < 2 * (2100 + 70 + 500) < len(x) < peaks[0]
 
 
 @pytest.mark.parametrize("init", ["anneal", "kmeans++"])

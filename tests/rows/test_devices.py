@@ -72,7 +72,7 @@ def test_a_large_sample_stays_on_the_device(accelerator, moved, monkeypatch):
     vmf.fit_mixture(KEY, jax.device_put(X), 3, assignment="hard")
     assert max(moved.down) <= len(X)
     vmf.fit_mixture(KEY, jax.device_put(X), 3)
-    assert max(moved.down) <= 8 * 5100  # K-means++ fetches the distances to its eight candidates.
+    assert max(moved.down) <= 8 * len(X)  # K-means++ fetches distances to eight candidates.
 
 
 def test_another_count_compiles_nothing(caplog):

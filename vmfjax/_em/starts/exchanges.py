@@ -125,12 +125,12 @@ def bisect(
     )
     state = data.loop(lambda s: s.step < n_steps, step, state)
 
-    def stacked(field: str) -> Any:
-        first, last = getattr(state.first, field), getattr(state.last, field)
+    def stacked(first: Array, last: Array) -> Array:
         return xp.concatenate([last.sum(axis=0, keepdims=True), first, last])
 
-    counts, offsets, squares = map(stacked, ("counts", "offsets", "squares"))
-    return Sums(counts, offsets, squares, blank.objective).statistics(origins, data.mass)
+    parts = Sums._make([*map(stacked, state.first[:3], state.last[:3]), blank.objective])
+    del state  # With many clusters, these arrays take more memory than a start's rows.
+    return parts.statistics(origins, data.mass)
 
 
 def likelihoods(

@@ -15,10 +15,11 @@ from vmfjax._em.em import e_step
 from vmfjax._em.kmeans import rows_at
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, all_scores
-from vmfjax._em.starts.randomness import derive, fork, uniform
+from vmfjax._em.starts.randomness import centered, derive, fork, uniform
 from vmfjax._em.statistics import Statistics
+from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import Count, Flag, FloatKD, FloatN, Seed
+from vmfjax._types import Count, Flag, FloatDK, FloatKD, FloatN, IntN, Seed
 
 Beginning = Callable[[Data, Seed, Options], Statistics]
 
@@ -47,12 +48,17 @@ def _distinct_rows(data: Data, seed: Seed, count: int) -> FloatKD:
     return rows_at(data, data.xp.where(speeds > 0, index, index[0]))
 
 
-def _candidates(data: Data, seed: Seed, odds: FloatN, count: int) -> FloatKD:
-    """Rows by their odds, with replacement. So a weight draws exactly as repeats of its row do."""
-    xp, totals = data.xp, data.xp.cumsum(odds)
+def _heights(block: Block, axis: FloatDK) -> FloatN:
+    return block.matmul(axis)[:, 0]
+
+
+def _candidates(data: Data, seed: Seed, odds: FloatN, order: IntN, count: int) -> FloatKD:
+    """Rows by their odds, with replacement. The odds are laid end to end in this `order`."""
+    xp, odds = data.xp, odds[order]
+    totals, draws = xp.cumsum(odds), uniform(seed, xp.arange(count, dtype=np.int32), data.dtype)
     # The margin keeps rounding from putting a target beyond the last row that has odds.
-    targets = uniform(seed, xp.arange(count, dtype=np.int32), data.dtype) * (0.99999 * totals[-1])
-    return rows_at(data, ((totals >= targets[:, None]) & (odds > 0)).argmax(axis=1))
+    reached = (totals >= draws[:, None] * (0.99999 * totals[-1])) & (odds > 0)
+    return rows_at(data, order[reached.argmax(axis=1)])
 
 
 def draw_rows(data: Data, seed: Seed, options: Options) -> Statistics:
@@ -85,12 +91,15 @@ def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
     """
     xp, count = data.xp, options.n_components
     n_candidates = max(CANDIDATES, 2 + int(math.log(count)))
+    # Along a random axis, neither the rows' order nor repeats in place of weights change a draw.
+    heights = data.map_blocks(_heights, centered(seed, (data.dim, 1), data.dtype), 1)
+    order = xp.argsort(heights).astype(np.uint32)
 
     def add(state: _Seeds) -> _Seeds:
         first = state.n_chosen == 0
         present = xp.where(state.n_chosen == count, state.to_later, state.distances)
         odds = data.weight * present
-        candidates = _candidates(data, fork(seed, state.n_chosen + 5), odds, n_candidates)
+        candidates = _candidates(data, fork(seed, state.n_chosen + 5), odds, order, n_candidates)
         distances = -Scorer.of_distances(candidates, 2, state.tight).map_blocks(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
         floor = xp.where(state.tight, finest_variance(data.rows), 16 * np.finfo(data.dtype).eps)
