@@ -1,7 +1,7 @@
 """Whole fits of real rows, time beside objective, against scikit-learn, faiss, SuperKMeans.
 
-Every rival runs with its default options, and each k-means ends by labelling all the rows. The
-objective is the mean cosine between a row and the nearest center.
+Each k-means ends by labelling all the rows. The objective is the mean cosine between a row and the
+nearest center. Held-out rows also serve as the queries of an inverted index on the clusters.
 """
 
 import argparse

@@ -11,8 +11,8 @@ import matplotlib.pyplot as plt
 from matplotlib.ticker import LogLocator
 
 ROOT = Path(__file__).parents[1]
-OURS = "effort=0", "effort=0.5", "default"
-PEERS = {"KMeans": "s", "faiss": "^", "SuperKMeans": "v"}
+OURS = "effort=0", "effort=0.2", "effort=0.5", "default"
+PEERS = {"KMeans": "s", "faiss": "^", "faiss, 10": "<", "SuperKMeans": "v"}
 
 
 def objective_and_time() -> None:
@@ -22,11 +22,11 @@ def objective_and_time() -> None:
         for row in csv.DictReader(file):
             points = cases.setdefault(f"{row['dataset']}, K = {row['k']}", {})
             points[row["rival"]] = float(row["seconds"]), float(row["cosine"])
-    cases = {title: points for title, points in cases.items() if "effort=0.5" in points}
+    cases = {title: points for title, points in cases.items() if "tied soft" in points}
     figure, axes = plt.subplots(1, len(cases), figsize=(13, 3), layout="constrained")
     for ax, (title, points) in zip(axes, cases.items(), strict=True):
         ours = zip(*(points[name] for name in OURS), strict=True)
-        ax.semilogx(*ours, "o-", label="vmfjax, effort 0, 0.5 and 1")
+        ax.semilogx(*ours, "o-", label="vmfjax, effort 0, 0.2, 0.5 and 1")
         for name, marker in PEERS.items():
             ax.plot(*points[name], marker, label=name)
         ax.set(title=title, xlabel="seconds")
@@ -34,7 +34,7 @@ def objective_and_time() -> None:
         ax.xaxis.set_major_formatter("{x:g}")
         ax.minorticks_off()
     axes[0].set(ylabel="mean cosine")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(ROOT / "docs/objective-and-time.png", dpi=90)
 
 

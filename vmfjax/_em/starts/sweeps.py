@@ -65,6 +65,8 @@ SEPARATE_SHARE = 1 / 3
 # A round of exchanges earns another if it gains this share of the scale.
 SEPARATE_GAIN = 1e-4
 CONTINUUM_GAIN = 5e-3
+# Below this effort a continuum gets no exchanges, since a further sweep gains more in that time.
+CONTINUUM_EFFORT = 0.5
 
 
 class Partition(NamedTuple):
@@ -243,7 +245,8 @@ def sweep(
 def temperatures(data: Data, effort: float) -> np.ndarray:
     """One for each sweep. The first sweep only assigns the rows, so its own has no effect."""
     count = math.ceil(SWEEPS * effort)
-    falling = np.geomspace(FIRST_TEMPERATURE, 1, count) if count > 1 else np.ones(count)
+    # A lone sweep takes the middle of the range, which does best on rows that are held out.
+    falling = np.geomspace(FIRST_TEMPERATURE ** (0.5 if count == 1 else 1), 1, count)
     return np.append(1, falling).astype(data.dtype)
 
 
@@ -268,7 +271,7 @@ def _exchange(
     xp, stats, zero = data.xp, partition.statistics(data), data.xp.zeros((), data.dtype)
     params = m_step(stats, Params.blank(data, options.n_components), options, data.summary())
     separate = _are_separate(data, stats, params.directions)
-    allowed = separate | (options.effort > 0)
+    allowed = separate | (options.effort >= CONTINUUM_EFFORT)
 
     def attempt() -> tuple[Partition, Flag]:
         losses = xp.where(data.weight > 0, -partition.cosines, -np.inf)
@@ -284,7 +287,7 @@ def _exchange(
         changed &= earned | (free & (after > before))
         return partition.reseeded(changed, data.mass * new.weights, data.mass * new.sums), earned
 
-    if options.effort > 0:
+    if options.effort >= CONTINUUM_EFFORT:
         return attempt()
     return data.if_needed(allowed, attempt, lambda: (partition, allowed))
 
