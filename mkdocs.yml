@@ -44,6 +44,7 @@ nav:
       - VAEs: vae.md
       - Clustering: clustering.md
       - Input and large data: data.md
+      - Using a fit: serving.md
       - Recipes: recipes.md
       - Training by gradient: training.md
       - Transformations and padding: composition.md
