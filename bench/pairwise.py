@@ -26,6 +26,15 @@ def kl(x: Array, directions: Array, kappa: Array) -> Array:
     return vmf.VonMisesFisher.from_natural(x).pairwise_kl(vmf.VonMisesFisher(directions, kappa))
 
 
+def log_mgf(x: Array, directions: Array, kappa: Array) -> Array:
+    return vmf.VonMisesFisher(directions, kappa).pairwise_log_mgf(x)
+
+
+def overlap(x: Array, directions: Array, kappa: Array) -> Array:
+    q = vmf.VonMisesFisher.from_natural(x)
+    return q.pairwise_log_overlap(vmf.VonMisesFisher(directions, kappa))
+
+
 def with_gradient(scores: Callable[..., Array]) -> Callable[..., Array]:
     """Of a softmax cross-entropy, in every argument."""
 
@@ -57,7 +66,7 @@ def mixtures() -> None:
 def classes() -> None:
     both = jax.random.normal(jax.random.key(0), (ROWS + CLASSES, DIM)) / DIM**0.5
     arguments = both[:ROWS], both[ROWS:], jnp.full(CLASSES, 30.0)
-    steps = {f.__name__: with_gradient(f) for f in (product, log_prob, kl)}
+    steps = {f.__name__: with_gradient(f) for f in (product, log_prob, kl, log_mgf, overlap)}
     times, _ = race(101, **{name: partial(f, *arguments) for name, f in steps.items()})
     for name, f in steps.items():
         memory = f.lower(*arguments).compile().memory_analysis().temp_size_in_bytes

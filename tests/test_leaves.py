@@ -1,6 +1,7 @@
 """Whatever an optimizer does to the leaves, they stand for one true distribution."""
 
 import dataclasses
+import operator
 
 import equinox as eqx
 import jax
@@ -139,3 +140,32 @@ def test_a_moving_average_lets_a_lost_component_fade():
         close(average.weights, new.weights + 0.99**step * np.array([0.2, -0.3, 0.1]), atol=3e-3)
         close(average.weights[2], 0.1 * 0.99**step, 1e-5)
     assert_true(average)
+
+
+def test_tree_at_scales_a_new_direction_to_unit_length(trained):
+    for q in VonMisesFisher([0.0, 1], 5.0), trained.components[1], trained.components[2]:
+        new = eqx.tree_at(lambda q: q.mean_direction, q, jnp.array([3.0, 4]))
+        close(new.natural, q.concentration * np.array([0.6, 0.8]), 1e-6)
+    new = eqx.tree_at(lambda q: q.concentration, jax.tree.map(jnp.zeros_like, q), jnp.float32(2))
+    assert new.concentration == 2
+
+
+@pytest.mark.parametrize("index, name", [(0, "mean_direction"), (1, "concentration")])
+def test_tree_at_on_a_gradient_leaves_its_other_leaves(index, name):
+    gradient = jax.grad(lambda q: -q.log_prob(GRID[:90]).sum())(VonMisesFisher([1.0, 0.5], 2.0))
+    expected = jax.tree.leaves(gradient)
+    assert expected[1] < 0
+    expected[index] = 0
+    held = eqx.tree_at(operator.attrgetter(name), gradient, replace_fn=jnp.zeros_like)
+    jax.tree.map(close, jax.tree.leaves(held), expected)
+
+
+def test_scan_carries_a_mixture_of_half_precision(x):
+    start = Mixture([1, 1], VonMisesFisher(jnp.asarray(x[:2], jnp.bfloat16), 5))
+
+    def step(carry, _):
+        return (vmf.em_step(carry[0], x), vmf.online_step(carry[1], x)), None
+
+    found = jax.lax.scan(step, (start, vmf.online_init(start)), length=2)[0][0]
+    wide = Mixture([1, 1], VonMisesFisher(start.mean_directions, 5))
+    close(found.concentrations, vmf.em_step(vmf.em_step(wide, x), x).concentrations, 1e-4)

@@ -4,7 +4,7 @@ Importing this module also gives NumPyro's `sphere` constraint an unconstraining
 it has none, so that NUTS and automatic guides can handle a latent direction.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +61,9 @@ class VonMisesFisher(Distribution):
     }
     support = _NearSphere()
     reparametrized_params = ["mean_direction", "concentration"]  # noqa: RUF012
+    pytree_data_fields = "mean_direction", "concentration", "_tilt"
+    # At η = 0 the direction and κ have no derivatives. This is zero, and carries those of η.
+    _tilt: Array | None = None
 
     def __init__(
         self,
@@ -79,6 +82,35 @@ class VonMisesFisher(Distribution):
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
 
     @classmethod
+    def from_natural(cls, natural: ArrayLike, *, validate_args: bool | None = None) -> Self:
+        """As `vmfjax.VonMisesFisher.from_natural`. Its gradients are right at 0 too."""
+        return cls._of(_distribution.VonMisesFisher.from_natural(natural), validate_args)
+
+    @classmethod
+    def from_mean(cls, mean: ArrayLike, *, validate_args: bool | None = None) -> Self:
+        """As `vmfjax.VonMisesFisher.from_mean`."""
+        return cls._of(_distribution.VonMisesFisher.from_mean(mean), validate_args)
+
+    @classmethod
+    def from_unconstrained(
+        cls,
+        outputs: ArrayLike,
+        *,
+        max_concentration: float = 1e8,
+        validate_args: bool | None = None,
+    ) -> Self:
+        """As `vmfjax.VonMisesFisher.from_unconstrained`. It suits a guide that begins at 0."""
+        build = _distribution.VonMisesFisher.from_unconstrained
+        return cls._of(build(outputs, max_concentration=max_concentration), validate_args)
+
+    @classmethod
+    def _of(cls, core: _distribution.VonMisesFisher, validate_args: bool | None) -> Self:
+        direction, kappa, tilt = core._constrained
+        adapter = cls(direction, kappa, validate_args=validate_args)
+        adapter._tilt = tilt
+        return adapter
+
+    @classmethod
     def infer_shapes(
         cls, mean_direction: tuple[int, ...], concentration: tuple[int, ...]
     ) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -88,7 +120,11 @@ class VonMisesFisher(Distribution):
 
     @property
     def _core(self) -> _distribution.VonMisesFisher:
-        return _distribution.VonMisesFisher(self.mean_direction, self.concentration)
+        core = _distribution.VonMisesFisher(self.mean_direction, self.concentration)
+        if self._tilt is None:
+            return core
+        tilt = self._tilt.reshape(self.mean_direction.shape)  # NumPyro may have added axes.
+        return core.tree_unflatten(core.dtype, core._constrained._replace(tilt=tilt))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Reparametrized draws, of shape `sample_shape + batch_shape + (D,)`."""

@@ -167,7 +167,7 @@ def _distribution_cases():
     cases |= {name: of_q(methodcaller(name, 0.4), smooth=False) for name in angles}
     for name in "log_prob", "prob", "pairwise_log_prob":
         cases[name] = Case(lambda v, name=name: getattr(q_of(v), name)(v + CENTERS[0]), (ORIGIN,))
-    for name in "kl_divergence", "cross_entropy", "pairwise_kl":
+    for name in "kl_divergence", "cross_entropy", "pairwise_kl", "pairwise_log_overlap":
         f = getattr(V, name)
         cases[name] = of_q(lambda q, f=f: (f(q, other()), f(other(), q)))
     # For D = 3 and κ ≥ 1, a draw's gradient is the derivative of the draw itself.
@@ -175,6 +175,7 @@ def _distribution_cases():
         cases[name] = of_q(lambda q, name=name: getattr(q, name)(KEY, 2), smooth=False)
     cases |= {
         "log_mgf": Case(lambda v: q_of(v).log_mgf(v + 0.5 * CENTERS[0]), (ORIGIN,)),
+        "pairwise_log_mgf": Case(lambda v: q_of(v).pairwise_log_mgf(-5 * v), (ORIGIN,)),
         "product": of_q(lambda q: (q.product(other())[0].natural, q.product(other())[1])),
         "from_natural": Case(lambda v: V.from_natural(v).log_prob(CENTERS[0]), (ORIGIN,)),
         "from_mean": Case(lambda v: V.from_mean(v).log_prob(CENTERS[0]), (ORIGIN,)),
@@ -241,7 +242,7 @@ CASES = {
     "SufficientStatistics": Case(
         lambda v: S(2 + v[..., 0], v).distribution().natural, (ORIGIN,), (NAN, -3 * OUTSIDE)
     ),
-    "SufficientStatistics.means": Case(lambda v: (2 * S(1 + v[..., 0], v) + S(1, X[0])).means),
+    "SufficientStatistics.means": Case(lambda v: (2 * S(1 + v[..., 0], v) - S(1, X[0]) / 2).means),
     "SufficientStatistics.of": whole(of_responsibilities, bad=(NAN, -OUTSIDE)),
     "SufficientStatistics.of_labels": whole(of_labels, bad=(NAN, -OUTSIDE)),
     "Mixture.statistics": whole(

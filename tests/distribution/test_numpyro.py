@@ -194,3 +194,16 @@ def test_validation_refuses_what_is_far_off_the_sphere():
             assert q.log_prob(x) == -np.inf
     with pytest.raises(ValueError, match="invalid mean_direction"):
         VonMisesFisher(np.zeros(3), 1.0, validate_args=True)
+
+
+@pytest.mark.parametrize("name, slope", [("natural", 1), ("mean", 3), ("unconstrained", 3**0.5)])
+def test_other_constructors_have_gradients_at_the_origin(name, slope):
+    ours, core = (getattr(kind, f"from_{name}") for kind in (VonMisesFisher, vmf.VonMisesFisher))
+    close(ours(AXES / 2).log_prob(X[0]), core(AXES / 2).log_prob(X[0]), 1e-6)
+
+    @jax.jit
+    def log_prob(q):
+        return q.expand((2, 3)).log_prob(X[0])[1, 0]
+
+    by_parameter = jax.grad(lambda v: log_prob(ours(v)))(np.zeros((3, 3), np.float32))
+    close(by_parameter, slope * np.outer(AXES[0], X[0]), atol=1e-6)

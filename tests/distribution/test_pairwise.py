@@ -50,7 +50,7 @@ def test_gradients_are_those_of_the_elementwise_methods(x64, light):
     close(gradients(pairwise), gradients(elementwise), atol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["pairwise_log_prob", "pairwise_kl"])
+@pytest.mark.parametrize("method", ["pairwise_log_prob", "pairwise_kl", "pairwise_log_mgf"])
 def test_nothing_has_the_size_of_rows_times_classes_times_dim(light, method):
     def loss(eta, x):
         q = VonMisesFisher.from_natural(eta)

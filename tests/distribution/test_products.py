@@ -1,4 +1,4 @@
-"""`log_mgf` and `product` against mpmath, in float32."""
+"""`log_mgf`, `product` and their pairwise forms, against mpmath."""
 
 import jax
 import mpmath as mp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests import reference
-from tests.helpers import close
+from tests.helpers import by_dtype, close
 from vmfjax import VonMisesFisher
 
 KAPPAS = np.float32([0, 1e-3, 0.9, 1.5, 40, 1e3, 1e6, 1e10])
@@ -78,3 +78,51 @@ def test_the_product_is_the_product_of_the_densities():
     close(q.log_prob(x) + p.log_prob(x), log_z + both.log_prob(x), atol=2e-5)
     with pytest.raises(ValueError, match="t has dim 3"):
         q.log_mgf(np.ones(3))
+
+
+@pytest.mark.parametrize("dim", [2, 3, 768])
+def test_a_tiny_log_mgf_keeps_its_digits(dim):
+    kappa, t = np.float32([0, 1e-3, 0.5, 1, 1]), np.float32([1e-3, 1e-8, 1e-8, 1e-6, 0.7])
+    found = VonMisesFisher(in_plane([[1, 0]], dim), kappa).log_mgf(in_plane(np.c_[t, 0 * t], dim))
+    for value, k, shift in zip(found, kappa.tolist(), t.tolist(), strict=True):
+        exact = exact_sum(k, [shift, 0], dim)[0] - reference.at_kappa(k, dim).log_normalizer
+        close(value, exact, 2e-6)
+
+
+@pytest.mark.parametrize("dim", [3, 768])
+def test_every_member_against_every_other(dtype, dim):
+    """Among the pairs are η = 0, t = −η, and a t that nearly cancels η."""
+    kappa = np.float32([0, 1e-3, 1.5, 40, 1e3, 1e6])
+    t = np.float32([[7, 7], [-1e6, 3], *([-k, 0] for k in kappa)])
+    # A rotation keeps the rounding of a product from vanishing, as it would along an axis.
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(dim, 2)))[0].T
+    eta, t = dtype(kappa[:, None] * turn[0]), dtype(t @ turn)
+    q, p = VonMisesFisher.from_natural(eta), VonMisesFisher.from_natural(t)
+
+    def exact(vectors):
+        lengths = np.linalg.norm(np.longdouble(vectors), axis=-1)
+        return np.vectorize(lambda k: float(reference.at_kappa(float(k), dim).log_normalizer))(
+            lengths
+        )
+
+    log_mgf = exact(np.longdouble(t)[:, None] + eta) - exact(eta)
+    overlap = log_mgf.T - exact(t) - float(reference.log_area(dim))
+    bound = by_dtype(dtype, 1e-6, 3e-15) * (1 + kappa + np.linalg.norm(t, axis=1)[:, None])
+    assert np.all(abs(q.pairwise_log_mgf(t) - log_mgf) <= bound)
+    assert np.all(abs(q.pairwise_log_overlap(p) - overlap) <= bound.T + dim * bound.min())
+    assert q[:, None].pairwise_log_overlap(p[None]).shape == (6, 1, 1, 8)
+
+
+def test_the_pairwise_gradients_are_the_means_of_the_sums(light):
+    eta = np.float32([[0, 0, 0], [3, 4, 0], [0, 60, 80]])
+
+    def total(eta, t):
+        return VonMisesFisher.from_natural(eta).pairwise_log_mgf(t).sum()
+
+    def mean(v):  # For D = 3, r = coth κ − 1/κ.
+        kappa = np.maximum(np.linalg.norm(np.float64(v), axis=-1, keepdims=True), 1e-3)
+        return (1 / np.tanh(kappa) - 1 / kappa) / kappa * v
+
+    by_eta, by_t = jax.jit(jax.grad(total, (0, 1)))(eta, -eta)
+    close(by_t, mean(eta - eta[:, None]).sum(axis=1), atol=1e-4)
+    close(by_eta, (mean(eta - eta[:, None]) - mean(eta)).sum(axis=0), atol=1e-4)

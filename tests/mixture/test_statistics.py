@@ -76,6 +76,7 @@ def test_arithmetic(x):
     assert_sums(sum(parts), np.ones(151), x)
     assert_sums(np.float32(0.5) * parts[0] + parts[0] * 2, np.full(40, 2.5), x[:40])
     assert_sums(np.array([2.0, 0]) * S.of(x, GROUPS), GROUPS * [2, 0], x)
+    assert_sums((sum(parts) - parts[1] - parts[2]) / 4, np.full(40, 0.25), x[:40])
     close(parts[0].means, x[:40].mean(axis=0), atol=1e-6)
     assert [a.shape for a in jax.tree.leaves(S(2.0, np.zeros((3, 6))))] == [(3,), (3, 6)]
 
@@ -91,6 +92,39 @@ def test_no_weight_gives_zeros_and_the_uniform_law(x, start, wrap):
     dead = vmf.Mixture([0.5, 0, 0.5], start.components)
     mixture = wrap(lambda m: m.statistics(x).mixture(tied=True))(dead)
     close([mixture.weights[1], mixture.concentrations[1]], 0)
+
+
+@pytest.mark.parametrize("weight", [1.0, 0.37])
+def test_removing_all_rows_leaves_the_uniform_law(x, weight):
+    window = weight * S.of(x)
+    for row in x:
+        window = window - weight * S.of(row[None])
+    assert window.sums.any()  # Rounding has left something.
+    for distribution in S.distribution, jax.jit(S.distribution):
+        assert distribution(window).concentration == 0
+    both = jax.tree.map(lambda *leaves: np.stack(leaves), window, S.of(x))
+    close(both.mixture().weights, [0, 1])
+
+
+def test_weights_of_any_size_under_jit(x):
+    repeats = 1 + np.arange(151) % 2
+    weight, expected = np.float32(repeats), vonmises_fisher.fit(np.float64(x).repeat(repeats, 0))
+
+    @jax.jit
+    def fitted(weight):
+        classes = S.of_labels(x, repeats - 1, 2, weight)
+        return S.of(x, weight).distribution(), classes.mixture(tied=True)
+
+    for scale in 1e-37, 1, 1e36:
+        q, mixture = fitted(np.float32(scale) * weight)
+        close(q.concentration, expected[1], 1e-4)
+        close(mixture.weights, [76 / 226, 150 / 226], 1e-5)
+        close(mixture.concentrations, fitted(weight)[1].concentrations, 1e-4)
+    assert np.isnan(fitted(np.float32(1e38) * weight)[0].concentration)
+
+
+def test_half_precision_counts_far():
+    assert S(70000, np.float16([1, 2, 3])).counts == 70000
 
 
 def test_the_derivative_at_no_weight_is_the_row(x):

@@ -20,8 +20,7 @@ from jax import lax
 # The requirements exclude this jaxlib, but a later install can still bring it in.
 if jaxlib.version.__version__.split("+")[0] == "0.10.2":
     raise ImportError(
-        "vmfjax cannot run on jaxlib 0.10.2, whose CPU compiler silently gives wrong results, "
-        "such as samples off the sphere. Install another release: "
+        "vmfjax cannot run on jaxlib 0.10.2, which gives wrong results. Install another release: "
         "pip install 'jax!=0.10.2' 'jaxlib!=0.10.2'."
     )
 

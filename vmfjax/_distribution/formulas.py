@@ -191,15 +191,19 @@ def cross_entropy(q: Parameters, p: Parameters) -> Array:
     return kl_divergence(q, p, q.dim) + entropy(with_rank(q, p.kappa.ndim))
 
 
+def inner(a: Array, b: Array) -> Array:
+    """`jnp.inner` at the highest precision, unless the user has asked for another."""
+    asked = jax.config.values["jax_default_matmul_precision"] is not None
+    return jnp.inner(a, b, precision=None if asked else HIGHEST)
+
+
 def _scores(q: Parameters, x: Array) -> Array:
     """η·x − Φ(η) + Φ(0), for every row and every member."""
     offset = radial.log_normalizer(q.kappa, q.dim) + tilt_energy(q)
-    asked = jax.config.values["jax_default_matmul_precision"] is not None
-    products = jnp.inner(x, plain_natural(q), precision=None if asked else HIGHEST)
-    return products - jnp.expand_dims(offset, range(x.ndim - 1))
+    return inner(x, plain_natural(q)) - jnp.expand_dims(offset, range(x.ndim - 1))
 
 
-def _both(rows: Array, members: Array) -> Array:
+def both(rows: Array, members: Array) -> Array:
     """For every row and every member, whether both are true."""
     members = jnp.expand_dims(members, range(rows.ndim))
     return aligned(rows, members) & members
@@ -208,7 +212,7 @@ def _both(rows: Array, members: Array) -> Array:
 @jax.jit
 def pairwise_log_prob(q: Parameters, x: Array) -> Array:
     (valid, q), (has_direction, unit) = finite(q), unit_or_stand_in(x)
-    return nan_unless(_both(has_direction, valid), _scores(q, unit) - log_area(q.dim))
+    return nan_unless(both(has_direction, valid), _scores(q, unit) - log_area(q.dim))
 
 
 @jax.jit
@@ -217,4 +221,4 @@ def pairwise_kl(q: Parameters, p: Parameters) -> Array:
     q = q.or_stand_in(q_valid)
     own = jnp.expand_dims(_kl_to_uniform(q), range(-p.kappa.ndim, 0))
     kl = own - _scores(p, _mean(q))
-    return nan_unless(_both(q_valid, p_valid), kl - jax.lax.stop_gradient(jnp.minimum(kl, 0)))
+    return nan_unless(both(q_valid, p_valid), kl - jax.lax.stop_gradient(jnp.minimum(kl, 0)))

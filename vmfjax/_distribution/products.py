@@ -3,27 +3,62 @@
 Both are differences of the log-partition Φ, which grows like κ. Subtracting two values of it would
 leave no digits at a large κ. So the change in κ is computed directly, and the change in Φ is that
 times the mean of its slope φ′ = r between the two.
+
+For every member against every other, ‖η + t‖² = ‖η‖² + 2 η·t + ‖t‖² takes one matrix product. Φ is
+a smooth function of that square, also at 0.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from vmfjax._arrays import polar
 from vmfjax._backend.arrays import dot
+from vmfjax._backend.control import if_needed
+from vmfjax._distribution import formulas
 from vmfjax._distribution.formulas import finite, plain_natural, with_rank
 from vmfjax._distribution.parameters import Parameters, from_natural
-from vmfjax._masking import nan_unless, stand_in
-from vmfjax._radial.log_partition import circular_variance, log_density_at_mode, mean_length
-from vmfjax._radial.negative_entropy import log_area
+from vmfjax._masking import aligned, nan_unless, stand_in, with_value
+from vmfjax._radial.log_partition import (
+    Moments,
+    circular_variance,
+    log_density_at_mode,
+    mean_length,
+    moments_from_root,
+)
+from vmfjax._radial.negative_entropy import Pair, kl_of_mean, log_area
+from vmfjax._radial.series import approximation_scale
 from vmfjax._radial.vector import log_normalizer
 
 
+def _moments_at(square: Array, dim: int) -> Moments:
+    total = approximation_scale(dim) ** 2 / 4 + square
+    return moments_from_root(jnp.sqrt(total), square / total, dim)
+
+
+def _slope_at(square: Array, dim: int) -> Array:
+    """The derivative of φ in the `square` of κ, which is r/2κ."""
+    return _moments_at(square, dim).across / 2
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _log_normalizer_at(square: Array, dim: int) -> Array:
+    """φ(κ) − φ(0), from the `square` of κ."""
+    c, across, _ = _moments_at(square, dim)
+    return square * across - kl_of_mean(square * across * across, c, dim, "table")
+
+
+@_log_normalizer_at.defjvp
+def _log_normalizer_at_jvp(dim: int, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    return _log_normalizer_at(*primals, dim), _slope_at(*primals, dim) * tangents[0]
+
+
 def _mean_between(f: Callable[[Array, int], Array], start: Array, change: Array, dim: int) -> Array:
-    """The mean of f(κ) from `start` to `start + change`. The two ends are within a factor of 2."""
+    """The mean of `f` from `start` to `start + change`, over which it must vary little."""
     nodes, weights = np.polynomial.legendre.leggauss(11 if change.dtype == jnp.float64 else 5)
     axes = tuple(range(1, change.ndim + 1))
     nodes, weights = (np.expand_dims(a, axes).astype(change.dtype) for a in (nodes, weights))
@@ -41,9 +76,16 @@ def _log_mgf(q: Parameters, t: Array) -> Array:
     natural, change = plain_natural(q), _change_in_kappa(q, t)
     close = (q.kappa > 1) & (change > -q.kappa / 2) & (change < q.kappa)
     change = jnp.where(close, change, 0)
-    # Elsewhere the two values are small or far apart, and their plain difference is accurate.
+    by_kappa = change * _mean_between(mean_length, q.kappa, change, q.dim)
+    # Near the origin κ is not smooth, so the same is done for its square.
+    growth = dot(t, t + 2 * natural)
+    small = (q.kappa <= 1) & (abs(growth) < 2)
+    growth = jnp.where(small, growth, 0)
+    start = jnp.where(small, dot(natural, natural), 0)
+    by_square = growth * _mean_between(_slope_at, start, growth, q.dim)
+    # Elsewhere the two values are far apart, and their plain difference is accurate.
     difference = log_normalizer(natural + t) - log_normalizer(natural)
-    return jnp.where(close, change * _mean_between(mean_length, q.kappa, change, q.dim), difference)
+    return jnp.where(close, by_kappa, jnp.where(small, by_square, difference))
 
 
 @jax.jit
@@ -84,3 +126,39 @@ def product(q: Parameters, p: Parameters) -> tuple[Parameters, Array]:
     valid, log_z = q_valid & p_valid, _log_overlap(tight, broad) - log_area(q.dim)
     both = from_natural(plain_natural(q) + plain_natural(p))
     return both.nan_unless(valid), nan_unless(valid, log_z)
+
+
+def _pairwise_difference(t: Array, natural: Array) -> Array:
+    """Φ(η + t) − Φ(η), for every t and every η."""
+    dim, own = t.shape[-1], jnp.expand_dims(dot(natural, natural), range(t.ndim - 1))
+    sizes = aligned(dot(t, t), own) + own
+    squares = sizes + formulas.inner(2 * t, natural)
+    rough, *vectors = lax.stop_gradient((squares, t, natural))
+
+    def add(total: Array, coordinates: tuple[Array, ...]) -> tuple[Array, None]:
+        second = jnp.expand_dims(coordinates[1], range(t.ndim - 1))
+        return total + (aligned(coordinates[0], second) + second) ** 2, None
+
+    def exact() -> Array:
+        return lax.scan(add, 0 * rough, tuple(jnp.moveaxis(a, -1, 0) for a in vectors))[0]
+
+    # Where t is close to −η, those terms cancel. Then the squares are summed by coordinates.
+    cancels = ((rough < 0.02 * sizes) & (sizes > dim**2)).any()
+    squares = with_value(True, if_needed(cancels, exact, lambda: rough, rough), squares)
+    return _log_normalizer_at(squares, dim) - _log_normalizer_at(own, dim)
+
+
+@jax.jit
+def pairwise_log_mgf(q: Parameters, t: Array) -> Array:
+    (valid, q), is_finite = finite(q), jnp.isfinite(t).all(axis=-1)
+    values = _pairwise_difference(stand_in(is_finite, t, 1), plain_natural(q))
+    return nan_unless(formulas.both(is_finite, valid), values)
+
+
+@jax.jit
+def pairwise_log_overlap(q: Parameters, p: Parameters) -> Array:
+    (q_valid, q), (p_valid, p) = finite(q), finite(p)
+    natural = plain_natural(q)
+    values = _pairwise_difference(natural, plain_natural(p))
+    own = _log_normalizer_at(dot(natural, natural), q.dim) + log_area(q.dim)
+    return nan_unless(formulas.both(q_valid, p_valid), values - aligned(own, values))

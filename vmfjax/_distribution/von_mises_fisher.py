@@ -28,9 +28,21 @@ _LEAVES = "mean_direction", "concentration", "_origin"
 _FOLDED = 2**14
 
 
-def _plain_leaves(*leaves: Any) -> Sequence[Any]:
-    """Leaves that stand for the same distribution, and of which the first two are m and κ."""
-    return computed(parameters.of_leaves, *leaves) if are_arrays(leaves) else leaves
+@dataclass(frozen=True)
+class _Replacing:
+    """While `equinox.tree_at` replaces m or κ, this is the third leaf, and remembers all three."""
+
+    old: tuple[Any, ...]
+
+    @classmethod
+    def marked(cls, *leaves: Any) -> Sequence[Any]:
+        return (*leaves[:2], cls(leaves)) if are_arrays(leaves) else leaves
+
+    def leaves(self, *given: Any) -> Sequence[Any]:
+        if not are_arrays(given):
+            return *given, self.old[2]
+        new = (None if a is old else a for a, old in zip(given, self.old, strict=False))
+        return computed(parameters.replaced, *self.old, *new)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -107,6 +119,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
     @classmethod
     def tree_unflatten(cls, dtype: np.dtype, leaves: Sequence[Any]) -> Self:
         """Leaves that come as `Parameters` are taken to be valid."""
+        if isinstance(leaves[2], _Replacing):
+            leaves = leaves[2].leaves(*leaves[:2])
         return object.__new__(cls)._fill(dtype, leaves)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -237,7 +251,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
     def mean_direction(self) -> Array:
         """The unit vector m, of shape (..., D). For η = 0 it is the first axis."""
         if not are_arrays(self._leaves):
-            return wrapper_for(self, 0, _plain_leaves)
+            return wrapper_for(self, 0, _Replacing.marked)
         direction = computed(parameters.mean_direction, *self._constrained[:2])
         return note_reading(self._leaves, 0, direction)
 
@@ -245,7 +259,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
     def concentration(self) -> Array:
         """The concentration κ, of shape (...). For half-precision input it is float32."""
         if not are_arrays(self._leaves):
-            return wrapper_for(self, 1, _plain_leaves)
+            return wrapper_for(self, 1, _Replacing.marked)
         return note_reading(self._leaves, 1, self._constrained.kappa)
 
     @property
@@ -413,6 +427,33 @@ class VonMisesFisher(Unconstrained[Parameters]):
             An array of the broadcast shape. Its gradient in `t` is the mean at η + t.
         """
         return products.log_mgf(*self._with_broadcast_points(t, "t"))
+
+    def pairwise_log_mgf(self, t: ArrayLike) -> Array:
+        """`log_mgf` of every vector under every member, by one matrix product.
+
+        Its error is that of `pairwise_log_prob`, with κ + ‖t‖ for κ. If some t is close to −η, it
+        keeps that accuracy by a slower sum.
+
+        Args:
+            t: Vectors of shape (..., D).
+
+        Returns:
+            An array of shape `t.shape[:-1] + batch_shape`.
+        """
+        return products.pairwise_log_mgf(*self._with_points(t, "t"))
+
+    def pairwise_log_overlap(self, p: "VonMisesFisher") -> Array:
+        """log ∫ q(x) p(x) dx for every member and every member of `p`, by one matrix product.
+
+        This is the `log_z` of `product`. Its error is that of `pairwise_log_mgf`.
+
+        Args:
+            p: A batch of distributions of the same dimension.
+
+        Returns:
+            An array of shape `batch_shape + p.batch_shape`.
+        """
+        return products.pairwise_log_overlap(*self._paired_with(p, broadcast=False))
 
     def product(self, p: "VonMisesFisher") -> tuple["VonMisesFisher", Array]:
         """Multiply two densities: q(x) p(x) = exp(log_z) product(x).

@@ -10,6 +10,7 @@ from dataclasses import replace
 from vmfjax._em.distances import finest_variance
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
+from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, FloatK, Scalar
@@ -47,10 +48,15 @@ def credible_concentrations(
 
 
 def spurious_likelihood(
-    data: Data, params: Params, options: Options, collapsing: BoolK | bool = False
+    data: Data,
+    params: Params,
+    stats: Statistics,
+    options: Options,
+    collapsing: BoolK | bool = False,
 ) -> Scalar:
     """How much of the log-likelihood per row is owed to collapse."""
-    xp, weights, kappa, at_mode = data.xp, params.weights, params.kappa, params.at_mode
+    xp, kappa, at_mode = data.xp, params.kappa, params.at_mode
+    weights = stats.weights if options.equal_weights else params.weights
     if options.fixed:
         return xp.zeros((), data.dtype)
     credible = credible_concentrations(data, weights, kappa, collapsing)

@@ -45,7 +45,8 @@ def moved(data: Data, params: Params, change: Array, options: Options) -> Params
     cap = concentration_cap(data.summary(), options)
     free = (params.kappa > 0) & (params.kappa < cap) & (not options.fixed)
     own = xp.where(free, xp.minimum(kappa[0 if options.tied else ..., 0], cap), params.kappa)
-    new = Params.of(weights / weights.sum(), directions, own)
+    weights = params.weights if options.equal_weights else weights / weights.sum()
+    new = Params.of(weights, directions, own)
     return new if params.posterior_kappa is None else new._replace(posterior_kappa=kappa[:, 1])
 
 

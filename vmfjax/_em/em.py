@@ -115,8 +115,8 @@ def _hard_sums(x: Block, weight: FloatN, _: None, form: ByProduct) -> Sums:
 def m_step(stats: Statistics, previous: Params, options: Options, rows: RowSummary) -> Params:
     """The best parameters for these statistics.
 
-    A component that is empty or lighter than `min_weight` gets weight 0. It keeps its `previous`
-    direction, and also its concentration unless that is tied or fixed.
+    A component that is empty or lighter than `min_weight` gets weight 0, unless the weights are
+    equal. It keeps its `previous` direction, and its concentration unless that is tied or fixed.
     """
     xp, dim = namespace(stats.sums), stats.sums.shape[-1]
     dead, weights = surviving_weights(stats.weights, options)  # w ∝ Σ γ
@@ -146,6 +146,8 @@ def m_step(stats: Statistics, previous: Params, options: Options, rows: RowSumma
     if not (options.tied or options.fixed):
         kappa = xp.where(dead, previous.kappa, kappa)
         at_mode = xp.where(dead, previous.at_mode, at_mode)
+    if options.equal_weights:
+        weights = xp.full_like(weights, 1 / weights.shape[-1])
     params = Params(weights, directions, kappa, at_mode)
     return with_posterior(params, stats.weights * lengths, options, rows)
 

@@ -28,6 +28,14 @@ def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Arra
     return (counts * (own - kappa * stats.variances() / (1 + r)) - posterior).sum(axis=-1)
 
 
+def _log_prior_of_labels(data: Data, stats: Statistics, options: Options) -> Scalar:
+    total, count = data.total_weight(), options.n_components
+    if options.equal_weights:
+        return -math.log(count) * total
+    factorials = lgamma(data.xp.append(stats.weights * total + 1, total + count))
+    return factorials[:-1].sum() + math.lgamma(count) - factorials[-1]
+
+
 @scoped("evidence")
 def evidence(
     data: Data,
@@ -49,15 +57,15 @@ def evidence(
         kappa = marginal_concentrations(*stop_gradient((stats, options, data.summary())))
         credible = credible_concentrations(data, stats.weights, kappa, collapsing)
     claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
-    factorials = lgamma(xp.append(stats.weights * total + 1, total + options.n_components))
-    partition = factorials[:-1].sum() + math.lgamma(options.n_components) - factorials[-1]
-    value = claimed + partition + total * (stats.entropy(params.scorer()) - log_area(data.dim))
+    value = claimed + _log_prior_of_labels(data, stats, options)
+    value += total * (stats.entropy(params.scorer()) - log_area(data.dim))
     value -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
     spurious = xp.stack(
-        [total * spurious_likelihood(data, params, options, collapsing), claimed - believed]
+        [total * spurious_likelihood(data, params, stats, options, collapsing), claimed - believed]
     )
     n_directions = n_alive
     if options.fixed:  # A component that is held uniform has no direction.
         n_directions = ((params.weights > 0) & (kappa > 0)).sum()
-    n_parameters = n_directions * (data.dim - 1) + n_alive - 1 + n_free
+    n_weights = 0 if options.equal_weights else n_alive - 1
+    n_parameters = n_directions * (data.dim - 1) + n_weights + n_free
     return n_parameters.astype(np.int32), value, stop_gradient(spurious)

@@ -9,7 +9,7 @@ from jax.tree_util import register_dataclass
 from vmfjax._arrays import floating
 from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
-from vmfjax._checks import check_integer, check_number, check_option, check_positive
+from vmfjax._checks import check_integer, check_number, check_option, check_positive, checked_flag
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._masking import nan_unless
 
@@ -40,6 +40,7 @@ class Options:
     n_components: int = field(default=1, metadata=_STATIC)
     hard: bool = field(default=False, metadata=_STATIC)
     tied: bool = field(default=False, metadata=_STATIC)
+    equal_weights: bool = field(default=False, metadata=_STATIC)
     kmeans: bool = field(default=False, metadata=_STATIC)  # Equal weights, and κ = 1.
     estimator: Estimator = field(default="ml", metadata=_STATIC)
     method: FitMethod = field(default="table", metadata=_STATIC)
@@ -105,12 +106,12 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
     check_option("method", given.method, ("table", "ode", "closed_form", "natural"))
     if given.estimator == "marginal" and given.method != "table":
         raise ValueError(f"estimator='marginal' needs method='table', got {given.method!r}.")
-    if not isinstance(given.tied, bool | np.bool_):
-        raise TypeError(f"tied must be True or False, got {given.tied!r}.")
     if given.max_concentration is not None:
         check_positive("max_concentration", given.max_concentration)
     least = arguments.get("min_weight", 0)
     check_number("min_weight", least, lambda v: 0 <= v < 1, "a share in [0, 1)")
+    if given.equal_weights is True and (is_traced(least) or least):
+        raise ValueError("min_weight drops components, so it cannot go with equal_weights=True.")
     if given.tol is not None:
         check_number("tol", given.tol, lambda v: v >= 0, "None or a number that is not negative")
     if is_traced(given.effort):
@@ -129,7 +130,8 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
         min_weight=least if is_traced(least) else _number(least) or None,
         tol=_number(given.tol),
         hard=assignment == "hard",
-        tied=bool(given.tied),
+        tied=checked_flag("tied", given.tied),
+        equal_weights=checked_flag("equal_weights", given.equal_weights),
         effort=float(given.effort),
         init_size=None if unbounded else check_integer("init_size", given.init_size, count),
         n_init=check_integer("n_init", given.n_init, 1),

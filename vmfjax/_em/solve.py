@@ -31,7 +31,7 @@ def merit(data: Data, run: Run, options: Options) -> Scalar:
     value = run.objective
     if not options.kmeans and (options.hard or options.method == "closed_form"):
         value = exact_posterior(data, run, options)[1].objective
-    return value - spurious_likelihood(data, run.params, options, run.collapsing)
+    return value - spurious_likelihood(data, run.params, run.stats, options, run.collapsing)
 
 
 def _solver(data: Data, options: Options) -> Solver:

@@ -170,6 +170,7 @@ def fit_mixture(
     min_weight: float = 0.0,
     progress: bool = False,
     init_size: int | None = None,
+    equal_weights: bool = False,
 ) -> MixtureFit:
     """Fit a mixture of von Mises-Fisher distributions by EM.
 
@@ -212,6 +213,7 @@ def fit_mixture(
         progress: Whether to show a progress bar.
         init_size: The most rows that the start may hold in memory; at least K. By default a large K
             takes 128 to 256 rows for each component. A smaller sample gives a worse start.
+        equal_weights: Whether to hold the weights at 1/K. The clusters' sizes may still differ.
 
     Raises:
         ValueError: For bad input, naming the cause and the first bad row. Traced input cannot
@@ -245,6 +247,7 @@ def fit_mixture(
         tol=tol,
         progress=progress,
         init_size=init_size,
+        equal_weights=equal_weights,
     )
     given = read(x, sample_weight, options.n_components, key, init, options, fitting=True)
     fit = fit_input(key, given, init, options)

@@ -332,8 +332,9 @@ class SufficientStatistics:
     """The number of some unit rows and their sum, which is all that a vMF fit needs of them.
 
     It is a plain pytree whose two leaves are its two fields. So statistics add: `s + t` describes
-    both sets of rows, and `jax.lax.psum` or a moving average `0.99 * s + 0.01 * t` means what it
-    says. A conjugate prior is the statistics `(n, n * mean)` of `n` imagined rows.
+    both sets of rows, `s - t` takes rows out again, and `s / 2`, `jax.lax.psum` or a moving average
+    `0.99 * s + 0.01 * t` means what it says. A conjugate prior is the statistics
+    `(n, n * mean)` of `n` imagined rows.
 
     Args:
         counts: The total weight of the rows, of shape (...).
@@ -353,7 +354,8 @@ class SufficientStatistics:
     __iter__ = None  # Indexing does not make it a sequence.
 
     def __init__(self, counts: ArrayLike, sums: ArrayLike) -> None:
-        counts, sums = floating(counts, sums)
+        wide = common_dtype(*floating(counts, sums), np.float32)  # Half precision cannot count far.
+        counts, sums = floating(counts, sums, at_least=wide)
         dim = _checks.vector_dim("sums", sums)
         if counts.shape != sums.shape[:-1]:
             try:
@@ -412,22 +414,39 @@ class SufficientStatistics:
         if not isinstance(other, SufficientStatistics):
             # Python's `sum` begins with 0.
             return self if type(other) is int and other == 0 else NotImplemented
-        _checks.check_same_dim("The second operand", other.sums.shape[-1], self.sums.shape[-1])
-        _checks.broadcast("the second operand", other.counts.shape, self.counts.shape)
-        with standard_rules():
-            return jax.tree.map(jnp.add, self, other)
+        return self._combined(jnp.add, other)
 
     __radd__ = __add__
 
-    def __mul__(self, factor: ArrayLike) -> Self:
-        if isinstance(factor, SufficientStatistics):
+    def __sub__(self, other: "SufficientStatistics") -> Self:
+        if not isinstance(other, SufficientStatistics):
             return NotImplemented
-        (factor,) = floating(factor, at_least=self.counts.dtype, beside=[self.counts])
-        _checks.broadcast("the factor", factor.shape, self.counts.shape)
+        sums = self._combined(jnp.subtract, other).sums
         with standard_rules():
-            return self.tree_unflatten(None, (factor * self.counts, factor[..., None] * self.sums))
+            return self.tree_unflatten(None, (summing.remaining(self.counts, other.counts), sums))
+
+    def __mul__(self, factor: ArrayLike) -> Self:
+        return self._scaled(jnp.multiply, "the factor", factor)
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> Self:
+        return self._scaled(jnp.divide, "the divisor", divisor)
+
+    def _combined(self, operation: Kernel, other: "SufficientStatistics") -> Self:
+        _checks.check_same_dim("The second operand", other.sums.shape[-1], self.sums.shape[-1])
+        _checks.broadcast("the second operand", other.counts.shape, self.counts.shape)
+        with standard_rules():
+            return jax.tree.map(operation, self, other)
+
+    def _scaled(self, operation: Kernel, name: str, number: ArrayLike) -> Self:
+        if isinstance(number, SufficientStatistics):
+            return NotImplemented
+        (number,) = floating(number, at_least=self.counts.dtype, beside=[self.counts])
+        _checks.broadcast(name, number.shape, self.counts.shape)
+        with standard_rules():
+            leaves = operation(self.counts, number), operation(self.sums, number[..., None])
+        return self.tree_unflatten(None, leaves)
 
     def __getitem__(self, index: Any) -> Self:
         """The members at `index`, which is as for the array `counts`."""
@@ -449,7 +468,8 @@ class SufficientStatistics:
     ) -> VonMisesFisher:
         """The M-step: the distribution whose mean is sums / counts.
 
-        Its κ is ψ′(r), where r is the length of that mean. A count of 0 gives the uniform law.
+        Its κ is ψ′(r), where r is the length of that mean. A count of 0 gives the uniform law,
+        and so does the rounding that is left when all rows have been subtracted.
 
         Here 1 − r² comes from a subtraction, so κ cannot exceed about 3 × 10⁴ (D − 1) in float32.
         Outside `jit`, reaching that cap brings a warning. `em_step` and fits have no such limit.
@@ -476,21 +496,28 @@ class SufficientStatistics:
         estimator: Estimator = "ml",
         concentration: ArrayLike | None = None,
         max_concentration: float | None = None,
+        equal_weights: bool = False,
     ) -> Mixture:
-        """The M-step of a mixture. The arguments are those of `distribution`.
+        """The M-step of a mixture. The other arguments are those of `distribution`.
+
+        Args:
+            equal_weights: Whether to hold the weights at 1/K.
 
         Returns:
             A `Mixture` with a component for each member along the last axis of `counts`. Its
-            weights are the counts' shares.
+            weights are the counts' shares, unless they are held equal.
         """
         if not self.counts.ndim:
             raise ValueError(
                 "A mixture needs counts of shape (..., K). Use distribution() for one."
             )
         components = self._distribution(tied, estimator, concentration, max_concentration)
-        if not is_traced(self.counts) and not to_host(self.counts).any(axis=-1).all():
+        if _checks.checked_flag("equal_weights", equal_weights):
+            return Mixture(np.ones(self.counts.shape), components)
+        weights = computed(summing.weights_of, self.counts, self.sums)
+        if not is_traced(weights) and not to_host(weights).any(axis=-1).all():
             raise ValueError("The counts are all zero, so they give a mixture no weights.")
-        return Mixture(self.counts, components)
+        return Mixture(weights, components)
 
     def _distribution(
         self, tied: bool, estimator: Estimator, concentration: Any, max_concentration: Any
@@ -526,6 +553,16 @@ def mixture_of(params: Params, stats: Statistics, options: Options) -> Mixture:
     """The mixture of such an M-step."""
     tilt = tilt_of(params, stats, options)
     return assemble(params.weights, params.directions, params.kappa, tilt)
+
+
+def in_dtype_of(old: Mixture, new: Mixture) -> Mixture:
+    """After a step, a half-precision mixture is still one, so that `scan` can carry it."""
+    q, dtype = new.components, old.components.dtype
+    if dtype.itemsize >= 4 or q.dtype != np.float32:
+        return new
+    return object.__new__(Mixture)._fill(
+        new._leaves, new._known, q.tree_unflatten(dtype, q._leaves)
+    )
 
 
 def check_single(mixture: Any) -> None:

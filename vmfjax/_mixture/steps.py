@@ -13,7 +13,7 @@ from vmfjax._em.implicit import refuse_gradient
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.parameters import Params, at_cap, with_posterior
 from vmfjax._em.scores import Scorer
-from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of
+from vmfjax._mixture.model import Mixture, check_single, constrained, in_dtype_of, mixture_of
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._mixture.scoring import parameters, scorer
 from vmfjax._mixture.validity import nan_for_bad_input
@@ -45,7 +45,7 @@ def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, Bool
         uncertain = step_scorer(data, mixture, options, previous.posterior_kappa)
         stats = centered_e_step(data, uncertain, options.hard)
     params = m_step(stats, previous, options, rows)
-    return mixture_of(params, stats, options), at_cap(params, options, rows)
+    return in_dtype_of(mixture, mixture_of(params, stats, options)), at_cap(params, options, rows)
 
 
 def run_step(
@@ -71,6 +71,7 @@ def em_step(
     method: FitMethod = "table",
     concentration: ArrayLike | None = None,
     min_weight: float = 0.0,
+    equal_weights: bool = False,
 ) -> Mixture:
     """One EM step from `mixture`. The options are those of `fit_mixture`.
 
@@ -102,5 +103,6 @@ def em_step(
         max_concentration=max_concentration,
         concentration=concentration,
         min_weight=min_weight,
+        equal_weights=equal_weights,
     )
     return run_step(_step, x, sample_weight, mixture.dim, [mixture], options)

@@ -14,7 +14,7 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._arrays import widen
-from vmfjax._backend import is_traced, namespace, on_host
+from vmfjax._backend import is_traced, namespace, on_host, stop_gradient
 from vmfjax._backend.arrays import dot, sum_along
 from vmfjax._backend.placement import to_host
 from vmfjax._distribution.parameters import Parameters
@@ -103,7 +103,14 @@ def _read(x: Any, weights: Array, count: int, *others: Any) -> tuple[Input, Arra
 @cache
 def _ignoring_padding(algorithm: Callable[..., CountsAndSums]) -> Callable[..., CountsAndSums]:
     """For `algorithm(data, weights, ...)`: a row with no direction must have no weight."""
-    guarded = nan_for_bad_input(algorithm)
+
+    @nan_for_bad_input
+    def guarded(data: Data, weights: Array, *arguments: Any) -> CountsAndSums:
+        # XLA would round the products of tiny weights to 0. A power of 2 changes no digit.
+        tiny = (weights < 2.0**-40).all() & (weights > 0).any()
+        factor = data.xp.where(tiny, 2.0**40, 1).astype(weights.dtype)
+        counts, sums = algorithm(data, weights * factor, *arguments)
+        return counts / factor, sums / factor
 
     def sums(data: Data, weights: Array, *arguments: Any) -> CountsAndSums:
         if not on_host(weights):
@@ -180,17 +187,47 @@ def of_posterior(x: Any, mixture: Constrained, sample_weight: Any) -> CountsAndS
     return _run(given, _of_posterior, weights, mixture)
 
 
+def _shrinking(counts: Array) -> Array:
+    """A power of 2 for huge counts. XLA divides by a reciprocal, which it would round to 0."""
+    return namespace(counts).where(counts > 2.0**60, 2.0**-60, 1).astype(counts.dtype)
+
+
+def remaining(counts: Any, removed: Any) -> Array:
+    """counts − removed; or 0 if rounding explains that, as it does when all the rows are gone."""
+    xp, left, size = namespace(counts, removed), counts - removed, abs(removed)
+    eps = float(jnp.finfo(left.dtype).eps)
+    rounding = 3 * eps**0.5 * xp.minimum(size, 1) + 4 * eps * size
+    return with_value(xp.abs(left) < rounding, 0, left)
+
+
+def _without_rounding(counts: Array, sums: Array) -> CountsAndSums:
+    """Zeros where subtracting all the rows has left no valid statistics, and less than a row."""
+    lengths = dot(*stop_gradient((sums, sums))) ** 0.5
+    emptied = (
+        (lengths > _LONGEST_MEAN * counts)
+        & (namespace(counts).abs(counts) < 0.01)
+        & (lengths < 0.5)
+    )
+    return stand_in(~emptied, counts, 0), stand_in(~emptied, sums, 0)
+
+
+def weights_of(counts: Array, sums: Array) -> Array:
+    """Numbers in proportion to the counts along the last axis."""
+    counts = _without_rounding(counts, sums)[0]
+    return counts * _shrinking(counts.max(axis=-1, keepdims=True))
+
+
 def means_of(counts: Array, sums: Array) -> Any:
     xp = namespace(counts, sums)
 
     def divided(counts: Array, sums: Array) -> Array:
-        return xp.where(
-            counts[..., None] == 0, 0, sums / xp.where(counts == 0, 1, counts)[..., None]
-        )
+        factor = _shrinking(counts)
+        counts, sums = (factor * counts)[..., None], factor[..., None] * sums
+        return xp.where(counts == 0, 0, sums / xp.where(counts == 0, 1, counts))
 
     if xp is np:
         return divided(counts, sums)
-    return memberwise(jnp.isfinite(counts + sums.sum(axis=-1)), divided, counts, sums)
+    return memberwise(jnp.isfinite(counts) & jnp.isfinite(sums).all(axis=-1), divided, counts, sums)
 
 
 def summary_of(total_weight: Any, sums: Array) -> RowSummary:
@@ -211,7 +248,7 @@ def check_valid(counts: Array, sums: Array, valid: np.ndarray) -> None:
 
 def maximized(counts: Any, sums: Any, options: Options) -> tuple[Parameters, Any, Any]:
     """The parameters, which of them are at the cap, and which statistics are valid."""
-    xp, counts, sums = namespace(counts, sums), widen(counts), widen(sums)
+    xp, (counts, sums) = namespace(counts, sums), _without_rounding(widen(counts), widen(sums))
     means = means_of(counts, sums)
     usable = (counts >= 0) & (counts < np.inf) & (dot(means, means) <= _LONGEST_MEAN**2)
     usable &= (counts > 0) | (sums == 0).all(axis=-1)
@@ -225,7 +262,8 @@ def maximized(counts: Any, sums: Any, options: Options) -> tuple[Parameters, Any
     # The engine takes shares of a total weight. Members that are not tied each have their own.
     tied = options.tied and counts.ndim > 0
     total = counts.sum(axis=-1, keepdims=True) if tied else counts
-    weights = counts / xp.where(total > 0, total, 1)
+    valid = valid & (total < np.inf)
+    weights = _shrinking(total) * counts / xp.where(total > 0, _shrinking(total) * total, 1)
     scatter = weights * xp.maximum(1 - dot(means, means), 0)
     stats = Statistics(weights, weights[..., None] * means, total, scatter)
     options, rows, zeros = (

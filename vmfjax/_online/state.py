@@ -20,7 +20,7 @@ from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics, merge
 from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
-from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of
+from vmfjax._mixture.model import Mixture, check_single, constrained, in_dtype_of, mixture_of
 from vmfjax._mixture.scoring import parameters
 from vmfjax._mixture.steps import run_step, step_scorer
 from vmfjax._mixture.validity import nan_for_bad_input
@@ -109,6 +109,7 @@ def _advance(
     data: Data, state: OnlineState, decay: Any, options: Options
 ) -> tuple[OnlineState, BoolK]:
     new, capped = _absorb_batch(data, state, decay, options)
+    new = replace(new, mixture=in_dtype_of(state.mixture, new.mixture))
     # A batch with no weight leaves the state as it was.
     leaves, structure = jax.tree.flatten(new)
     leaves = select(data.unit == 0, jax.tree.leaves(state), leaves)

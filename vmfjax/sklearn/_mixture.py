@@ -62,7 +62,8 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
 
     _CHANGING = "weights_", "means_", "mean_directions_", "concentrations_", "at_cap_", "labels_"
 
-    estimator: Any = "ml"  # For estimators pickled before there was one.
+    estimator: Any = "ml"  # These two are for estimators that were pickled without them.
+    equal_weights = False
 
     def __init__(
         self,
@@ -85,6 +86,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         warm_start: bool = False,
         verbose: int = 0,
         init_size: int | None = None,
+        equal_weights: bool = False,
     ) -> None:
         self.n_components = n_components
         self.assignment = assignment
@@ -104,6 +106,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         self.warm_start = warm_start
         self.verbose = verbose
         self.init_size = init_size
+        self.equal_weights = equal_weights
 
     def _parameters(self) -> list[np.ndarray]:
         return [self.weights_, self.mean_directions_, self.concentrations_]
@@ -120,7 +123,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return to_device(copy) if fits else copy
 
     def _options(self) -> Options:
-        names = "assignment", "tied", "estimator", "method"
+        names = "assignment", "tied", "estimator", "method", "equal_weights"
         names += "max_concentration", "concentration", "min_weight"  # type: ignore[assignment]
         count = _checks.check_integer("n_components", self.n_components, 1)
         own = {name: getattr(self, name) for name in names}

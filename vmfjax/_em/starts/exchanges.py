@@ -143,14 +143,15 @@ def likelihoods(
     xp = data.xp
     weights = xp.maximum(weights, 1e-30)
     c = xp.minimum(scatter / weights, 1)
+    prior = 0 if options.equal_weights else xp.log(weights)
     if options.tied or options.fixed:
         distance = scatter / (1 + xp.sqrt(1 - c))  # This is n − ‖S‖, over the total weight.
         if options.kmeans:
             return -distance
-        return weights * xp.log(weights) - dot(params.weights, params.kappa) * distance
+        return weights * prior - dot(params.weights, params.kappa) * distance
     c = xp.where(is_collapsed(data, weights, c), xp.maximum(c, typical), c)
     c = xp.maximum(c, xp.minimum((data.dim - 1) / concentration_cap(data.summary(), options), 0.5))
-    return weights * (xp.log(weights) + kl_of_mean(1 - c, c, data.dim, "table"))
+    return weights * (prior + kl_of_mean(1 - c, c, data.dim, "table"))
 
 
 class Plan(NamedTuple):

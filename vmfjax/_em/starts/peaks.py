@@ -6,6 +6,7 @@ that are most alike are merged. The component whose core then holds the most row
 own density explains, becomes a peak and a base.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,8 @@ def propose_peak(
     def attempt() -> tuple[Statistics, Flag]:
         absorbed = stats.at(j + 0 * index).scaled((index == i).astype(data.dtype))
         merged = merge(stats.scaled((index != j).astype(data.dtype)), absorbed)
-        gains = _peak_gains(data, m_step(merged, params, options, data.summary()))
+        free = replace(options, equal_weights=False)  # The component that was freed gets no rows.
+        gains = _peak_gains(data, m_step(merged, params, free, data.summary()))
         k = gains.argmax()
         new = _parted(data, merged.at(xp.where(index == j, k, index)), index == j, index == k)
         least = xp.maximum(

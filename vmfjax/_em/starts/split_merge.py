@@ -51,7 +51,7 @@ def split_and_merge(
 
     def step(state: _Round) -> _Round:
         run, number = iterate(solver, state.trial), state.number + 1
-        merit = run.objective - spurious_likelihood(data, run.params, options)
+        merit = run.objective - spurious_likelihood(data, run.params, run.stats, options)
         best = select(merit > state.merit, (run.params, run.stats), state.best)
         least = tolerance(run, options)
         gained = (number <= len(starts)) | (merit - state.merit > LEAST_GAIN * least)

@@ -305,13 +305,14 @@ def search(data: Data, seed: Seed, start: Statistics, fresh: Flag, options: Opti
     xp, options = data.xp, options.for_start(tied=True)
     first = Partition.seeded(data, data.mass * start.weights, data.mass * start.sums)
     schedule = temperatures(data, options.effort)
+    weighted = not (options.kmeans or options.equal_weights)
     n_sweeps = xp.where(fresh, len(schedule), 2)
     most_sweeps = n_sweeps + math.ceil(ROUNDS * max(options.effort, 0.5))
 
     def step(state: _Round) -> _Round:
         temperature = xp.asarray(schedule)[xp.minimum(state.number, len(schedule) - 1) * fresh]
         partition = sweep(
-            data, fork(seed, 100 + state.number), state.partition, temperature, not options.kmeans
+            data, fork(seed, 100 + state.number), state.partition, temperature, weighted
         )
         number = state.number + 1
         scheduled = number < n_sweeps
