@@ -16,6 +16,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+from sklearn.decomposition import PCA
 from sklearn.metrics import normalized_mutual_info_score
 
 import vmfjax as vmf
@@ -85,6 +86,13 @@ def peaked(seed: int) -> Labelled:
     return x, np.asarray(mixture.predict(x))
 
 
+def components(dim: int, seed: int) -> Labelled:
+    """200 digits, by their first principal components."""
+    (x, labels), rng = cluster.load("digits", 0), np.random.default_rng(seed)
+    chosen = rng.choice(len(x), 200, replace=False)
+    return np.float32(PCA(dim, svd_solver="full").fit_transform(x))[chosen], labels[chosen]
+
+
 def embedded(name: str, n_rows: int | None, _seed: int) -> Labelled:
     return embeddings.load(name)[:n_rows], embeddings.labels(name)[:n_rows]
 
@@ -107,6 +115,7 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "planted64": (partial(planted, 64, uneven(30, 5000), 60, 400), 30, ("tied", "free"), 4),
     "long": (partial(planted, 4096, (*range(25, 76, 5),), 1200, 1200), 11, ("tied",), 16),
     "light": (partial(planted, 64, (8000,) * 8 + (40,) * 8, 60, 400), 16, ("tied", "free"), 8),
+    "projected": (partial(components, 4), 4, ("k-means",), 60),
     "peak": (peaked, 3, ("free",), 16),
     "few rows": (partial(planted, 3, (40, 40), 20, 20), 3, ("free",), 12),
     "rare": (partial(planted, 64, (15_000,) * 4 + (30,), 100, 120), 5, ("tied", "free"), 6),

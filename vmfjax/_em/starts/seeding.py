@@ -23,7 +23,8 @@ from vmfjax._types import Count, Flag, FloatDK, FloatKD, FloatN, IntN, Seed
 
 Beginning = Callable[[Data, Seed, Options], Statistics]
 
-CANDIDATES = 8  # Each center of k-means++ is the best of at least this many rows.
+# Each center of k-means++ is the best of at least this many rows; and of more if no search follows.
+CANDIDATES, LONE_CANDIDATES = 8, 12
 
 
 def random_partition(data: Data, seed: Seed, count: int) -> Statistics:
@@ -90,7 +91,8 @@ def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
     The first center is a random row, and often a poor one. So a last round replaces it.
     """
     xp, count = data.xp, options.n_components
-    n_candidates = max(CANDIDATES, 2 + int(math.log(count)))
+    least = LONE_CANDIDATES if options.start == "kmeans++" else CANDIDATES
+    n_candidates = max(least, 2 + int(math.log(count)))
     # Along a random axis, neither the rows' order nor repeats in place of weights change a draw.
     heights = data.map_blocks(_heights, centered(seed, (data.dim, 1), data.dtype), 1)
     order = xp.argsort(heights).astype(np.uint32)
