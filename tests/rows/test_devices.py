@@ -94,8 +94,24 @@ def test_an_online_state_stays_on_the_device(x, start, request, monkeypatch):
     same_mixture(state.mixture, expected.mixture, 1e-5)
 
 
-def test_numpy_rows_go_up_with_no_copy_on_the_host(accelerator):
-    x = np.tile(3 * X, (10, 5))
+def at_offset(x, offset):
+    """A copy that begins `offset` bytes after a multiple of 64. At 0, XLA would share it."""
+    memory = np.empty(x.nbytes + 128, np.uint8)
+    copy = np.ndarray(x.shape, x.dtype, memory, -memory.ctypes.data % 64 + offset)
+    copy[...] = x
+    return copy
+
+
+def test_sharded_rows_do_not_change_with_the_array_they_came_from():
+    x = at_offset(X[:96], 0)
+    rows, expected = vmf.shard(x), x.sum(axis=0)
+    x[...] = 1
+    close(vmf.SufficientStatistics.of(rows).sums, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("offset", [0, 16])
+def test_numpy_rows_go_up_with_no_copy_on_the_host(accelerator, offset):
+    x = at_offset(np.tile(3 * X, (10, 5)), offset)
     reading.read(x.copy(), None, 3)  # What tracing and compiling allocate is not counted.
     tracemalloc.start()
     rows = reading.read(x, None, 3).rows

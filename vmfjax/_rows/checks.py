@@ -108,8 +108,13 @@ def dense_rows(x: Any, weight: Any = None) -> Array:
             if jax.device_get(_in_range(rows := x.astype(dtype))):
                 return rows
     elif x.dtype == dtype and not _lengths(x)[1].any():
-        with jax.core.eval_context():  # The caller may overwrite `x` as soon as this returns.
-            return jax.device_put(x, may_alias=False).block_until_ready()
+        with jax.core.eval_context():
+            rows = jax.device_put(x)
+            # The caller may overwrite `x` as soon as this returns. A CPU shares the memory of an
+            # aligned NumPy array whatever `may_alias` says, but it does copy a JAX array.
+            on_cpu = all(device.platform == "cpu" for device in rows.devices())
+            shared = on_cpu and rows.unsafe_buffer_pointer() == x.ctypes.data
+            return jax.device_put(rows, may_alias=not shared).block_until_ready()
     unit: Any = unit_rows(to_host(x), dtype, ignored_rows(weight))
     return to_device(unit, place_beside(x))
 
