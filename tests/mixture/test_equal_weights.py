@@ -39,8 +39,9 @@ def test_the_steps_agree_and_keep_an_empty_component(x, start):
     emptied = vmf.em_step(far, x, equal_weights=True)
     close([stepped.weights, emptied.weights], 1 / 3, 1e-6)
     close(emptied.means[2], start.means[2], atol=1e-6)
-    with pytest.raises(ValueError, match="cannot go with equal_weights"):
-        fit(x, min_weight=0.1)
+    for yes in True, np.True_:
+        with pytest.raises(ValueError, match="cannot go with equal_weights"):
+            fit(x, min_weight=0.1, equal_weights=yes)
 
 
 def test_the_evidence_gives_each_label_the_chance_1_over_k(x64):

@@ -110,7 +110,8 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
         check_positive("max_concentration", given.max_concentration)
     least = arguments.get("min_weight", 0)
     check_number("min_weight", least, lambda v: 0 <= v < 1, "a share in [0, 1)")
-    if given.equal_weights is True and (is_traced(least) or least):
+    equal_weights = checked_flag("equal_weights", given.equal_weights)
+    if equal_weights and (is_traced(least) or least):
         raise ValueError("min_weight drops components, so it cannot go with equal_weights=True.")
     if given.tol is not None:
         check_number("tol", given.tol, lambda v: v >= 0, "None or a number that is not negative")
@@ -131,7 +132,7 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
         tol=_number(given.tol),
         hard=assignment == "hard",
         tied=checked_flag("tied", given.tied),
-        equal_weights=checked_flag("equal_weights", given.equal_weights),
+        equal_weights=equal_weights,
         effort=float(given.effort),
         init_size=None if unbounded else check_integer("init_size", given.init_size, count),
         n_init=check_integer("n_init", given.n_init, 1),
