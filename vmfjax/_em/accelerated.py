@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmfjax._backend import namespace
-from vmfjax._backend.arrays import matmul, solve_triangular
+from vmfjax._backend.arrays import dot, matmul, solve_triangular
 from vmfjax._backend.control import select
 from vmfjax._em import coordinates
 from vmfjax._em.collapse import is_collapsed
@@ -56,11 +56,6 @@ def suits(data: Data, options: Options) -> bool:
     return options.tol is not None or (worthwhile and options.effort > 0)
 
 
-def _empty_memory(size: int, like: Array) -> Array:
-    """A memory for `size` pairs, oldest first: a step, and how much the gradient fell in it."""
-    return namespace(like).zeros((size, 2, like.size), like.dtype)
-
-
 def _remembered(memory: Array, step: Array, fall: Array) -> Array:
     xp = namespace(step)
     return xp.concatenate([memory[1:], xp.stack([step, fall]).reshape(1, 2, -1)])
@@ -77,11 +72,10 @@ def _direction(memory: Array, gradient: Array, metric: Array) -> Array:
     products = matmul(vectors * metric.reshape(1, -1), vectors.T)
     steps, falls = products[:-1:2], products[1::2]
     # The metric has changed since a pair was stored, so its curvature is checked again.
-    curvatures = xp.diagonal(steps[:, 1::2])
+    identity, above = np.eye(size, dtype=memory.dtype), ~np.tri(size, k=-1, dtype=bool)
+    curvatures = dot(steps[:, 1::2], identity)
     usable = curvatures > 0
-    upper = xp.where(
-        usable[:, None] & usable[None], xp.triu(steps[:, 1::2]), xp.eye(size, dtype=memory.dtype)
-    )
+    upper = xp.where(usable[:, None] & usable[None] & above, steps[:, 1::2], identity)
     alpha = solve_triangular(upper, usable * steps[:, -1], lower=False)
     rest = falls[:, -1] - matmul(falls[:, 1::2], alpha)
     beta = solve_triangular(upper.T, usable * (curvatures * alpha - rest), lower=True)
@@ -89,21 +83,34 @@ def _direction(memory: Array, gradient: Array, metric: Array) -> Array:
     return gradient + change.reshape(gradient.shape)
 
 
+def _drops_a_component(old: Params, new: Params) -> Flag:
+    return ((old.weights > 0) != (new.weights > 0)).any()
+
+
 class Search(NamedTuple):
     """What the line search and L-BFGS have learnt."""
 
-    memory: Array
+    memory: Array  # Pairs, oldest first: a step, and how much the gradient fell in it.
     length: Scalar  # It multiplies the next step.
     n_refused: Count  # In a row.
 
 
-class Plan(NamedTuple):
-    """The next step, and what is needed to judge it."""
+class PlainStep(NamedTuple):
+    """EM's own step from a point."""
 
-    params: Params
-    plain: Flag  # Whether it is EM's own step, which is never refused.
+    target: Params
     residual: Array
     metric: Array
+
+    @classmethod
+    def of(cls, data: Data, run: Run, options: Options) -> "PlainStep":
+        target = m_step(run.stats, run.params, options, data.summary())
+        metric = coordinates.fisher_metric(data, run)
+        return cls(target, coordinates.residual(data, run.params, target, metric), metric)
+
+    def slope(self, step: Array) -> Scalar:
+        """What `step` gains, to first order, in nats for each row."""
+        return (self.residual * self.metric * step).sum()
 
 
 class Checkpoint(NamedTuple):
@@ -117,9 +124,10 @@ class Checkpoint(NamedTuple):
 
 class State(NamedTuple):
     run: Run  # The last point that was accepted.
-    target: Params  # Where a plain step from there leads.
+    em: PlainStep  # From that point.
     search: Search
-    plan: Plan
+    proposal: Params  # The point that the next pass scores.
+    plain: Flag  # Whether that is EM's own step, which is never refused.
     checkpoint: Checkpoint
     n_retreats: Count  # To this checkpoint. After one, the run takes only plain steps.
     stalled: Flag  # Whether it has ended short of a collapse.
@@ -141,9 +149,10 @@ class AcceleratedEM:
         zeros = xp.zeros_like(coordinates.difference(params, params))
         return State(
             run=run._replace(collapsing=xp.zeros(options.n_components, bool)),
-            target=params,
+            em=PlainStep(target=params, residual=zeros, metric=zeros),
             search=self._fresh_search(zeros),
-            plan=Plan(params=params, plain=~no, residual=zeros, metric=zeros),
+            proposal=params,
+            plain=~no,
             checkpoint=Checkpoint(
                 target=params, objective=run.objective, n_iter=run.n_iter, sound=params.weights > 0
             ),
@@ -153,44 +162,44 @@ class AcceleratedEM:
 
     def step(self, state: State) -> State:
         data, options, old = self.data, self.options, state.run
-        new = scored(data, state.plan.params, old.n_iter + 1, options)
+        new = scored(data, state.proposal, old.n_iter + 1, options)
         new = new._replace(collapsing=old.collapsing)
-        target = m_step(new.stats, new.params, options, data.summary())
-        judged = self._guard_against_collapse(old, self._judge(state, new, target))
+        judged = self._guard_against_collapse(old, self._judge(state, new))
         stalled = (state.n_retreats > 0) & (judged.n_retreats == state.n_retreats)
         stalled &= (state.n_retreats > 1) | gains_little(data, old, new, options)
-        return self._plan(judged)._replace(stalled=stalled)
+        return self._plan(judged, judged.n_retreats > state.n_retreats)._replace(stalled=stalled)
 
     def terminate(self, state: State) -> Flag:
         return state.run.is_over(self.options) | state.stalled
 
     def _fresh_search(self, like: Array) -> Search:
-        one, zero = self.data.xp.ones((), like.dtype), self.data.xp.asarray(0, np.int32)
-        return Search(memory=_empty_memory(MEMORY, like), length=one, n_refused=zero)
+        xp, memory = self.data.xp, self.data.xp.zeros((MEMORY, 2, like.size), like.dtype)
+        return Search(
+            memory=memory, length=xp.ones((), like.dtype), n_refused=xp.asarray(0, np.int32)
+        )
 
-    def _judge(self, state: State, new: Run, target: Params) -> State:
+    def _judge(self, state: State, new: Run) -> State:
         """Accept or refuse the step to `new`, and learn from it in either case."""
-        data, xp, old, plan, search = self.data, self.data.xp, state.run, state.plan, state.search
+        data, xp, old, search = self.data, self.data.xp, state.run, state.search
+        em = PlainStep.of(data, new, self.options)
         step = coordinates.difference(new.params, old.params)
-        residual = coordinates.residual(data, new.params, target, plan.metric)
-        before, after = ((step * plan.metric * g).sum() for g in (plan.residual, residual))
+        before, after = state.em.slope(step), em._replace(metric=state.em.metric).slope(step)
         # Where rounding hides the gain, the mean of the slopes at both ends still tells its sign.
         gain, error = new.objective - old.objective, coordinates.objective_error(data, old.params)
-        accepted = plan.plain | (gain > error) | ((gain > -error) & (before + after > 0))
+        accepted = state.plain | (gain > error) | ((gain > -error) & (before + after > 0))
 
         # A slope that falls corrects the model. One that rises, as near a saddle, calls for a
         # longer step. A step that is refused and teaches nothing calls for a shorter one.
-        dropped = (xp.sign(new.params.weights) != xp.sign(old.params.weights)).any()
-        concave = (before > after) & ~dropped
+        concave = (before > after) & ~_drops_a_component(old.params, new.params)
         length = xp.where(concave, 1, xp.where(accepted, 2 * search.length, 0.25))
-        learnt = _remembered(search.memory, step, plan.residual - residual)
+        learnt = _remembered(search.memory, step, state.em.residual - em.residual)
         search = Search(
             memory=select(concave, learnt, search.memory),
             length=length.astype(data.dtype),
             n_refused=xp.where(accepted, 0, search.n_refused + 1),
         )
-        run, target = select(accepted, (new, target), (old, state.target))
-        return state._replace(run=run._replace(n_iter=new.n_iter), target=target, search=search)
+        run, em = select(accepted, (new, em), (old, state.em))
+        return state._replace(run=run._replace(n_iter=new.n_iter), em=em, search=search)
 
     def _guard_against_collapse(self, old: Run, state: State) -> State:
         """Go back to the checkpoint if a component has collapsed since then."""
@@ -202,41 +211,39 @@ class AcceleratedEM:
         stands = newly.any() & (state.n_retreats > 0) & (self.options.start != "anneal")
         retreat = newly.any() & ~stands
         target, objective, n_iter = select(
-            retreat, saved[:3], (state.target, run.objective, run.n_iter)
+            retreat, saved[:3], (state.em.target, run.objective, run.n_iter)
         )
         here = Checkpoint(
             target=run.params, objective=old.objective, n_iter=old.n_iter, sound=sound
         )
         return state._replace(
             run=run._replace(objective=objective, n_iter=n_iter, collapsing=collapsing & ~stands),
-            target=target,
+            em=state.em._replace(target=target),
             checkpoint=select(stands | (run.n_iter <= 1), here, saved),
             n_retreats=self.data.xp.where(stands, 0, state.n_retreats + retreat),
         )
 
-    def _plan(self, state: State) -> State:
+    def _plan(self, state: State, retreating: Flag) -> State:
         """Choose the next step, and test for convergence by what it promises."""
-        data, options, xp, run = self.data, self.options, self.data.xp, state.run
+        data, options, xp, run, em = self.data, self.options, self.data.xp, state.run, state.em
         tol = options.tol
         if tol is None:
             tol = TOLERANCE * LOOSENING ** max(1 - options.effort, 0)
-        metric = coordinates.fisher_metric(data, run)
-        residual = coordinates.residual(data, run.params, state.target, metric)
         # The first step may impose the constraints, so L-BFGS must not learn from it.
-        dropping = (xp.sign(state.target.weights) != xp.sign(run.params.weights)).any()
+        dropping = _drops_a_component(run.params, em.target)
         plain = (run.n_iter <= 1) | dropping | (state.n_retreats > 0) | (state.search.n_refused > 1)
         plain |= (tol == 0) | (options.method == "closed_form")
-        search = select(plain, self._fresh_search(residual), state.search)
-        step = search.length * _direction(search.memory, residual, metric)
-        params = coordinates.moved(data, state.target, step - residual, options)
-        params = select(plain, state.target, params)
+        search = select(plain, self._fresh_search(em.residual), state.search)
+        step = search.length * _direction(search.memory, em.residual, em.metric)
+        proposal = coordinates.moved(data, em.target, step - em.residual, options)
 
-        promise = xp.maximum(*((residual * metric * a).sum() for a in (residual, step)))
+        promise = xp.maximum(em.slope(em.residual), em.slope(step))
         # The promise says less for a plain step, or if the last was refused or met a rising slope.
         doubtful = plain | (state.search.length != 1) | (state.search.n_refused > 0)
         converged = xp.where(doubtful, 100 * promise, promise) < tol
         return state._replace(
-            run=run._replace(converged=converged & (run.n_iter > 0) & ~dropping),
+            run=run._replace(converged=converged & (run.n_iter > 0) & ~dropping & ~retreating),
             search=search,
-            plan=Plan(params=params, plain=plain, residual=residual, metric=metric),
+            proposal=select(plain, em.target, proposal),
+            plain=plain,
         )

@@ -22,7 +22,7 @@ from vmfjax._em.assignment import argmax_and_max
 from vmfjax._rows.base import Block, Rows, ceil_div
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._rows.host.rows import HostRows
-from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntK, IntN
+from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntN
 
 T = TypeVar("T")
 
@@ -84,25 +84,22 @@ def separations(data: Data, some: FloatKD, points: FloatKD, tight: Flag) -> Floa
     return data.if_needed(tight, lambda: exact(some, points), lambda: _by_product(some, points))
 
 
-def in_chunks(f: Callable[[IntK], T], count: int, like: Any) -> T:
-    """Join `f(index)` over chunks of range(count), so that `f` may form a chunk × count array."""
-    n_chunks = ceil_div(count * count, _FEW_DIFFERENCES)
-    size, xp = ceil_div(count, n_chunks), namespace(like)
-    if n_chunks == 1:
-        return f(xp.arange(count, dtype=np.int32))
-    index = xp.minimum(xp.arange(n_chunks * size, dtype=np.int32), count - 1)
-    parts = map_rows(f, index.reshape(n_chunks, size))
+def in_chunks(f: Callable[..., T], *arrays: Any) -> T:
+    """Join `f` over chunks of arrays of one length K, so that `f` may form a chunk × K array."""
+    count = len(arrays[0])
+    if (n_chunks := ceil_div(count * count, _FEW_DIFFERENCES)) == 1:
+        return f(*arrays)
+    size, xp = ceil_div(count, n_chunks), namespace(*arrays)
+    chunks = xp.minimum(xp.arange(n_chunks * size, dtype=np.int32), count - 1).reshape(-1, size)
+    parts = map_rows(lambda index: f(*(a[index] for a in arrays)), chunks)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], parts)
 
 
 def any_are_close(directions: FloatKD) -> Flag:
     """Whether a plain product would blur the boundary between two of these unit vectors."""
-
-    def n_close(index: IntK) -> IntK:
-        cosines = matmul(directions[index], directions.T)
-        return (cosines > 1 - tight_variance(directions.dtype) / 16).sum(axis=1)
-
-    return namespace(directions).any(in_chunks(n_close, len(directions), directions) > 1)
+    close = 1 - tight_variance(directions.dtype) / 16
+    counts = in_chunks(lambda some: (matmul(some, directions.T) > close).sum(axis=1), directions)
+    return (counts > 1).any()
 
 
 class Anchored(NamedTuple):

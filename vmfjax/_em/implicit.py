@@ -21,9 +21,8 @@ from jax.flatten_util import ravel_pytree
 from vmfjax._backend import is_traced, standard_rules, stop_gradient
 from vmfjax._backend.arrays import dot
 from vmfjax._backend.control import in_turn_on_cpu, while_loop
-from vmfjax._em.accelerated import AcceleratedEM
+from vmfjax._em.accelerated import AcceleratedEM, PlainStep
 from vmfjax._em.collapse import with_room_for
-from vmfjax._em.coordinates import fisher_metric, residual
 from vmfjax._em.em import e_step, m_step
 from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.options import Options
@@ -85,10 +84,8 @@ def _attach(run: Run, data: Data, options: Options) -> Found:
 
 def _is_close(data: Data, run: Run, options: Options) -> Flag:
     """Whether a run has converged, or nearly. With tol=0, a soft fit never reports that it has."""
-    target = m_step(run.stats, run.params, options, data.summary())
-    metric = fisher_metric(data, run)
-    promise = jnp.sum(metric * residual(data, run.params, target, metric) ** 2)
-    return run.converged | (promise < _CLOSE)
+    em = PlainStep.of(data, run, options)
+    return run.converged | (em.slope(em.residual) < _CLOSE)
 
 
 def _go_on(run: Run, data: Data, options: Options) -> Run:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,19 +126,20 @@ class _Search(NamedTuple):
 def _search(data: Data, seed: Seed, options: Options) -> Statistics:
     """Search all rows if they are few. If not, a plain sample, and then the rows that fit worst."""
     xp, (first, second), ways = data.xp, sampling.sizes(data, options), _beginnings(data, options)
+    count = options.n_components
     if first == data.size:
-        data = data.in_memory(options.n_components)
+        data = data.in_memory(count)
         starts = [begin(data, seed, options) for begin in ways]
         return _improve(data, seed, starts, xp.asarray(True), options)[1]
 
     def step(state: _Search) -> _Search:
-        def for_second() -> FloatN:
+        def worst_first() -> FloatN:
             return sampling.importance_shares(data, second, scorer_of(data, state.params, options))
 
-        fresh, shares = state.n_samples == 0, sampling.plain_shares(data)
-        shares = data.if_needed(~fresh, for_second, lambda: shares) if second else shares
-        size = xp.where(fresh, first, second)
-        sample = sampling.draw(data, fork(seed, state.n_samples + 1), shares, size, options)
+        fresh, plain = state.n_samples == 0, partial(sampling.plain_shares, data)
+        shares = data.if_needed(~fresh, worst_first, plain) if second else plain()
+        size, most = xp.where(fresh, first, second), max(first, second)
+        sample = sampling.draw(data, fork(seed, state.n_samples + 1), shares, size, most, count)
         counted = replace(sample, row_share=xp.asarray(1 / first, data.dtype))
         starts = data.if_needed(
             fresh | (options.start == "kmeans++"),
@@ -148,7 +150,7 @@ def _search(data: Data, seed: Seed, options: Options) -> Statistics:
         return _Search(n_samples=state.n_samples + 1, params=params, stats=stats)
 
     # This is a loop so that a compiled fit holds the search only once.
-    blank = Params.blank(data, options.n_components)
+    blank = Params.blank(data, count)
     state = _Search(n_samples=xp.asarray(0, np.int32), params=blank, stats=blank.statistics())
     return data.loop(lambda state: state.n_samples <= bool(second), step, state).stats
 

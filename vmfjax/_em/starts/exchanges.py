@@ -210,19 +210,20 @@ def propose(
     means, typical = whole.means(), whole.scatter.sum()
     tight = whole.any_tight() & data.rows.supports_centering
     values = likelihoods(data, params, parts.weights, parts.scatter, typical, options)
-    own, halves = values[0], values[1:].reshape(2, 2, count)
     divided = parts.weights[1:].reshape(2, 2, count).min(axis=1) > 0
-    cuts = xp.where(divided, halves.sum(axis=1) - own[None], -np.inf)
+    cuts = xp.where(divided, values[1:].reshape(2, 2, count).sum(axis=1) - values[:1], -np.inf)
 
-    def best_partners(index: IntK) -> tuple[Array, Array]:
-        a, b = whole.weights[index, None], whole.weights[None]
-        between = a * b / xp.maximum(a + b, 1e-30) * separations(data, means[index], means, tight)
-        scatter = whole.scatter[index, None] + whole.scatter[None] + between
+    def best_partners(some: FloatKD, a: FloatK, scatter: FloatK, alone: FloatK, own: IntK) -> Any:
+        a, b = a[:, None], whole.weights[None]
+        between = a * b / xp.maximum(a + b, 1e-30) * separations(data, some, means, tight)
+        scatter = scatter[:, None] + whole.scatter[None] + between
         gains = likelihoods(data, params, a + b, scatter, typical, options)
-        gains = gains - own[index, None] - own[None]
-        gains = xp.where(index[:, None] == np.arange(count)[None], -np.inf, gains)
-        return top_k(gains, min(count, _PARTNERS))
+        gains = gains - alone[:, None] - values[:1]
+        return top_k(xp.where(own[:, None] == index[None], -np.inf, gains), min(count, _PARTNERS))
 
-    plan = choose(cuts, *in_chunks(best_partners, count, means), least)
-    absorbed = whole.at(plan.absorbs).scaled((plan.absorbs != np.arange(count)).astype(data.dtype))
+    index = xp.arange(count, dtype=np.uint32)
+    clusters = means, whole.weights, whole.scatter, values[0], index
+    merges, partners = in_chunks(best_partners, *clusters)
+    plan = choose(cuts, merges, partners, least)
+    absorbed = whole.at(plan.absorbs).scaled((plan.absorbs != index).astype(data.dtype))
     return merge(parts.at((plan.part, plan.source)), absorbed), plan.changed()

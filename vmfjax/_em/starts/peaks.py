@@ -56,7 +56,7 @@ def _most_alike(data: Data, stats: Statistics) -> tuple[Count, Count, Scalar]:
     own = entropy(weights, stats.scatter)
     most = entropy(a + b, joint) - own[:, None] - own[None]
     least = most + a * xp.log(a / (a + b)) + b * xp.log(b / (a + b))
-    pair = xp.where(index[:, None] < index[None], most, np.inf).argmin()
+    pair = xp.where(index[:, None] < index[None], most, np.inf).argmin().astype(np.uint32)
     return pair // len(index), pair % len(index), least.ravel()[pair]
 
 
@@ -101,7 +101,7 @@ def propose_peak(
     data: Data, params: Params, stats: Statistics, options: Options
 ) -> tuple[Statistics, Flag]:
     """The clusters after this exchange, and whether it promises enough to be tried."""
-    xp, index = data.xp, np.arange(options.n_components)
+    xp, index = data.xp, np.arange(options.n_components, dtype=np.uint32)
     i, j, loss = _most_alike(data, stats)
     affordable = loss < PEAK_LOSS / options.n_components
 
@@ -110,7 +110,7 @@ def propose_peak(
         merged = merge(stats.scaled((index != j).astype(data.dtype)), absorbed)
         free = replace(options, equal_weights=False)  # The component that was freed gets no rows.
         gains = _peak_gains(data, m_step(merged, params, free, data.summary()))
-        k = gains.argmax()
+        k = gains.argmax().astype(np.uint32)
         new = _parted(data, merged.at(xp.where(index == j, k, index)), index == j, index == k)
         least = xp.maximum(
             PEAK_NATS * xp.maximum(data.row_share, 1 / (data.weight > 0).sum(dtype=data.dtype)),

@@ -48,14 +48,14 @@ def sizes(data: Data, options: Options) -> tuple[int, int]:
     return min(first, most), min(second, most)
 
 
-def draw(data: Data, seed: Seed, shares: FloatN, size: Count, options: Options) -> Data:
-    """`size` rows, each with a chance in proportion to its share. Both samples have one shape."""
-    xp, most = data.xp, max(sizes(data, options))
+def draw(data: Data, seed: Seed, shares: FloatN, size: Count, most: int, width: int) -> Data:
+    """`size` rows, each with a chance in proportion to its share, in arrays of `most` rows."""
+    xp = data.xp
     draws = uniform(seed, xp.arange(len(shares), dtype=np.int32), data.dtype)
     priorities, order = top_k(shares / draws, most + 1)
     kept = set_at(xp.zeros(len(shares), bool), order, xp.arange(most + 1) < size) & (shares > 0)
     weight = xp.where(kept, data.weight * xp.maximum(priorities[size] / shares, 1), 0)
-    return data.take(weight * (1 / weight.max()), most, options.n_components)
+    return data.take(weight * (1 / weight.max()), most, width)
 
 
 def plain_shares(data: Data) -> FloatN:

@@ -19,7 +19,7 @@ from vmfjax._em.starts.randomness import centered, derive, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import Count, Flag, FloatDK, FloatKD, FloatN, IntN, Seed
+from vmfjax._types import Count, Flag, FloatDK, FloatKD, FloatN, IntK, IntN, Seed
 
 Beginning = Callable[[Data, Seed, Options], Statistics]
 
@@ -53,13 +53,21 @@ def _heights(block: Block, axis: FloatDK) -> FloatN:
     return block.matmul(axis)[:, 0]
 
 
-def _candidates(data: Data, seed: Seed, odds: FloatN, order: IntN, count: int) -> FloatKD:
-    """Rows by their odds, with replacement. The odds are laid end to end in this `order`."""
-    xp, odds = data.xp, odds[order]
-    totals, draws = xp.cumsum(odds), uniform(seed, xp.arange(count, dtype=np.int32), data.dtype)
-    # The margin keeps rounding from putting a target beyond the last row that has odds.
-    reached = (totals >= draws[:, None] * (0.99999 * totals[-1])) & (odds > 0)
-    return rows_at(data, order[reached.argmax(axis=1)])
+def _rows_hit(block: Block, weight: FloatN, spans: tuple[IntN, IntN], targets: IntK) -> FloatKD:
+    starts, ends = (a[:, None] for a in spans)
+    hits = (starts <= targets[None]) & (targets[None] < ends) & (weight[:, None] > 0)
+    return block.rmatmul(hits.astype(weight.dtype))
+
+
+def _candidates(data: Data, seed: Seed, chances: FloatN, order: IntN, count: int) -> FloatKD:
+    """Rows by their chances, with replacement. The chances are laid end to end in this `order`."""
+    xp, lengths = data.xp, (chances * 2.0**30).astype(np.int32)  # Integers leave no gap or overlap.
+    totals = xp.cumsum(lengths[order], dtype=np.int32)
+    ends = set_at(xp.zeros_like(lengths), order, totals)
+    draws = uniform(seed, xp.arange(count, dtype=np.int32), data.dtype)
+    # The margin keeps rounding from putting a target beyond the last row.
+    targets = (0.99999 * draws * totals[-1].astype(data.dtype)).astype(np.int32)
+    return data.sum_blocks(_rows_hit, targets, count, (ends - lengths, ends))
 
 
 def draw_rows(data: Data, seed: Seed, options: Options) -> Statistics:
@@ -100,8 +108,8 @@ def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
     def add(state: _Seeds) -> _Seeds:
         first = state.n_chosen == 0
         present = xp.where(state.n_chosen == count, state.to_later, state.distances)
-        odds = data.weight * present
-        candidates = _candidates(data, fork(seed, state.n_chosen + 5), odds, order, n_candidates)
+        chances = data.weight * present / matmul(data.weight, present)
+        candidates = _candidates(data, fork(seed, state.n_chosen + 5), chances, order, n_candidates)
         distances = -Scorer.of_distances(candidates, 2, state.tight).map_blocks(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
         floor = xp.where(state.tight, finest_variance(data.rows), 16 * np.finfo(data.dtype).eps)

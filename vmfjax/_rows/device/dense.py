@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from vmfjax._arrays import has_direction
+from vmfjax._backend import is_traced
 from vmfjax._backend.arrays import HIGHEST, by_label, dot, matmul, one_hot, top_k
 from vmfjax._masking import stand_in
 from vmfjax._rows.base import Kind, ceil_div, summed_at_once
@@ -67,6 +68,7 @@ class DenseRows(BlockedRows):
     scale: Array | None = None
     n_used: Array | None = None
     fixed_height: int | None = field(default=None, metadata={"static": True})
+    only_block: DenseBlock | None = None  # Rows that fit in one block are scaled once.
 
     @property
     def kind(self) -> Kind:
@@ -95,9 +97,13 @@ class DenseRows(BlockedRows):
         return self.join(lambda i: _inverse_length(self.cut(x, i)), 1, x)
 
     def scaled(self, scales: Array) -> Self:
-        return replace(self, scale=scales)
+        rows = replace(self, scale=scales, only_block=None)
+        once = self.n_blocks == 1 and is_traced(scales)
+        return replace(rows, only_block=rows.block(jnp.int32(0))) if once else rows
 
     def block(self, i: Array) -> DenseBlock:
+        if self.only_block is not None:
+            return self.only_block
         assert self.scale is not None
         scale = self.cut(self.scale, i)
         usable = ~jnp.isnan(scale)
