@@ -13,8 +13,7 @@ from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
 from vmfjax._em.options import STARTS, Options
 from vmfjax._masking import nan_unless
-from vmfjax._mixture.model import Mixture, constrained
-from vmfjax._mixture.scoring import parameters
+from vmfjax._mixture.model import Mixture, params_of
 from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Input
 from vmfjax._types import Array, IntN
@@ -77,7 +76,7 @@ def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
             f"{type(init).__name__}. To go on from a fit, pass its .mixture or .centers."
         )
     if isinstance(init, Mixture):
-        arrays = parameters(constrained(init if is_traced(init) else to_host(init)), rows.dtype)
+        arrays = params_of(init if is_traced(init) else to_host(init), rows.dtype)[:3]
         _check_given(arrays, arrays[1].shape, rows, options.n_components)
         kind, given = ("centers", arrays[1]) if options.kmeans else ("mixture", arrays)
     elif (given := _checks.as_numbers("init", init)).ndim == 2:

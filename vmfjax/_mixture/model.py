@@ -414,16 +414,14 @@ class SufficientStatistics:
         if not isinstance(other, SufficientStatistics):
             # Python's `sum` begins with 0.
             return self if type(other) is int and other == 0 else NotImplemented
-        return self._combined(jnp.add, other)
+        return self._combined(other, jnp.add, jnp.add)
 
     __radd__ = __add__
 
     def __sub__(self, other: "SufficientStatistics") -> Self:
         if not isinstance(other, SufficientStatistics):
             return NotImplemented
-        sums = self._combined(jnp.subtract, other).sums
-        with standard_rules():
-            return self.tree_unflatten(None, (summing.remaining(self.counts, other.counts), sums))
+        return self._combined(other, summing.remaining, jnp.subtract)
 
     def __mul__(self, factor: ArrayLike) -> Self:
         return self._scaled(jnp.multiply, "the factor", factor)
@@ -433,11 +431,12 @@ class SufficientStatistics:
     def __truediv__(self, divisor: ArrayLike) -> Self:
         return self._scaled(jnp.divide, "the divisor", divisor)
 
-    def _combined(self, operation: Kernel, other: "SufficientStatistics") -> Self:
+    def _combined(self, other: "SufficientStatistics", counts: Kernel, sums: Kernel) -> Self:
         _checks.check_same_dim("The second operand", other.sums.shape[-1], self.sums.shape[-1])
         _checks.broadcast("the second operand", other.counts.shape, self.counts.shape)
         with standard_rules():
-            return jax.tree.map(operation, self, other)
+            leaves = counts(self.counts, other.counts), sums(self.sums, other.sums)
+        return self.tree_unflatten(None, leaves)
 
     def _scaled(self, operation: Kernel, name: str, number: ArrayLike) -> Self:
         if isinstance(number, SufficientStatistics):
@@ -537,32 +536,40 @@ class SufficientStatistics:
 
 
 def assemble(
-    weights: FloatK | Weights, directions: FloatKD, kappa: FloatK, tilt: FloatKD | None = None
+    weights: FloatK | Weights,
+    directions: FloatKD,
+    kappa: FloatK,
+    tilt: FloatKD | None = None,
+    dtype: Any = None,
 ) -> Mixture:
     """A mixture from values that are already valid, bit for bit."""
     tilt = namespace(directions).zeros_like(directions) if tilt is None else tilt
     leaves: Any = directions, kappa, tilt
-    q = VonMisesFisher.tree_unflatten(
-        jax.dtypes.canonicalize_dtype(kappa.dtype), Parameters(*leaves)
-    )
+    dtype = jax.dtypes.canonicalize_dtype(kappa.dtype if dtype is None else dtype)
+    q = VonMisesFisher.tree_unflatten(dtype, Parameters(*leaves))
     known = weights if isinstance(weights, Weights) else Weights.of_shares(weights)
     return object.__new__(Mixture)._fill(known.leaves(), known, q)
 
 
-def mixture_of(params: Params, stats: Statistics, options: Options) -> Mixture:
-    """The mixture of such an M-step."""
+def mixture_of(
+    params: Params, stats: Statistics, options: Options, old: Mixture | None = None
+) -> Mixture:
+    """The mixture of an M-step. It keeps an `old` one's half precision, as `scan` needs."""
+    dtype = params.kappa.dtype
+    if old is not None and old.components.dtype.itemsize < dtype.itemsize == 4:
+        dtype = old.components.dtype
     tilt = tilt_of(params, stats, options)
-    return assemble(params.weights, params.directions, params.kappa, tilt)
+    return assemble(params.weights, params.directions, params.kappa, tilt, dtype)
 
 
-def in_dtype_of(old: Mixture, new: Mixture) -> Mixture:
-    """After a step, a half-precision mixture is still one, so that `scan` can carry it."""
-    q, dtype = new.components, old.components.dtype
-    if dtype.itemsize >= 4 or q.dtype != np.float32:
-        return new
-    return object.__new__(Mixture)._fill(
-        new._leaves, new._known, q.tree_unflatten(dtype, q._leaves)
-    )
+@standard_rules()
+def params_of(mixture: Mixture, dtype: Any) -> Params:
+    """The inverse of `mixture_of`. A weight that is too small for `dtype` does not become 0."""
+    (plain, log), q = constrained(mixture)
+    plain, directions, kappa = (a.astype(dtype) for a in (plain, q.direction, q.kappa))
+    tiny = float(np.finfo(dtype).tiny)
+    weights = namespace(plain).where((plain < tiny) & (log > -np.inf), tiny, plain)
+    return Params.of(weights, directions, kappa)
 
 
 def check_single(mixture: Any) -> None:

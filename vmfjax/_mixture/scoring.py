@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from vmfjax._backend import is_traced, namespace
+from vmfjax._backend import is_traced
 from vmfjax._distribution.formulas import tilt_energy
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._em import scores
@@ -16,7 +16,7 @@ from vmfjax._mixture.weights import Weights
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import FloatK, FloatKD, FloatN, FloatNK, IntN
+from vmfjax._types import FloatK, FloatN, FloatNK, IntN
 
 
 class Constrained(NamedTuple):
@@ -24,14 +24,6 @@ class Constrained(NamedTuple):
 
     weights: Weights
     components: Parameters
-
-
-def parameters(mixture: Constrained, dtype: Any) -> tuple[FloatK, FloatKD, FloatK]:
-    """Weights, directions and κ. A weight that is too small for `dtype` does not become 0."""
-    (plain, log), q = mixture
-    plain, directions, kappa = (a.astype(dtype) for a in (plain, q.direction, q.kappa))
-    tiny = float(np.finfo(dtype).tiny)
-    return namespace(plain).where((plain < tiny) & (log > -np.inf), tiny, plain), directions, kappa
 
 
 def scorer(

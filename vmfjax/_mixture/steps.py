@@ -11,11 +11,11 @@ from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.em import centered_e_step, m_step
 from vmfjax._em.implicit import refuse_gradient
 from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
-from vmfjax._em.parameters import Params, at_cap, with_posterior
+from vmfjax._em.parameters import at_cap, with_posterior
 from vmfjax._em.scores import Scorer
-from vmfjax._mixture.model import Mixture, check_single, constrained, in_dtype_of, mixture_of
+from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of, params_of
 from vmfjax._mixture.precision import warn_of_cap
-from vmfjax._mixture.scoring import parameters, scorer
+from vmfjax._mixture.scoring import scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
@@ -37,7 +37,7 @@ def step_scorer(
 
 @nan_for_bad_input
 def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, BoolK]:
-    previous, rows = Params.of(*parameters(constrained(mixture), data.dtype)), data.summary()
+    previous, rows = params_of(mixture, data.dtype), data.summary()
     stats = centered_e_step(data, step_scorer(data, mixture, options), options.hard)
     if options.estimator == "marginal":
         # A mixture does not say how certain its directions are; that first pass does.
@@ -45,7 +45,7 @@ def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, Bool
         uncertain = step_scorer(data, mixture, options, previous.posterior_kappa)
         stats = centered_e_step(data, uncertain, options.hard)
     params = m_step(stats, previous, options, rows)
-    return in_dtype_of(mixture, mixture_of(params, stats, options)), at_cap(params, options, rows)
+    return mixture_of(params, stats, options, mixture), at_cap(params, options, rows)
 
 
 def run_step(

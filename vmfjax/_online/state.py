@@ -20,8 +20,7 @@ from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics, merge
 from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
-from vmfjax._mixture.model import Mixture, check_single, constrained, in_dtype_of, mixture_of
-from vmfjax._mixture.scoring import parameters
+from vmfjax._mixture.model import Mixture, check_single, mixture_of, params_of
 from vmfjax._mixture.steps import run_step, step_scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._radial.log_partition import mean_length, moments
@@ -81,7 +80,7 @@ def statistics_of(state: OnlineState) -> Statistics:
 
 def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
     """The state in which `mixture` has been fitted to rows of that weight."""
-    weights, directions, kappa = parameters(constrained(mixture), mixture.weights.dtype)
+    weights, directions, kappa, *_ = params_of(mixture, mixture.weights.dtype)
     xp = namespace(weights)
     total, valid = xp.asarray(total_weight, weights.dtype), xp.isfinite(weights + kappa)
     weights, kappa = stand_in(valid, weights, 1), stand_in(valid, kappa, 1)
@@ -109,7 +108,6 @@ def _advance(
     data: Data, state: OnlineState, decay: Any, options: Options
 ) -> tuple[OnlineState, BoolK]:
     new, capped = _absorb_batch(data, state, decay, options)
-    new = replace(new, mixture=in_dtype_of(state.mixture, new.mixture))
     # A batch with no weight leaves the state as it was.
     leaves, structure = jax.tree.flatten(new)
     leaves = select(data.unit == 0, jax.tree.leaves(state), leaves)
@@ -132,13 +130,9 @@ def online_scorer(seen: Data, state: OnlineState, options: Options) -> Scorer:
     """The scores for the next batch. `seen` are any rows, with the total weight of all so far."""
     if options.estimator == "ml":
         return step_scorer(seen, state.mixture, options)
-    old, params = (
-        statistics_of(state),
-        Params.of(*parameters(constrained(state.mixture), seen.dtype)),
-    )
-    params = with_posterior(
-        params, (old.weights * old.lengths()).astype(seen.dtype), options, seen.summary()
-    )
+    old, params = statistics_of(state), params_of(state.mixture, seen.dtype)
+    norms = (old.weights * old.lengths()).astype(seen.dtype)
+    params = with_posterior(params, norms, options, seen.summary())
     return step_scorer(seen, state.mixture, options, params.posterior_kappa)
 
 
@@ -151,20 +145,22 @@ def absorb(
     """
     dtype, total = state.total_weight.dtype, seen.total_weight()
     old = jax.tree.map(lambda a: a.astype(seen.dtype), statistics_of(state))
-    previous = Params.of(*parameters(constrained(state.mixture), seen.dtype))
     stats = merge(old.scaled(1 - rate), new.scaled(rate))
     # A thousandth of the start's statistics keeps alive a component that the first batch misses.
     missed = (state.total_weight == 0) & (stats.weights < 1e-3 * old.weights)
     stats = merge(old.scaled(1e-3 * missed.astype(seen.dtype)), stats)
     stats = stats.scaled(1 / stats.weights.sum())
-    params = m_step(stats, previous, options, seen.summary())
+    params = m_step(stats, params_of(state.mixture, seen.dtype), options, seen.summary())
     rounded, stats, total = jax.tree.map(lambda a: a.astype(dtype), (params, stats, total))
-    return state_of(rounded, stats, total, options), at_cap(params, options, seen.summary())
+    capped = at_cap(params, options, seen.summary())
+    return state_of(rounded, stats, total, options, state.mixture), capped
 
 
-def state_of(params: Params, stats: Statistics, total: Any, options: Options) -> OnlineState:
+def state_of(
+    params: Params, stats: Statistics, total: Any, options: Options, old: Mixture | None = None
+) -> OnlineState:
     params = params._replace(weights=stats.weights) if options.kmeans else params
-    return OnlineState(mixture_of(params, stats, options), total, StoredStatistics(*stats))
+    return OnlineState(mixture_of(params, stats, options, old), total, StoredStatistics(*stats))
 
 
 def check_decay(decay: Any) -> None:

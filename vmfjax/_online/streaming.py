@@ -28,8 +28,7 @@ from vmfjax._em.starts.split_merge import LEAST_GAIN
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._mixture.arguments import read_start
 from vmfjax._mixture.fit import summarize
-from vmfjax._mixture.model import constrained
-from vmfjax._mixture.scoring import parameters
+from vmfjax._mixture.model import params_of
 from vmfjax._online.reservoir import Reservoir
 from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, statistics_of
 from vmfjax._rows.data import Data, Input
@@ -66,8 +65,8 @@ Start = Callable[[Any], Any]  # Given unit rows, it returns the `init` for their
 
 
 def _params(data: Data, state: OnlineState, options: Options) -> Params:
-    arrays = parameters(constrained(state.mixture), data.dtype)
-    return Params.of_centers(arrays[1]) if options.kmeans else Params.of(*arrays)
+    params = params_of(state.mixture, data.dtype)
+    return Params.of_centers(params.directions) if options.kmeans else params
 
 
 def _renumbered(data: Data, run: Run, old: Params, options: Options) -> Run:

@@ -12,7 +12,7 @@ from vmfjax._backend.placement import to_device, to_host
 from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
 from vmfjax._em.options import Options, checked_options
-from vmfjax._em.parameters import Params, at_cap
+from vmfjax._em.parameters import at_cap
 from vmfjax._mixture import fit, model, precision, scoring, serving
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
 from vmfjax._radial.log_partition import mean_length
@@ -130,9 +130,8 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return checked_options(count, **own, **self._shared_options())
 
     def _adopt(self, mixture: model.Mixture, given: Input, blank: np.ndarray) -> None:
-        weights, directions, kappa = map(
-            np.array, scoring.parameters(model.constrained(mixture), mixture.weights.dtype)
-        )
+        params = model.params_of(mixture, mixture.weights.dtype)
+        weights, directions, kappa = map(np.array, params[:3])
         self.weights_, self.mean_directions_, self.concentrations_ = weights, directions, kappa
         self.means_ = mean_length(kappa, mixture.dim)[:, None] * directions
         self.labels_ = mended(
@@ -243,13 +242,9 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
 
 
 def _at_cap(data: Data, mixture: model.Mixture, options: Options) -> Any:
-    return at_cap(
-        Params.of(*scoring.parameters(model.constrained(mixture), data.dtype)),
-        options,
-        data.summary(),
-    )
+    return at_cap(model.params_of(mixture, data.dtype), options, data.summary())
 
 
 def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
-    params = Params.of(*scoring.parameters(model.constrained(mixture), data.dtype))
+    params = model.params_of(mixture, data.dtype)
     return evidence(data, params, e_step(data, params.scorer()), options)[1]
