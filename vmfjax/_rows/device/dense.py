@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._arrays import has_direction
 from vmfjax._backend import is_traced
 from vmfjax._backend.arrays import HIGHEST, by_label, dot, matmul, one_hot, top_k
 from vmfjax._masking import stand_in
@@ -54,8 +53,8 @@ class DenseBlock(NamedTuple):
 
 def _inverse_length(x: Array) -> Array:
     """NaN for a row that has no direction."""
-    largest = jnp.abs(lax.stop_gradient(x)).max(axis=1)
-    usable = has_direction(x) & (1 / largest > 0)
+    largest = lax.stop_gradient(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x))).max(axis=1)
+    usable = (largest > 0) & (1 / largest > 0)
     scale = 1 / jnp.where(usable, largest, 1)  # So that the squares stay in range.
     y = stand_in(usable, x, 1) * scale[:, None]
     return jnp.where(usable, scale / jnp.sqrt(dot(y, y)), jnp.nan)
