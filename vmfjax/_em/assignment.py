@@ -41,14 +41,10 @@ def weighted_odds(scores: Array, factors: Array, axis: int, floor: Any = None) -
     return factors * jnp.exp(jnp.clip(scores - top, floor, limit.astype(scores.dtype))), top
 
 
-def softmax_terms(
+def _softmax(
     scores: FloatNK, factors: FloatK | None, floored: bool
-) -> tuple[FloatNK, FloatN, FloatN]:
-    """The numerators and the denominator of each row's softmax, and its log-sum-exp.
-
-    It may overwrite `scores`. If there are `factors`, they multiply the numerators of each column.
-    `floored` numerators stop short of the subnormal numbers, which processors multiply slowly.
-    """
+) -> tuple[Array, FloatN, FloatN, int]:
+    """`softmax_terms`, but with the components along the axis that it returns last."""
     xp = namespace(scores)
     floor = 0.7 * math.log(np.finfo(scores.dtype).tiny) if floored else None
     # With too few columns to fill a vector register, it is faster to work on the transpose.
@@ -65,4 +61,25 @@ def softmax_terms(
         top = stop_gradient(scores.max(axis, keepdims=True))
         odds = xp.exp(xp.maximum(scores - top, floor) if floored else scores - top)
     total = sum_along(odds, axis)
-    return odds.T if turned else odds, total, top.squeeze(axis) + xp.log(total)
+    return odds, total, top.squeeze(axis) + xp.log(total), axis
+
+
+def softmax_terms(
+    scores: FloatNK, factors: FloatK | None, floored: bool
+) -> tuple[FloatNK, FloatN, FloatN]:
+    """The numerators and the denominator of each row's softmax, and its log-sum-exp.
+
+    It may overwrite `scores`. If there are `factors`, they multiply the numerators of each column.
+    `floored` numerators stop short of the subnormal numbers, which processors multiply slowly.
+    """
+    odds, total, log_density, axis = _softmax(scores, factors, floored)
+    return odds if axis else odds.T, total, log_density
+
+
+def weighted_softmax(
+    scores: FloatNK, factors: FloatK | None, weight: FloatN
+) -> tuple[FloatNK, FloatK, FloatN]:
+    """Each row's softmax times its `weight`, their sum over the rows, and each log-sum-exp."""
+    shares, total, log_density, axis = _softmax(scores, factors, floored=True)
+    shares *= namespace(total).expand_dims(weight / total, axis)
+    return shares if axis else shares.T, sum_along(shares, 1 - axis), log_density

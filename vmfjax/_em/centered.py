@@ -7,8 +7,7 @@ variance. `distances` explains how the scores keep theirs.
 from typing import Any
 
 from vmfjax._backend import namespace
-from vmfjax._backend.arrays import sum_along
-from vmfjax._em.assignment import argmax_and_max, softmax_terms
+from vmfjax._em.assignment import argmax_and_max, weighted_softmax
 from vmfjax._em.scores import ByDistance
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._rows.base import Block
@@ -20,12 +19,10 @@ def soft_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
     """A block's sums in a soft E-step, with each row measured from its nearest center."""
     located = form.centers.locate(x)
     scores = form.scores_at(x, located.distances)
-    responsibilities, row_sums, log_density = softmax_terms(scores, form.factors, floored=True)
-    responsibilities *= (weight / row_sums)[:, None]
-    counts, objective = sum_along(responsibilities, 0), (weight * log_density).sum()
+    responsibilities, counts, log_density = weighted_softmax(scores, form.factors, weight)
     located = located if form.means is None else form.means.locate(x)
     squares = (responsibilities * located.distances).sum(axis=0)
-    return Sums(counts, located.rmatmul(responsibilities), squares, objective)
+    return Sums(counts, located.rmatmul(responsibilities), squares, (weight * log_density).sum())
 
 
 def hard_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:

@@ -22,11 +22,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from vmfjax._backend import namespace, scoped, stop_gradient
-from vmfjax._backend.arrays import replace_rows, segment_sum, sum_along
+from vmfjax._backend.arrays import replace_rows, segment_sum
 from vmfjax._backend.control import select
 from vmfjax._distribution.concentration import capped_dpsi, pool
 from vmfjax._em import centered
-from vmfjax._em.assignment import argmax_and_max, softmax_terms
+from vmfjax._em.assignment import argmax_and_max, weighted_softmax
 from vmfjax._em.distances import Centers
 from vmfjax._em.iterate import Run, Start, gain_scale, has_same_partition, tolerance
 from vmfjax._em.options import FEW_DIMENSIONS, Options
@@ -96,9 +96,7 @@ def _soft_sums(x: Block, weight: FloatN, _: None, form: ByProduct) -> Sums:
     # The exponent above is x·η + bias, with bias = log w + Ψ(μ) − η·μ.
     scores = x.matmul(form.natural)
     scores += form.bias[None]
-    responsibilities, row_sums, log_density = softmax_terms(scores, form.factors, floored=True)
-    responsibilities *= (weight / row_sums)[:, None]
-    counts = sum_along(responsibilities, 0)  # Σ γ
+    responsibilities, counts, log_density = weighted_softmax(scores, form.factors, weight)  # γ, Σ γ
     sums = x.rmatmul(responsibilities)  # Σ γ x
     return Sums(counts, sums, squares=counts, objective=(weight * log_density).sum())
 
