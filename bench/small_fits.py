@@ -40,7 +40,7 @@ def fits(name: str, xs: Any) -> None:
     spread = jax.shard_map(programs["kmeans++"], mesh=mesh, in_specs=split, out_specs=split)
     programs["the same on two devices"] = spread
     runs = {start: partial(jax.jit(f), keys, jnp.asarray(xs)) for start, f in programs.items()}
-    times, _ = race(3, loop=lambda: [peer.fit(x).n_iter_ for x in sets], **runs)
+    times, _ = race(7, loop=lambda: [peer.fit(x).n_iter_ for x in sets], **runs)
     print(f"{name}: 1,000 sets of 200 × 16; a loop of GaussianMixture takes {times['loop']:.2f} s")
     default = runs["anneal"]().log_likelihood
     for start, run in runs.items():
@@ -68,7 +68,7 @@ def steps(n_rows: int, dim: int) -> None:
     xs = planted(jax.random.key(0), 2000, n_rows, dim, 20.0)
     start = jnp.full((2000, COUNT), 1 / COUNT), xs[:, :COUNT] / 2
     ours, peer = (jax.jit(jax.vmap(partial(twenty, step))) for step in (vmf.em_step, by_hand))
-    times, _ = race(5, ours=partial(ours, vmf.Mixture(*start), xs), peer=partial(peer, start, xs))
+    times, _ = race(15, ours=partial(ours, vmf.Mixture(*start), xs), peer=partial(peer, start, xs))
     print(
         f"20 steps on 2,000 sets of {n_rows} × {dim}: {times['ours'] / times['peer']:.2f} times "
         f"the {times['peer']:.2f} s of steps written by hand"
