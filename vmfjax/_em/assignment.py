@@ -80,6 +80,7 @@ def weighted_softmax(
     scores: FloatNK, factors: FloatK | None, weight: FloatN
 ) -> tuple[FloatNK, FloatK, FloatN]:
     """Each row's softmax times its `weight`, their sum over the rows, and each log-sum-exp."""
+    # Under `vmap`, summing after the transposition would make XLA copy all the shares.
     shares, total, log_density, axis = _softmax(scores, factors, floored=True)
     shares *= namespace(total).expand_dims(weight / total, axis)
     return shares if axis else shares.T, sum_along(shares, 1 - axis), log_density
