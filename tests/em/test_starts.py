@@ -10,6 +10,8 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import vmfjax as vmf
 from tests.helpers import KEY, all_finite, circle, close, draws, planted, unit
+from vmfjax._em.starts import seeding
+from vmfjax._rows.reading import read
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -149,3 +151,21 @@ def test_kmeans_on_repeated_rows_takes_one_step(dtype):
         fit = vmf.spherical_kmeans(KEY, np.repeat(distinct, 10 * np.arange(1, 9), axis=0), 8)
         assert fit.converged and fit.n_iter == 1
         close(np.sort(np.bincount(fit.labels)), 10 * np.arange(1, 9))
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "jit"])
+def test_candidates_are_rows_drawn_by_their_chances(transform):
+    """Compiled, these rows are three blocks, of which the last overlaps the one before."""
+    n_rows, n_draws, rng = 2501, 4000, np.random.default_rng(0)
+    x, order = np.float32(circle(np.arange(n_rows) / n_rows)), np.uint32(rng.permutation(n_rows))
+    likely, chances = [0, 1670, 2500], np.zeros(n_rows, np.float32)
+    chances[likely] = 0.1, 0.6, 0.3
+
+    def draw(data):
+        arguments = np.uint32([7]), data.xp.asarray(chances), data.xp.asarray(order)
+        return seeding._candidates(data, *arguments, n_draws)
+
+    drawn = np.asarray(transform(lambda x: read(x, None, 1).run(draw))(x))
+    matches = np.linalg.norm(drawn[:, None] - x[likely], axis=2) < 1e-6
+    assert matches.any(axis=1).all()
+    close(matches.mean(axis=0), chances[likely], atol=0.03)
