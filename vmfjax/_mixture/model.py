@@ -354,8 +354,10 @@ class SufficientStatistics:
     __iter__ = None  # Indexing does not make it a sequence.
 
     def __init__(self, counts: ArrayLike, sums: ArrayLike) -> None:
-        wide = common_dtype(*floating(counts, sums), np.float32)  # Half precision cannot count far.
-        counts, sums = floating(counts, sums, at_least=wide)
+        leaves = floating(counts, sums)
+        if leaves[0].dtype.itemsize < 4:  # Half precision cannot count far.
+            leaves = floating(counts, sums, at_least=np.float32)
+        counts, sums = leaves
         dim = _checks.vector_dim("sums", sums)
         if counts.shape != sums.shape[:-1]:
             try:

@@ -171,8 +171,10 @@ def is_a_partition_of_all_rows(data: Data, options: Options) -> bool:
 def initialize(data: Data, seed: Seed, init: Any, options: Options) -> Params | Statistics:
     """The first parameters or clusters. `init` holds the labels, centers or mixture, if given."""
     if options.start == "mixture":
-        equal = data.xp.full_like(init[0], 1 / options.n_components)
-        return Params.of(equal if options.equal_weights else init[0], *init[1:])
+        weights, directions, kappa = init
+        if options.equal_weights:
+            weights = data.xp.full_like(weights, 1 / options.n_components)
+        return Params.of(weights, directions, kappa)
     if options.start == "centers":
         given = Params.of_centers(init)
         if options.kmeans:

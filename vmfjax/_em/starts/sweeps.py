@@ -252,13 +252,11 @@ def temperatures(data: Data, effort: float) -> np.ndarray:
 
 def _are_separate(data: Data, stats: Statistics, directions: FloatKD) -> Flag:
     """Whether many centers are far from all others, at under half of the rows' mean cosine."""
-
     index = data.xp.arange(len(directions), dtype=np.int32)
 
     def nearest(some: FloatKD, own: IntK) -> FloatK:
-        return data.xp.where(own[:, None] == index[None], -1, matmul(some, directions.T)).max(
-            axis=1
-        )
+        is_own = own[:, None] == index[None]
+        return data.xp.where(is_own, -1, matmul(some, directions.T)).max(axis=1)
 
     cosines = in_chunks(nearest, directions, index)
     return (cosines < (1 + stats.objective) / 2).mean() > SEPARATE_SHARE
