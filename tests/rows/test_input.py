@@ -18,7 +18,7 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import vmfjax as vmf
-from tests.helpers import KEY, close, planted, same_mixture
+from tests.helpers import KEY, close, planted, same_mixture, unit
 from vmfjax._rows.device import sparse
 from vmfjax._rows.host import rows as host
 
@@ -124,6 +124,20 @@ def test_blocks_do_not_change_the_result(monkeypatch, assignment):
         same_mixture(run(rows).mixture, whole, 2e-5)
         close(whole.log_prob(rows), scores, atol=2e-5)
     assert threadpool_info() == threads
+
+
+@pytest.mark.parametrize("form", [np.asarray, partial(vmf.stream, batch_size=1700)])
+def test_rows_of_several_blocks_are_each_counted_once(dtype, form):
+    rng = np.random.default_rng(0)
+    labels = rng.integers(20, size=5000)
+    x = dtype(3 * rng.normal(size=(20, 384))[labels] + rng.normal(size=(5000, 384)))
+    sizes = np.bincount(labels)
+    lengths = np.linalg.norm(np.eye(20)[labels].T @ unit(np.float64(x)), axis=1) / sizes
+    mixture = vmf.fit_mixture(KEY, form(x), 20, init=labels).mixture
+    close(mixture.statistics(form(x)).counts, sizes, 1e-5)
+    close(np.linalg.norm(mixture.means, axis=1), lengths, 1e-5)
+    kmeans = vmf.spherical_kmeans(KEY, form(x), 20, init=labels)
+    close(kmeans.similarity, sizes @ lengths / 5000, 1e-5)
 
 
 def test_sparse_rows_are_never_made_dense():

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -144,14 +144,22 @@ def _dense_height(dim: int) -> int:
     return max(_BLOCK_ENTRIES // max(dim, 16), 256)
 
 
-def _add_in_double(total: Any, term: Any) -> Any:
-    """`total` + `term` in float64. It overwrites `total`, since these sums may be large."""
-    return jax.tree.map(lambda a, b: operator.iadd(np.asarray(a, np.float64), b), total, term)
+def _sum_in_double(terms: Iterable[Any]) -> Any:
+    """The sum of pytrees. From two terms on it is in float64, and no term is overwritten.
+
+    One array may stand at several places of a term. So the first addition makes new arrays, and
+    only the later ones are done in place.
+    """
+    terms = iter(terms)
+    total, add = next(terms), partial(np.add, dtype=np.float64)
+    for term in terms:
+        total, add = jax.tree.map(add, total, term), operator.iadd  # type: ignore[assignment]
+    return total
 
 
 def add_up(terms: Iterable[Any], dtype: np.dtype) -> Any:
     """The sum of pytrees, taken in float64 and rounded once."""
-    return jax.tree.map(lambda a: np.asarray(a, dtype), reduce(_add_in_double, terms))
+    return jax.tree.map(lambda a: np.asarray(a, dtype), _sum_in_double(terms))
 
 
 def cut(per_row: Any, span: slice) -> Any:
@@ -205,7 +213,7 @@ class HostRows(Rows):
             return kernel(block, weight[span], cut(per_row, span), shared)
 
         def run(blocks: Sequence[Any]) -> Any:
-            return reduce(_add_in_double, (term(*block) for block in blocks))
+            return _sum_in_double(term(*block) for block in blocks)
 
         return add_up(self._over_blocks(run, width), self.dtype)
 
