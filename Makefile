@@ -2,11 +2,13 @@ PYTHON ?= python3
 
 extras_demo = sklearn
 extras_test = test,lint
+extras_imports = test
+extras_accelerator = test
 extras_bench = bench
 extras_docs = docs
 extras_gpu = gpu-check
 
-.PHONY: demo test lint docs gpu-check bench notebooks table
+.PHONY: demo test test-imports test-accelerator lint docs gpu-check bench notebooks table
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-demo/ready
@@ -14,6 +16,15 @@ demo: .venv-demo/ready
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+test-imports: .venv-imports/ready
+	.venv-imports/bin/python -m pytest -qq --collect-only
+
+# PLUGIN is JAX's build for the accelerator, such as "jax[tpu]".
+PLUGIN ?= $(if $(shell command -v nvidia-smi),jax[cuda12],jax)
+test-accelerator: .venv-accelerator/ready
+	.venv-accelerator/bin/python -m pip install --quiet "$(PLUGIN)"
+	.venv-accelerator/bin/python -m pytest -q --accelerator tests/paths/test_table.py $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .

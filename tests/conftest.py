@@ -1,4 +1,5 @@
 import gc
+from contextlib import nullcontext
 from functools import partial
 
 import jax
@@ -18,8 +19,16 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--accelerator", action="store_true", help="run on a GPU or TPU, or stop")
+
+
 def pytest_configure(config):
-    """Keep compiled programs for other workers and later runs. `--cache-clear` removes them."""
+    if config.getoption("accelerator"):
+        if jax.default_backend() == "cpu":
+            pytest.exit("JAX finds no accelerator, so nothing was tested.", returncode=1)
+        print("The default device is", jax.devices()[0].device_kind)
+    # Keep compiled programs for other workers and later runs. `--cache-clear` removes them.
     if hasattr(config, "cache"):
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("xla")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -54,15 +63,15 @@ def accelerator(monkeypatch):
     monkeypatch.setattr(reading, "SMALL", 0)
 
 
-@pytest.fixture(autouse=True, scope="session")
+@pytest.fixture(autouse=True, scope="module")
 def _compile_on_one_thread():
     with xla_option("xla_cpu_parallel_codegen_split_count", 1):  # Other workers have the cores.
         yield
 
 
 @pytest.fixture(scope="module")
-def light():
-    with lightly():
+def light(pytestconfig):
+    with nullcontext() if pytestconfig.getoption("accelerator") else lightly():
         yield
 
 

@@ -31,6 +31,14 @@ def unit(x):
     return x / np.linalg.norm(x, axis=-1, keepdims=True)
 
 
+def at_offset(x, offset=0):
+    """A copy that begins `offset` bytes after a multiple of 64. At 0, XLA would share it."""
+    memory = np.empty(x.nbytes + 128, np.uint8)
+    copy = np.ndarray(x.shape, x.dtype, memory, -memory.ctypes.data % 64 + offset)
+    copy[...] = x
+    return copy
+
+
 def circle(angles):
     return np.column_stack([np.cos(angles), np.sin(angles)])
 

@@ -169,3 +169,12 @@ def test_scan_carries_a_mixture_of_half_precision(x):
     found = jax.lax.scan(step, (start, vmf.online_init(start)), length=2)[0][0]
     wide = Mixture([1, 1], VonMisesFisher(start.mean_directions, 5))
     close(found.concentrations, vmf.em_step(vmf.em_step(wide, x), x).concentrations, 1e-4)
+
+
+def test_a_replaced_concentration_does_not_depend_on_the_old_leaves(trained):
+    def entropy(q):
+        return eqx.tree_at(lambda q: q.concentration, q, jnp.float32(7)).entropy()
+
+    for q in VonMisesFisher([0.0, 1], 5.0), trained.components[1], trained.components[2]:
+        for leaf in jax.tree.leaves(jax.jit(jax.grad(entropy))(q)):
+            close(leaf, 0, atol=1e-6)

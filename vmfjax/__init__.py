@@ -69,10 +69,12 @@ __all__ = [
     "variance_function",
 ]
 
-# Pickles name each of these by this path, so the module that defines it is free to move.
+# Pickles name each function by this path, so the module that defines it is free to move. A class
+# keeps the name of its own module, since that is where `inspect` looks for its source.
 _public = {name: thing for name in __all__ if callable(thing := globals()[name])}
 for _thing in _public.values():
-    _thing.__module__ = __name__
+    if not isinstance(_thing, type):
+        _thing.__module__ = __name__
 _restore_old_paths(_public | vars(compat))
 
 

@@ -39,11 +39,20 @@ def native(array: np.ndarray) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def masked_as_nan(value: Any) -> Any:
+    """`value`, with NaN for the masked entries of a masked array, or of lists of such arrays."""
+    if isinstance(value, list | tuple):
+        nested = value and isinstance(value[0], list | tuple | np.ndarray)
+        return [masked_as_nan(part) for part in value] if nested else value
+    masked = hasattr(value, "mask") and np.ma.is_masked(value)
+    return value.astype(float).filled(np.nan) if masked else value
+
+
 def _as_numeric(value: Any) -> Any:
     if isinstance(value, Array | bool | int | float):
         return value
     if isinstance(value, np.ndarray | np.generic | list | tuple) and not is_traced(value):
-        array = np.asarray(jax.device_get(value))
+        array = np.asarray(jax.device_get(masked_as_nan(value)))
         if array.dtype.kind in "biuf" and not np.ma.isMaskedArray(value):
             return native(array)
     return jnp.asarray(value)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax._arrays import floating, widen
+from vmfjax._arrays import floating, masked_as_nan, widen
 from vmfjax._backend import is_traced
 
 P = ParamSpec("P")
@@ -168,7 +168,7 @@ def _not_rectangular(name: str, error: Exception) -> ValueError:
 
 def _stack_column(name: str, column: np.ndarray) -> np.ndarray:
     """The matrix whose rows are the vectors in a data frame's column."""
-    rows = [np.asarray(row) for row in column]
+    rows = [np.asarray(masked_as_nan(row)) for row in column]
     shape = next((row.shape for row in rows if row.ndim), ())
     for i, row in enumerate(rows):
         if not row.ndim:
@@ -192,9 +192,7 @@ def as_numbers(name: str, value: Any) -> Any:
         return value if isinstance(value, Array) else jnp.asarray(value)
     check_not_records(name, value)
     try:
-        if hasattr(value, "mask") and np.ma.is_masked(value):
-            value = value.astype(float).filled(np.nan)
-        array = np.asarray(value)
+        array = np.asarray(masked_as_nan(value))
     except (TypeError, ValueError) as error:
         if not isinstance(value, list | tuple):
             raise _not_rectangular(name, error) from error

@@ -15,8 +15,10 @@ import numpy as np
 from vmfjax._backend import is_traced, on_host
 from vmfjax._backend.placement import (
     device_arrays,
+    is_writable,
     on_accelerator,
     place_beside,
+    snapshot,
     to_device,
     to_host,
 )
@@ -61,9 +63,10 @@ class Unconstrained(Generic[T]):
     def _constrained(self) -> T:
         if self._known is not None:
             return self._known
-        parameters = computed(type(self)._constrain, *self._leaves)
-        # A tracer is not cached, since its trace may end before that of the leaves does.
-        if not is_traced(parameters):
+        parameters = computed(type(self)._constrain, *snapshot(self._leaves))
+        # A tracer is not cached, since its trace may end before that of the leaves does. Nor is
+        # the meaning of NumPy leaves, which their owner may overwrite.
+        if not (is_traced(parameters) or any(map(is_writable, self._leaves))):
             self.__dict__["_known"] = parameters
         return parameters
 

@@ -86,7 +86,17 @@ def _mark_jvp(
 ) -> tuple[Array, Array]:
     result = _mark(value, slope, *primals)
     where = vary_like(primals[0], result)
-    return result, _scaled_unless_zero(where, slope, _spread_like(result, tangents[1]))
+    tangent = _scaled_unless_zero(where, slope, _spread_like(result, tangents[1]))
+    return constant_where(where, result), tangent
+
+
+def constant_where(where: Array, x: T) -> T:
+    """For a `custom_jvp` rule: its result, with no derivative `where` its tangent is marked.
+
+    A second derivative multiplies the result's own tangent by the loss's cotangent. Even if that
+    is 0, a NaN there would spoil it.
+    """
+    return jax.tree.map(lambda a: jnp.where(where, lax.stop_gradient(a), a), x)
 
 
 def nan_unless(valid: Any, x: Any) -> Any:

@@ -6,6 +6,7 @@ it has none, so that NUTS and automatic guides can handle a latent direction.
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ from vmfjax import _distribution
 from vmfjax._arrays import floating, polar, unit_or_stand_in, widen
 from vmfjax._backend import is_traced
 from vmfjax._checks import check_dim, vector_dim
+from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless
 
 try:
@@ -47,6 +49,25 @@ class _NearSphere(type(constraints.sphere)):  # type: ignore[misc]
         return isinstance(other, type(constraints.sphere))
 
 
+def _unnamed_fields(static: Any, leaves: Any) -> dict[str, Any]:
+    """The fields of a structure that a release up to 0.5 pickled, in an order that is unknown.
+
+    Release 0.5 had a third leaf, which was None or zero.
+    """
+    kappa, *vectors = sorted((a for a in leaves if a is not None), key=np.ndim)
+    direction = max(vectors, key=np.count_nonzero) if len(vectors) > 1 else vectors[0]
+    (validate,) = (field for field in static if not isinstance(field, tuple))
+    shapes = [field for field in static if isinstance(field, tuple)]
+    shapes.remove(direction.shape[-1:])
+    return {
+        "mean_direction": direction,
+        "concentration": kappa,
+        "_batch_shape": shapes[0],
+        "_event_shape": direction.shape[-1:],
+        "_validate_args": validate,
+    }
+
+
 class VonMisesFisher(Distribution):
     """`vmfjax.VonMisesFisher` as a NumPyro distribution, with reparametrized samples.
 
@@ -61,9 +82,6 @@ class VonMisesFisher(Distribution):
     }
     support = _NearSphere()
     reparametrized_params = ["mean_direction", "concentration"]  # noqa: RUF012
-    pytree_data_fields = "mean_direction", "concentration", "_tilt"
-    # At η = 0 the direction and κ have no derivatives. This is zero, and carries those of η.
-    _tilt: Array | None = None
 
     def __init__(
         self,
@@ -107,8 +125,51 @@ class VonMisesFisher(Distribution):
     def _of(cls, core: _distribution.VonMisesFisher, validate_args: bool | None) -> Self:
         direction, kappa, tilt = core._constrained
         adapter = cls(direction, kappa, validate_args=validate_args)
-        adapter._tilt = tilt
+        adapter.mean_direction = jnp.where((kappa == 0)[..., None], tilt, adapter._vector)
         return adapter
+
+    @property
+    def _vector(self) -> Any:
+        """The leaf that holds the direction.
+
+        At η = 0 the direction and κ have no derivatives. There the constructors that are smooth
+        store η itself, which carries them. So every instance has the same two leaves.
+        """
+        return vars(self)["mean_direction"]
+
+    @property
+    def mean_direction(self) -> Any:
+        """The unit vector m, of shape (..., D). For η = 0 it is the first axis."""
+        if not are_arrays([vector := self._vector]) or not vector.ndim:
+            return vector
+        xp = jnp if is_traced(vector) else np
+        at_origin = (xp.asarray(vector) == 0).all(axis=-1, keepdims=True)
+        if xp is np and not at_origin.any():
+            return vector
+        with jax.ensure_compile_time_eval():
+            return jnp.where(at_origin, polar(jnp.zeros_like(vector))[0], vector)
+
+    @mean_direction.setter
+    def mean_direction(self, vector: Any) -> None:
+        vars(self)["mean_direction"] = vector
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        """NumPyro orders the fields anew in each process, so their names are kept with them."""
+        leaves, static = super().tree_flatten()
+        names = self.gather_pytree_data_fields(), self.gather_pytree_aux_fields()
+        return leaves, (names, static)
+
+    @classmethod
+    def tree_unflatten(cls, aux_data: Any, params: Any) -> Self:
+        if len(aux_data) == 2:
+            (names, static_names), static = aux_data
+            fields = dict(zip((*names, *static_names), (*params, *static), strict=True))
+        else:
+            fields = _unnamed_fields(aux_data, params)
+        return super().tree_unflatten(
+            [fields[name] for name in cls.gather_pytree_aux_fields()],
+            [fields[name] for name in cls.gather_pytree_data_fields()],
+        )
 
     @classmethod
     def infer_shapes(
@@ -121,9 +182,10 @@ class VonMisesFisher(Distribution):
     @property
     def _core(self) -> _distribution.VonMisesFisher:
         core = _distribution.VonMisesFisher(self.mean_direction, self.concentration)
-        if self._tilt is None:
+        if not is_traced(vector := self._vector):
             return core
-        tilt = self._tilt.reshape(self.mean_direction.shape)  # NumPyro may have added axes.
+        tilt = jnp.where((vector == 0).all(axis=-1, keepdims=True), vector, 0)
+        tilt = jnp.broadcast_to(widen(tilt), (*core.batch_shape, core.dim))
         return core.tree_unflatten(core.dtype, core._constrained._replace(tilt=tilt))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:

@@ -113,12 +113,24 @@ def names_and_structures(tree):
     return {"names": names, "flattened": pickle.dumps(jax.tree.flatten(tree))}
 
 
+NATURAL = np.float32([[1.2, 0, 1.6], [0, 5, 0], [9, 0, 0]])
+
+
+def numpyro_objects():
+    """Each distribution, and its leaves with their structure. The last has `NATURAL[0]` alone."""
+    kind, kappa = importlib.import_module("vmfjax.numpyro").VonMisesFisher, np.float32([2, 5, 9])
+    smooth = [kind.from_natural(NATURAL)] if hasattr(kind, "from_natural") else []
+    return [(q, jax.tree.flatten(q)) for q in (*smooth, kind(NATURAL, kappa), kind(NATURAL[0], 2))]
+
+
 def write():
     release, objects = vmf.__version__[:3], tree()
     path, leaves = FOLDER / release, jax.tree.leaves(objects)
     path.mkdir(exist_ok=True)
     if not (path / "names.pickle").exists():
         (path / "names.pickle").write_bytes(pickle.dumps(names_and_structures(objects)))
+    if release >= "0.4" and not (path / "numpyro.pickle").exists():
+        (path / "numpyro.pickle").write_bytes(pickle.dumps(numpyro_objects()))
     if (path / "facts.npz").exists():
         return
     np.savez(path / "facts.npz", **facts(objects))

@@ -1,5 +1,6 @@
 """Checkpoints and pickles that the releases themselves wrote open whole."""
 
+import inspect
 import io
 import pickle
 import shutil
@@ -24,7 +25,7 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4"])
+@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4", "0.5"])
 def release(request):
     return request.param
 
@@ -123,7 +124,7 @@ def test_training_goes_on(release):
     close(training[0].weights, training[0].responsibilities(X).mean(axis=0), atol=0.005)
 
 
-@pytest.mark.parametrize("release", ["0.3", "0.4"])
+@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5"])
 def test_optimizers_and_estimators_in_mid_stream(release, blank):
     stored = unpickled(release)
     state = natural_gradient(0.1, others=objects.ADAM).init(blank["model"])
@@ -132,8 +133,9 @@ def test_optimizers_and_estimators_in_mid_stream(release, blank):
     close([mixture.mean_directions_, kmeans.cluster_centers_], stored["streaming next"], atol=1e-5)
 
 
-def test_estimators_statistics_and_rows():
-    stored = unpickled("0.4")
+@pytest.mark.parametrize("release", ["0.4", "0.5"])
+def test_estimators_statistics_and_rows(release):
+    stored = unpickled(release)
     (mixture, kmeans), fit = stored["estimators"], stored["kmeans"]
     close(mixture.score(X), mixture.lower_bound_, 1e-5)
     close([kmeans.predict(X), fit.predict(X)], [kmeans.labels_, fit.labels])
@@ -152,7 +154,7 @@ def test_every_public_name(release):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read later structures.")
-@pytest.mark.parametrize("release", ["0.3", "0.4"])
+@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5"])
 def test_a_pickled_structure(release, blank):
     leaves, structure = pickle.loads(unpickled(release, "names")["flattened"])
     tree = jax.tree.unflatten(structure, leaves)
@@ -161,18 +163,35 @@ def test_a_pickled_structure(release, blank):
     assert state.total_weight == 40 + len(X)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read later structures.")
+@pytest.mark.parametrize("release", ["0.4", "0.5"])
+def test_numpyro_distributions_and_their_structures(release):
+    for q, (leaves, structure) in unpickled(release, "numpyro"):
+        natural = objects.NATURAL if q.batch_shape else objects.NATURAL[0]
+        for found in q, jax.tree.unflatten(structure, leaves):
+            assert (found.batch_shape, found.event_shape) == (natural.shape[:-1], (3,))
+            close(
+                found.log_prob(X[0]), vmf.VonMisesFisher.from_natural(natural).log_prob(X[0]), 1e-6
+            )
+
+
+def test_the_source_of_every_public_name_can_be_read():
+    for name, thing in objects.public_names().items():
+        assert name.rpartition(".")[2] in inspect.getsource(thing)
+
+
 def test_new_pickles_name_only_public_things():
     stored = objects.pickled(objects.tree(), "0.4")
     del stored["rows"]  # The results of `pack` and `stream` are private.
-    found, public = set(), objects.public_names()
+    found, public = {}, objects.public_names()
 
     class Noting(pickle.Unpickler):
         def find_class(self, module, name):
-            found.add(f"{module}.{name}")
-            return super().find_class(module, name)
+            return found.setdefault(f"{module}.{name}", super().find_class(module, name))
 
     loaded = Noting(io.BytesIO(pickle.dumps((stored, public)))).load()[0]
-    found = {name for name in found if name.startswith("vmfjax")}
-    assert found - {"vmfjax.optax.NaturalGradientState"} == public.keys()
+    for path, thing in found.items():
+        if path.startswith("vmfjax") and path != "vmfjax.optax.NaturalGradientState":
+            assert thing in public.values() if inspect.isclass(thing) else path in public
     rows = objects.tight_rows()
     close(*(a["tight"].partial_fit(rows[2:4]).concentrations_ for a in (loaded, stored)))

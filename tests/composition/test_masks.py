@@ -9,7 +9,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import vmfjax as vmf
-from tests.composition.cases import CENTERS, X, started
+from tests.composition.cases import X, started
 from tests.helpers import KEY, all_finite, close, same_mixture
 from vmfjax import Mixture
 from vmfjax import VonMisesFisher as V
@@ -97,24 +97,6 @@ def test_sets_that_are_empty_or_bad(name):
     assert np.isnan(gradients(zero, xs, weights, first[::-1])[1]).all()
 
 
-def test_an_unconverged_fit_can_be_left_out():
-    x = np.float32(np.random.default_rng(0).normal(size=(50, 3)))
-
-    def loss(shift, tols, masked):
-        def one(tol):
-            fit = vmf.fit_mixture(KEY, x + shift, 2, init=CENTERS, max_iter=1, tol=tol)
-            return jnp.where(fit.converged | ~masked, fit.log_likelihood, 0), fit.converged
-
-        values, converged = jax.vmap(one)(tols)
-        return values.sum(), converged
-
-    gradient = partial(jax.jit(jax.grad(loss, has_aux=True)), np.zeros(3, np.float32))
-    mixed, converged = gradient(np.float32([10, 1e-30]), True)
-    close(converged, [True, False])
-    close(2 * mixed, gradient(np.float32([10, 10]), True)[0], 1e-5)
-    assert np.isnan(gradient(np.float32([10, 1e-30]), False)[0]).all()
-
-
 @pytest.mark.parametrize("step", [vmf.online_step, jax.jit(vmf.online_step)], ids=["host", "jit"])
 def test_a_batch_with_no_weight_leaves_the_state(step):
     fresh = vmf.online_init(started())
@@ -123,3 +105,32 @@ def test_a_batch_with_no_weight_leaves_the_state(step):
         jax.tree.map(close, after, state)
     same_mixture(*(vmf.online_step(s, X).mixture for s in (after, state)), 1e-6)
     assert all_finite(after)
+
+
+def test_fits_that_are_left_out_add_nothing_to_two_derivatives(x64):
+    """The second set is empty, and the third is noise, whose fit stops too soon."""
+    noise, step = np.random.default_rng(0).normal(size=(2, 40, 3))
+    sets = jnp.array([noise + 3 * E[np.arange(40) % 2], 0 * noise, noise])
+    weights = jnp.outer(jnp.array([1.0, 0, 1]), jnp.ones(40))
+
+    def loss(t, masked):
+        def one(x, weight):
+            options = {"init": E[:2], "sample_weight": weight, "tol": 1e-14, "max_iter": 12}
+            fit = vmf.fit_mixture(KEY, x + t * step * weight[:, None], 2, **options)
+            value = fit.log_likelihood + fit.log_evidence + fit.mixture.log_prob(E[0])
+            return jnp.where(fit.converged | (~masked & weight.any()), value, 0), fit.converged
+
+        values, converged = jax.vmap(one)(sets, weights)
+        return values.sum(), converged
+
+    @jax.jit
+    def derivatives(t, masked):
+        slope = partial(jax.grad(loss, has_aux=True), masked=masked)
+        return jax.jvp(slope, (t,), (1.0,), has_aux=True)
+
+    (up, *_), (down, *_), (_, curvature, converged) = (
+        derivatives(t, True) for t in (1e-3, -1e-3, 0.0)
+    )
+    close(converged, [True, False, False])
+    close(curvature, (up - down) / 2e-3, 1e-4)
+    assert np.isnan(derivatives(0.0, False)[:2]).all()

@@ -6,6 +6,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import infer
 from numpyro.contrib.control_flow import scan
+from numpyro.distributions.batch_util import vmap_over
 from numpyro.infer import MCMC, NUTS, SVI, TraceMeanField_ELBO, autoguide
 from numpyro.infer.util import initialize_model, log_density
 from scipy import integrate, special
@@ -207,3 +208,17 @@ def test_other_constructors_have_gradients_at_the_origin(name, slope):
 
     by_parameter = jax.grad(lambda v: log_prob(ours(v)))(np.zeros((3, 3), np.float32))
     close(by_parameter, slope * np.outer(AXES[0], X[0]), atol=1e-6)
+
+
+def test_all_constructors_give_one_structure():
+    def chosen(natural, smooth):
+        makers = VonMisesFisher.from_natural, lambda v: VonMisesFisher(v + AXES[1], 2.0)
+        return jax.lax.cond(smooth, *makers, natural).log_prob(X[0])
+
+    slope = jax.jit(jax.value_and_grad(chosen))
+    close(slope(0 * AXES[0], True)[1], X[0], atol=1e-6)
+    close(slope(0 * AXES[0], False)[0], logpdf(X[0], AXES[1], 2), 1e-5)
+    q = VonMisesFisher.from_natural(AXES * np.float32([0, 2, 3]))
+    axes = vmap_over(q, mean_direction=0, concentration=0)
+    close(q.mean_direction, AXES)
+    close(jax.vmap(lambda q: q.entropy(), [axes])(q), q.entropy(), 1e-6)

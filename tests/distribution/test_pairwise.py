@@ -70,3 +70,15 @@ def test_the_precision_is_the_highest_unless_another_is_asked_for(asked):
     with jax.default_matmul_precision(asked):
         text = jax.jit(jax.grad(scores)).lower(np.ones((4, 3), np.float32)).as_text()
     assert "dot_general" in text and ("HIGHEST" in text) == (asked is None)
+
+
+def test_concentrations_whose_squares_overflow(dtype, light):
+    """There Φ(η) is ‖η‖ to the last digit, so the log MGF of a short t is t·m."""
+    huge, (m, t) = by_dtype(dtype, 1e20, 1e160), unit(RNG.normal(size=(2, 2, 3)))
+    q = VonMisesFisher(dtype(m), dtype([huge, 3]))
+    t = dtype([*t, 0 * t[0], huge * t[0]])
+    close(q.pairwise_log_mgf(t)[:3], q.log_mgf(t[:3, None]), 1e-5, 1e-6)
+    close(q.pairwise_log_mgf(t)[3] / huge, [np.linalg.norm(m[0] + t[0]) - 1, 1], atol=1e-6)
+    close(jax.grad(lambda t: q.pairwise_log_mgf(t)[:, 0].sum())(t)[:3], [m[0]] * 3, atol=1e-6)
+    close(q.pairwise_log_overlap(q), q[:, None].product(q)[1], atol=1e-6 * huge)
+    assert np.isfinite([q.pairwise_kl(q), q.pairwise_log_prob(t[:2])]).all()

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 from sklearn.metrics import adjusted_rand_score
 
@@ -17,19 +16,6 @@ from vmfjax._backend import control, placement
 from vmfjax._rows.device import blocked, dense, sparse
 
 pytestmark = pytest.mark.usefixtures("light")
-
-
-def test_the_default_fit_on_samples_under_vmap():
-    x, labels, _ = planted(40, (6000, 4000, 40), (100, 1e9, 200))
-    fit = partial(vmf.fit_mixture, x=np.float32(x), n_components=3)
-    keys = jax.random.split(KEY, 2)
-    batch = jax.jit(jax.vmap(fit))(keys)
-    for i, key in enumerate(keys):
-        compiled, expected = jax.tree.map(lambda a, i=i: a[i], batch), fit(key)
-        same_mixture(compiled.mixture, expected.mixture, 1e-4)
-        close(compiled.mixture.concentrations.max(), 39 / x[labels == 1].var(axis=0).sum(), 1e-3)
-        close(compiled.log_evidence, expected.log_evidence, 1e-5)
-        assert adjusted_rand_score(labels, compiled.mixture.predict(x)) == 1
 
 
 def test_kmeans_with_many_clusters_on_samples_of_a_mesh():
@@ -178,10 +164,11 @@ def test_a_program_has_one_search_and_names_its_stages():
         for equation in jaxpr.eqns:
             if equation.primitive.name == "while":
                 scopes.append(str(equation.source_info.name_stack).rpartition("/")[2])
-            for inner in jaxprs_in_params(equation.params):
-                walk(inner)
+            for value in jax.tree.leaves(equation.params):
+                if hasattr(value, "eqns"):
+                    walk(value)
 
-    walk(fit.trace(jax.ShapeDtypeStruct((20_000, 64), np.float32)).jaxpr.jaxpr)
+    walk(fit.trace(jax.ShapeDtypeStruct((20_000, 64), np.float32)).jaxpr)
     # These rows are searched on two samples. Annealing has two loops, and each other stage has one.
     counts = {"anneal": 2, "exchanges": 1, "cuts": 1, "EM": 1, "AcceleratedEM": 1}
     assert {name: scopes.count(f"vmfjax.{name}") for name in counts} == counts

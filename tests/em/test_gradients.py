@@ -129,3 +129,11 @@ def test_an_eager_gradient_has_no_nan_on_its_way(x, start):
         by_x, by_start = slope(x, start)
     close(np.vecdot(by_x, x), 0, atol=1e-5)  # A row's length does not matter.
     assert np.abs(by_x).max() > 0.01 and not any(map(np.any, jax.tree.leaves(by_start)))
+
+
+def test_an_eager_gradient_in_a_cap_that_binds(x, start):
+    def total(cap):
+        return vmf.em_step(start, x, max_concentration=cap).concentrations.sum()
+
+    with pytest.warns(UserWarning, match="held at max_concentration"):
+        close(jax.grad(total)(2.0), 3)

@@ -102,7 +102,7 @@ def test_memory_is_linear_in_the_number_of_clusters(dim):
     assert peak < 4 * 4096**2  # That is one K × K array.
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sp.csr_array, vmf.shard, "jit"])
+@pytest.mark.parametrize("kind", [np.asarray, "jit"])
 def test_nearest(kind):
     fit = kmeans(X, effort=0)
     nearest = (

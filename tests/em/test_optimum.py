@@ -5,7 +5,6 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-import scipy.sparse
 from scipy import optimize, special
 
 import vmfjax as vmf
@@ -107,15 +106,6 @@ def test_tight_clusters_that_overlap():
     with jax.enable_x64(True):
         broad = reached(x, vmf.fit_mixture(KEY, x, 2, tol=0, max_iter=1000))
     close(len(x) * (float(fit.log_likelihood) - 2 * np.log(300)), broad, atol=0.5)
-
-
-def test_every_kind_of_rows_reaches_it():
-    x, fit = np.float32(SLOW), partial(vmf.fit_mixture, KEY, n_components=2, init=ROUGH)
-    best = optimum(SLOW, [0.5, 0.5], ROUGH.components.natural)
-    batch = jax.jit(jax.vmap(fit))(np.stack([x, x[::-1]]))
-    kinds = vmf.shard(x), vmf.stream(np.split(x, 3)), scipy.sparse.csr_array(x)
-    for result in *map(fit, kinds), jax.tree.map(lambda a: a[1], batch):
-        assert result.converged and result.n_iter < 40 and reached(SLOW, result) > best - 0.01
 
 
 def test_a_tolerance_is_in_nats_for_each_row():

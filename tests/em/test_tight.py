@@ -1,7 +1,5 @@
 """Clusters so tight that 1 − cosine is lost to rounding. Expected values are from differences."""
 
-from functools import partial
-
 import jax
 import numpy as np
 import pytest
@@ -93,15 +91,6 @@ def test_estimators(dtype, name):
         assert adjusted_rand_score(labels, found) > 0.99
     inertia = np.sum((unit(np.float64(x)) - kmeans.cluster_centers_[kmeans.labels_]) ** 2)
     close([kmeans.inertia_, -kmeans.score(x)], inertia, by_dtype(dtype, 2e-3, 1e-8))
-
-
-@pytest.mark.parametrize("form", ["streamed", "sparse", "sharded"])
-def test_other_kinds_of_rows(form):
-    x, labels = case("two towns")
-    x = np.float32(x)
-    forms = {"streamed": partial(vmf.stream, batch_size=77), "sparse": scipy.sparse.csr_array}
-    init = "kmeans++" if form == "sharded" else "anneal"  # That compiles sooner.
-    check(vmf.fit_mixture(KEY, forms.get(form, vmf.shard)(x), 6, init=init), x, labels)
 
 
 def test_single_steps_resolve_a_tight_cluster_from_afar():

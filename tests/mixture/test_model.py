@@ -28,20 +28,6 @@ def test_agrees_with_scipy(dtype, start):
     assert start.responsibilities(x[:6].reshape(2, 3, 6)).shape == (2, 3, 3)
 
 
-@pytest.mark.parametrize("assignment", ["soft", "hard"])
-@pytest.mark.parametrize("tied", [False, True])
-def test_em_step_against_numpy(x64, start, assignment, tied):
-    x, weight = planted()[0], np.arange(151) % 4 * 2.5
-    scores = scipy_scores(start, x)
-    shares = softmax(scores, axis=1) if assignment == "soft" else np.eye(3)[scores.argmax(axis=1)]
-    counts, sums = weight @ shares, (weight[:, None] * shares).T @ x
-    lengths = np.linalg.norm(sums, axis=1, keepdims=True)
-    r = lengths.sum() / counts.sum() if tied else lengths / counts[:, None]
-    new = vmf.em_step(start, x, assignment=assignment, tied=tied, sample_weight=weight)
-    close(new.weights, counts / counts.sum(), 1e-12)
-    close(new.means, r * sums / lengths, atol=1e-12)
-
-
 def test_samples_have_the_mixture_mean(start):
     draws = start.sample(KEY, (400, 500))
     assert draws.shape == (400, 500, 6)

@@ -69,8 +69,9 @@ def test_nearest_goes_by_cosine_and_never_passes_1(start, x):
     for nearest in own.nearest, jax.jit(own.nearest), lambda x: own.nearest(x[None]):
         assert 0.999999 < nearest(rows)[1].min() <= nearest(rows)[1].max() <= 1
     assert own.nearest(-rows, 70)[1].min() >= -1
-    with pytest.raises(ValueError, match="at most the number of centers"):
-        start.nearest(x, 4)
+    for n in 4, 10**12:
+        with pytest.raises(ValueError, match="at most the number of centers"):
+            start.nearest(x, n)
 
 
 @pytest.mark.parametrize("kappa", [20.0, 1e9])
@@ -190,3 +191,21 @@ def test_init_size_may_be_as_small_as_k(x, init):
     for _ in range(30):
         model.partial_fit(x)
     assert len(pickle.dumps(model)) < 3 * x.nbytes + 4000
+
+
+def test_a_subclass_with_its_own_equality(start, x):
+    @jax.tree_util.register_pytree_with_keys_class
+    class Unhashable(vmf.Mixture):
+        def __eq__(self, other):
+            return True
+
+    for sign in 1, -1:
+        plain = vmf.Mixture(start.weights, sign * start.means)
+        close(Unhashable(plain.weights, plain.components).predict(x), plain.predict(x))
+
+
+def test_numpys_errors_may_be_raised(x):
+    rows = np.float32(np.c_[x, np.full(len(x), 1e-30)])  # Their products underflow.
+    expected = [read(model) for model, read in fitted_objects(rows)]
+    with np.errstate(all="raise"):
+        jax.tree.map(close, [read(model) for model, read in fitted_objects(rows)], expected)

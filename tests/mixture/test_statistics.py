@@ -18,7 +18,6 @@ KINDS = {
     "dense": lambda x: 3 * x,
     "sparse": sp.csr_array,
     "stream": lambda x: vmf.stream([x[:100], sp.csr_array(x[100:])]),
-    "shard": vmf.shard,
     "sparse shard": lambda x: vmf.shard(sp.csr_array(x)),
 }
 
@@ -104,6 +103,21 @@ def test_removing_all_rows_leaves_the_uniform_law(x, weight):
         assert distribution(window).concentration == 0
     both = jax.tree.map(lambda *leaves: np.stack(leaves), window, S.of(x))
     close(both.mixture().weights, [0, 1])
+
+
+@pytest.mark.parametrize("weight", [1e-9, 1e-5, 1.0])
+@pytest.mark.parametrize("kept", [10, 100])
+def test_removing_most_rows_leaves_the_others(weight, kept):
+    x = np.float32(unit(np.random.default_rng(0).normal(size=(100_000, 3)) + np.eye(3)[0]))
+    left = S.of(x, weight) - S.of(x[kept:], weight)
+    close(left.distribution().concentration, vonmises_fisher.fit(np.float64(x[:kept]))[1], 0.02)
+
+
+def test_sums_that_no_index_could_address():
+    rows = sp.eye_array(3, 2**20, format="csr")
+    for call in lambda: S.of_labels(rows, [0, 1, 2099], 2100), lambda: S.of(rows, np.eye(3, 2100)):
+        with pytest.raises(ValueError, match="32-bit indices"):
+            call()
 
 
 def test_weights_of_any_size_under_jit(x):

@@ -148,9 +148,8 @@ def test_first_use_inside_traces_from_two_threads():
 import sys
 from concurrent.futures import ThreadPoolExecutor
 import jax, numpy as np, vmfjax as vmf
-from jax._src import xla_bridge
 
-assert not xla_bridge.backends_are_initialized()
+jax.config.update("jax_num_cpu_devices", 2)  # This raises if the import has started a backend.
 assert not {"sklearn", "numpyro", "optax", "matplotlib"} & sys.modules.keys()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 def slope(dim):

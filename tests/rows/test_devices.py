@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
-from tests.helpers import KEY, close, planted, same_mixture
+from tests.helpers import KEY, at_offset, close, planted, same_mixture
 from vmfjax._backend import control, placement
 from vmfjax._rows import reading
 from vmfjax._rows.device import blocked, driven
@@ -92,14 +92,6 @@ def test_an_online_state_stays_on_the_device(x, start, request, monkeypatch):
     # Down come whether the rows were usable, and which components are at the cap.
     assert moved.down == [1, 3] and max(moved.up, default=1) == 1
     same_mixture(state.mixture, expected.mixture, 1e-5)
-
-
-def at_offset(x, offset):
-    """A copy that begins `offset` bytes after a multiple of 64. At 0, XLA would share it."""
-    memory = np.empty(x.nbytes + 128, np.uint8)
-    copy = np.ndarray(x.shape, x.dtype, memory, -memory.ctypes.data % 64 + offset)
-    copy[...] = x
-    return copy
 
 
 def test_sharded_rows_do_not_change_with_the_array_they_came_from():

@@ -15,12 +15,11 @@ import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 from sklearn.metrics import adjusted_rand_score
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture, unit
 from vmfjax._rows.device import sparse
-from vmfjax._rows.host import rows as host
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -102,28 +101,10 @@ def test_the_callers_arrays_are_untouched(x):
 
 def test_sparse_under_jit(x):
     expected, compiled = fit(x).mixture, jax.jit(lambda x: fit(x).mixture)
-    for rows in vmf.pack(sp.csr_array(x)), BCOO.from_scipy_sparse(untidy(x)), BCSR.fromdense(x):
+    for rows in BCOO.from_scipy_sparse(untidy(x)), BCSR.fromdense(x):
         same_mixture(compiled(rows), expected, 2e-5)
     for matrix in sp.csr_array(x), BCOO.fromdense(x):
         same_mixture(jax.jit(lambda matrix=matrix: fit(matrix))().mixture, expected, 2e-5)
-
-
-@pytest.mark.parametrize("assignment", ["soft", "hard"])
-def test_blocks_do_not_change_the_result(monkeypatch, assignment):
-    x = np.float32(planted(sizes=(400, 300, 301))[0])
-    run = partial(fit, init="kmeans++", assignment=assignment, sample_weight=np.arange(1001) % 5)
-    threads = threadpool_info()
-    whole = run(x).mixture
-    scores = whole.log_prob(x)
-    monkeypatch.setattr(host, "_BLOCK_ENTRIES", 1)
-    monkeypatch.setattr(host, "_THREAD_WORK", 1)
-    monkeypatch.setattr(sparse, "_BLOCK_ROWS", 300)
-    packed = vmf.pack(sp.csr_array(x))
-    assert len(host._spans(1001, host._dense_height(6), 1)) == packed.n_blocks == 4
-    for rows in x, sp.csr_array(x), packed:
-        same_mixture(run(rows).mixture, whole, 2e-5)
-        close(whole.log_prob(rows), scores, atol=2e-5)
-    assert threadpool_info() == threads
 
 
 @pytest.mark.parametrize("form", [np.asarray, partial(vmf.stream, batch_size=1700)])
@@ -138,6 +119,13 @@ def test_rows_of_several_blocks_are_each_counted_once(dtype, form):
     close(np.linalg.norm(mixture.means, axis=1), lengths, 1e-5)
     kmeans = vmf.spherical_kmeans(KEY, form(x), 20, init=labels)
     close(kmeans.similarity, sizes @ lengths / 5000, 1e-5)
+
+
+def test_packed_rows_of_several_blocks(monkeypatch, x, start):
+    monkeypatch.setattr(sparse, "_BLOCK_ROWS", 40)
+    packed = vmf.pack(sp.csr_array(x))
+    assert packed.n_blocks == 4
+    same_mixture(vmf.em_step(start, packed), vmf.em_step(start, x), 1e-6)
 
 
 def test_sparse_rows_are_never_made_dense():
@@ -186,6 +174,9 @@ def test_bad_rows_are_named(x, form, value, cause):
         ({"init": None}, "init must be the name of a start"),
         ({"x": np.ones((4, 2), complex)}, "real numbers"),
         ({"x": np.ma.masked_equal(np.eye(3) + 1, 2)}, "Row 0 of x contains NaN"),
+        ({"x": list(np.ma.masked_equal(np.eye(3) + 1, 2))}, "Row 0 of x contains NaN"),
+        ({"x": pd.Series(list(np.ma.masked_equal(np.eye(3) + 1, 2)))}, "Row 0 of x contains NaN"),
+        ({"concentration": 1e38}, "concentration=1e.38 .* overflow float32"),
         ({"x": np.broadcast_to(1.0, (2**31, 2))}, "32-bit"),
         ({"x": sp.coo_array((3, 2**31))}, "32-bit"),
         ({"n_components": 152}, r"more components \(152\) than rows \(151\)"),

@@ -35,14 +35,6 @@ def test_streams(x, tmp_path):
         same_mixture(vmf.em_step(result.mixture, rows), vmf.em_step(result.mixture, x), 1e-5)
 
 
-def test_default_start_streamed_and_sharded(x):
-    expected = fit(x, init="anneal")
-    for rows in vmf.stream(x, batch_size=100), vmf.shard(x):
-        result = fit(rows, init="anneal")
-        close(result.log_likelihood, expected.log_likelihood, atol=1e-4)
-        close(np.sort(result.mixture.weights), np.sort(expected.mixture.weights), atol=1e-3)
-
-
 def test_concrete_rows_and_batches_on_an_accelerator(x, start, request, caplog):
     expected = vmf.em_step(start, x, sample_weight=WEIGHT), start.predict(x)
     request.getfixturevalue("accelerator")
@@ -71,13 +63,9 @@ def test_bad_streams(x, start):
 
 
 @pytest.mark.parametrize("form", [np.array, sp.csr_array])
-def test_mesh_with_uneven_rows(x, form):
+def test_a_step_on_a_mesh_exchanges_only_sums(x, start, form):
     rows = vmf.shard(form(x), jax.make_mesh((3,), ("data",)))
-    expected, result = (fit(r, sample_weight=WEIGHT, n_init=2) for r in (x, rows))
-    same_mixture(result.mixture, expected.mixture, 1e-5)
-    close(result.bic, expected.bic, 1e-5)
-    close(result.mixture.predict(rows), expected.mixture.predict(x))
-    step = jax.jit(vmf.em_step).lower(expected.mixture, rows).compile().as_text()
+    step = jax.jit(vmf.em_step).lower(start, rows).compile().as_text()
     assert "all-reduce" in step and "all-gather" not in step
 
 

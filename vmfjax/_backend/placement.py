@@ -37,6 +37,20 @@ def to_host(tree: Any) -> Any:
     return jax.tree.map(np.asarray, jax.device_get(tree))
 
 
+def is_writable(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.flags.writeable
+
+
+def snapshot(tree: T) -> T:
+    """`tree`, with copies of the arrays that their owner could overwrite.
+
+    A CPU device shares the memory of an aligned NumPy array, and reads it after the call returns.
+    """
+    if not any(map(is_writable, jax.tree.leaves(tree))):
+        return tree
+    return jax.tree.map(lambda a: a.copy() if is_writable(a) else a, tree)
+
+
 def to_device(tree: T, place: Sharding | None = None) -> T:
     """Turn NumPy leaves into concrete JAX arrays, even if the caller is being traced."""
     # Among several processes, each has its own labels and its own copy of a fit.

@@ -103,7 +103,7 @@ def replaced(
         if kappa is not None:
             return direction, kappa, xp.zeros_like(direction)
     old, length = of_leaves(vector, factor, shift), polar(widen(vector))[1]
-    length = xp.where(abs(length - 1) <= 16 * np.finfo(length.dtype).eps, 1, length)
+    length = with_value(abs(length - 1) <= 16 * np.finfo(length.dtype).eps, 1, length)
     shifted, signed = (shift != 0).any(axis=-1), xp.where(factor < 0, -length, length)
     if direction is not None:
         along, moved = (

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._arrays import polar
+from vmfjax._arrays import polar, rescaled
 from vmfjax._backend.arrays import dot
 from vmfjax._backend.control import if_needed
 from vmfjax._distribution import formulas
@@ -128,8 +128,40 @@ def product(q: Parameters, p: Parameters) -> tuple[Parameters, Array]:
     return both.nan_unless(valid), nan_unless(valid, log_z)
 
 
+def _without_huge(vectors: Array) -> tuple[Array, Array]:
+    """Which vectors are so long that their squares may overflow, and zeros in their place."""
+    huge = dot(vectors, vectors) > float(jnp.finfo(vectors.dtype).max) / 16
+    return huge, jnp.where(huge[..., None], 0, vectors)
+
+
+def _pairwise_change_in_kappa(t: Array, natural: Array) -> Array:
+    """`_change_in_kappa` for every t and every η, in units in which no square overflows."""
+    (t, t_unit), (natural, unit) = rescaled(t), rescaled(natural)
+    across = formulas.inner(t, natural)
+    t_unit, t_square = aligned(t_unit, across), aligned(dot(t, t), across)
+    unit, square = (jnp.expand_dims(a, range(t.ndim - 1)) for a in (unit, dot(natural, natural)))
+    a, b = (own / jnp.maximum(t_unit, unit) for own in (t_unit, unit))
+    growth, before = a * t_square + 2 * b * across, b * b * square
+    roots = (jnp.sqrt(jnp.maximum(s, 1e-20)) for s in (before, before + a * growth))
+    return t_unit * (growth / sum(roots))
+
+
 def _pairwise_difference(t: Array, natural: Array) -> Array:
     """Φ(η + t) − Φ(η), for every t and every η."""
+    (huge_t, plain_t), (huge, plain) = _without_huge(t), _without_huge(natural)
+    values = _difference_by_squares(plain_t, plain)
+
+    @jax.checkpoint
+    def with_huge(values: Array, t: Array, natural: Array) -> Array:
+        # For such a pair, the change in Φ is that in κ to the last digit.
+        ordinary = formulas.both(~huge_t, ~huge)
+        return jnp.where(ordinary, values, _pairwise_change_in_kappa(t, natural))
+
+    mended = partial(with_huge, values, t, natural)
+    return if_needed(huge_t.any() | huge.any(), mended, lambda: values, values)
+
+
+def _difference_by_squares(t: Array, natural: Array) -> Array:
     dim, own = t.shape[-1], jnp.expand_dims(dot(natural, natural), range(t.ndim - 1))
     sizes = aligned(dot(t, t), own) + own
     squares = sizes + formulas.inner(2 * t, natural)
@@ -160,5 +192,6 @@ def pairwise_log_overlap(q: Parameters, p: Parameters) -> Array:
     (q_valid, q), (p_valid, p) = finite(q), finite(p)
     natural = plain_natural(q)
     values = _pairwise_difference(natural, plain_natural(p))
-    own = _log_normalizer_at(dot(natural, natural), q.dim) + log_area(q.dim)
+    huge, plain = _without_huge(natural)
+    own = jnp.where(huge, q.kappa, _log_normalizer_at(dot(plain, plain), q.dim)) + log_area(q.dim)
     return nan_unless(formulas.both(q_valid, p_valid), values - aligned(own, values))

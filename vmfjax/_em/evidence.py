@@ -53,8 +53,7 @@ def evidence(
     if options.fixed:
         kappa = credible = fixed_concentrations(stats, options)
     else:
-        # This κ maximizes the evidence, so its own derivative adds nothing.
-        kappa = marginal_concentrations(*stop_gradient((stats, options, data.summary())))
+        kappa = marginal_concentrations(stats, options, data.summary())
         credible = credible_concentrations(data, stats.weights, kappa, collapsing)
     claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
     value = claimed + _log_prior_of_labels(data, stats, options)

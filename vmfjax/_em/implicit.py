@@ -28,7 +28,7 @@ from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.statistics import Statistics
-from vmfjax._masking import nan_gradient, nan_tangent_unless, with_value
+from vmfjax._masking import constant_where, nan_gradient, nan_tangent_unless, with_value
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag
 
@@ -104,6 +104,7 @@ def _go_on(run: Run, data: Data, options: Options) -> Run:
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
     (run, data, options), (_, d_data, d_options) = primals, tangents
     value, found = _attach(*primals), in_turn_on_cpu(_go_on)(*stop_gradient(primals))
+    value = constant_where(~found.converged, value)
     # The fixed point has the derivatives of `value`, which derivatives of higher order need.
     params, stats = jax.tree.map(partial(with_value, True), (found.params, found.stats), value)
 

@@ -91,7 +91,7 @@ def _checked_concentration(concentration: Any, count: int, tied: bool) -> Any:
     if is_traced(concentration):
         (kappa,) = floating(concentration)
         return nan_unless((kappa >= 0) & (kappa < np.inf), kappa)
-    concentration = np.asarray(to_host(concentration), float)
+    concentration = np.array(to_host(concentration), float)
     for value in map(float, concentration.flat):
         if value != 0 or not concentration.any():  # Some components may be uniform, but not all.
             check_positive("concentration", value)

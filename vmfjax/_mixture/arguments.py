@@ -14,6 +14,7 @@ from vmfjax._backend.placement import to_host
 from vmfjax._em.options import STARTS, Options
 from vmfjax._masking import nan_unless
 from vmfjax._mixture.model import Mixture, params_of
+from vmfjax._mixture.precision import check_no_overflow
 from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Input
 from vmfjax._types import Array, IntN
@@ -43,6 +44,7 @@ def prepared(
     given: Input, key: Any, init: Any, options: Options
 ) -> tuple[Input, tuple[Array, Any, Options]]:
     """The rows, and the key, start and options that `solve` takes, from a caller's arguments."""
+    check_no_overflow(given.rows, options)
     key, (init, options) = key_data(key), read_start(init, given.rows, options)
     if options.start == "labels" and is_traced(init):
         # Labels have no NaN. So traced ones that are out of range make the weights invalid.

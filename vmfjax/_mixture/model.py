@@ -423,7 +423,8 @@ class SufficientStatistics:
     def __sub__(self, other: "SufficientStatistics") -> Self:
         if not isinstance(other, SufficientStatistics):
             return NotImplemented
-        return self._combined(other, summing.remaining, jnp.subtract)
+        remaining = partial(summing.remaining, removed_sums=other.sums)
+        return self._combined(other, remaining, jnp.subtract)
 
     def __mul__(self, factor: ArrayLike) -> Self:
         return self._scaled(jnp.multiply, "the factor", factor)

@@ -1,4 +1,4 @@
-"""Warnings for results that a cap or the precision decided. Traced results cannot be seen."""
+"""Warnings and errors for results that a cap or the precision decides, unless they are traced."""
 
 import warnings
 
@@ -11,6 +11,18 @@ from vmfjax._em.options import Options
 from vmfjax._rows.base import Rows
 from vmfjax._rows.data import RowSummary
 from vmfjax._types import BoolK, Scalar
+
+
+def check_no_overflow(rows: Rows, options: Options) -> None:
+    """Refuse a fixed κ at which the rows' log densities, each down to −2κ, cannot be added up."""
+    kappa, n_rows = options.concentration, rows.shape[0]
+    if kappa is None or is_traced(kappa) or not isinstance(n_rows, int):
+        return
+    if kappa.max() > (most := float(np.finfo(rows.dtype).max) / (2 * n_rows)):
+        raise ValueError(
+            f"concentration={kappa.max():g} makes the log-likelihood of {n_rows} rows overflow "
+            f"{rows.dtype}. It must be at most {most:.1g}."
+        )
 
 
 def _finer(rows: Rows) -> str:
@@ -30,7 +42,8 @@ def _warn_of_cap(
     limit, given = (dim - 1) / finest_variance(rows), options.max_concentration
     which = f"The concentration of components {np.flatnonzero(at_cap).tolist()} was held"
     if given is not None and given <= limit:
-        message = f"{which} at max_concentration={given:g}. Raise it, or leave it unset."
+        value = "" if is_traced(given) else f"={given:g}"  # Under `grad` it cannot be printed.
+        message = f"{which} at max_concentration{value}. Raise it, or leave it unset."
     else:
         message = (
             f"{which} at {limit:.2g}, the default max_concentration: each has one row, or rows "

@@ -5,10 +5,10 @@ as the product of one row. The short path does none of that, and calls the same 
 """
 
 import math
+import weakref
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from vmfjax import _checks
 from vmfjax._backend import is_traced
 from vmfjax._backend.placement import (
     device_arrays,
+    is_writable,
     on_accelerator,
     place_beside,
     to_device,
@@ -60,11 +61,16 @@ def for_each_row(
 class Prepared:
     """What the short path keeps of a concrete model. It is safe to share among threads."""
 
-    def __init__(self, model: Constrained | FloatKD) -> None:
+    def __init__(self, model: Constrained | FloatKD, leaves: list[Any]) -> None:
         self.home, self.model = place_beside(model), to_host(model)
         is_mixture = isinstance(model, Constrained)
         self.centers = self.model.components.direction if is_mixture else self.model
         self._forms: dict[Any, Any] = {}
+        self._watched = [(leaf, leaf.copy()) for leaf in leaves if is_writable(leaf)]
+
+    def is_current(self) -> bool:
+        """Whether the model's NumPy leaves, if it has any, still hold what they did."""
+        return all(np.array_equal(now, then) for now, then in self._watched)
 
     @cached_property
     def is_kmeans(self) -> bool:
@@ -105,20 +111,25 @@ class Prepared:
         )
 
 
-# They are kept outside the models, whose leaves and pickles therefore do not change.
-_prepared: WeakKeyDictionary[Any, Prepared] = WeakKeyDictionary()
+# They are kept outside the models, whose leaves and pickles therefore do not change. The key is
+# the model's `id`, since a subclass may define equality in any way.
+_prepared: dict[int, Prepared] = {}
 
 
 def prepared_for(owner: Any, model: Callable[[], Constrained | FloatKD]) -> Prepared | None:
-    """The `model` of an immutable `owner`, prepared on first use; or None if it is traced."""
-    if (found := _prepared.get(owner)) is not None or is_traced(owner):
+    """The `model` of `owner`, prepared on first use; or None if it is traced."""
+    if (found := _prepared.get(id(owner))) is not None and found.is_current():
         return found
-    if not all(a.is_fully_addressable for a in device_arrays(owner)):
+    if is_traced(owner) or not all(a.is_fully_addressable for a in device_arrays(owner)):
         return None
-    prepared = Prepared(model())
+    prepared = Prepared(model(), jax.tree.leaves(owner))
     # Only the general path deals with a model that is not finite.
-    valid = all((a < np.inf).all() for a in jax.tree.leaves(prepared.model))
-    return _prepared.setdefault(owner, prepared) if valid else None
+    if not all((a < np.inf).all() for a in jax.tree.leaves(prepared.model)):
+        return None
+    if found is None:
+        weakref.finalize(owner, _prepared.pop, id(owner), None)
+    _prepared[id(owner)] = prepared
+    return prepared
 
 
 def few_scores(prepared: Prepared | None, kernel: Callable[..., Any], x: Any) -> Array | None:
@@ -133,12 +144,13 @@ def nearest_to(
     prepared: Prepared | None, centers: Callable[[], FloatKD], x: Any, n: int | None
 ) -> Any:
     """The indices and cosines of each row's `n` nearest centers. For None, only the best index."""
-    like = np.zeros(n or 1, np.int32)
     count, dim = (centers() if prepared is None else prepared.centers).shape
-    if len(like) > count:
+    if n is not None and n > count:
         raise ValueError(f"n must be at most the number of centers, {count}; got {n}.")
+    like = np.zeros(n or 1, np.int32)
     if prepared is not None and (block := prepared.rows(x)) is not None:
-        index, cosines, blurred = nearest_by_product(block, (prepared.centers.T, like))
+        with np.errstate(all="ignore"):
+            index, cosines, blurred = nearest_by_product(block, (prepared.centers.T, like))
         if not blurred.any():
             return prepared.deliver(index[:, 0] if n is None else (index, cosines), x)
     if n is None:

@@ -14,7 +14,7 @@ from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
 from vmfjax._em.parameters import at_cap, with_posterior
 from vmfjax._em.scores import Scorer
 from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of, params_of
-from vmfjax._mixture.precision import warn_of_cap
+from vmfjax._mixture.precision import check_no_overflow, warn_of_cap
 from vmfjax._mixture.scoring import scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.data import Data
@@ -54,6 +54,7 @@ def run_step(
     """`step(data, *args, options)`, with a warning if it reaches the cap."""
     given = read(x, weight, options.n_components, args, options)
     check_same_dim("x", given.rows.shape[1], dim)
+    check_no_overflow(given.rows, options)
     new, capped = given.run(step, *args, options)
     warn_of_cap(capped, given.rows, options, stacklevel=4)
     return given.deliver(new)

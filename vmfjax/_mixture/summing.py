@@ -28,6 +28,7 @@ from vmfjax._masking import memberwise, nan_unless, stand_in, with_value
 from vmfjax._mixture.scoring import Constrained, scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.base import Block, Rows
+from vmfjax._rows.checks import check_entries
 from vmfjax._rows.data import Data, Input, RowSummary
 from vmfjax._rows.reading import as_matrix, read, with_a_row
 from vmfjax._types import Array, FloatK, FloatKD, FloatN, FloatNK, IntN
@@ -86,6 +87,7 @@ def _with_an_entry(values: Array) -> Array:
 
 def _read(x: Any, weights: Array, count: int, *others: Any) -> tuple[Input, Array]:
     """The rows with a weight of 1 each, and `weights` laid out as they are."""
+    check_entries(count, x.shape[1])
     weights = _with_an_entry(weights)
     present = _any_weight(weights)  # The other rows need no direction.
     given = read(
@@ -192,11 +194,17 @@ def _shrinking(counts: Array) -> Array:
     return namespace(counts).where(counts > 2.0**60, 2.0**-60, 1).astype(counts.dtype)
 
 
-def remaining(counts: Any, removed: Any) -> Array:
-    """counts − removed; or 0 if rounding explains that, as it does when all the rows are gone."""
+def remaining(counts: Any, removed: Any, removed_sums: Any) -> Array:
+    """counts − removed; or 0 if rounding explains that, as it does when all the rows are gone.
+
+    Earlier subtractions may have added to the rounding. So a small share of a single removed row
+    counts as rounding too, but that share of many rows may be real ones.
+    """
     xp, left, size = namespace(counts, removed), counts - removed, abs(removed)
     eps = float(jnp.finfo(left.dtype).eps)
-    rounding = 3 * eps**0.5 * xp.minimum(size, 1) + 4 * eps * size
+    mean = means_of(*stop_gradient((removed, removed_sums)))
+    share = xp.where(dot(mean, mean) > 1 - 16 * eps, 3 * eps**0.5, 64 * eps)
+    rounding = xp.minimum(share * size, 3 * eps**0.5) + 4 * eps * size
     return with_value(xp.abs(left) < rounding, 0, left)
 
 

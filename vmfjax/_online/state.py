@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from vmfjax._backend import is_traced, namespace
 from vmfjax._backend.control import select
-from vmfjax._backend.placement import place_beside, placed_like, to_device, to_host
+from vmfjax._backend.placement import place_beside, placed_like, snapshot, to_device, to_host
 from vmfjax._checks import check_number
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.em import centered_e_step, m_step
@@ -100,7 +100,7 @@ def online_init(mixture: Mixture) -> OnlineState:
         An `OnlineState` that has seen no rows.
     """
     check_single(mixture)
-    state = resume_online(mixture if is_traced(mixture) else to_host(mixture), 0)
+    state = resume_online(mixture if is_traced(mixture) else snapshot(to_host(mixture)), 0)
     return to_device(state, place_beside(mixture))
 
 

@@ -179,8 +179,12 @@ def check_count(count: int, shape: tuple[int, ...], n_weighted: int) -> None:
             else ("rows of positive sample_weight", n_weighted)
         )
         raise ValueError(f"There are more components ({count}) than {what} ({n}). Ask for fewer.")
-    if count * shape[1] > MAX_INDEX:
+    check_entries(count, shape[1])
+
+
+def check_entries(count: int, dim: int) -> None:
+    if count * dim > MAX_INDEX:
         raise ValueError(
-            f"{count} components of dim {shape[1]} have more entries than 32-bit indices allow "
+            f"{count} components of dim {dim} have more entries than 32-bit indices allow "
             f"({MAX_INDEX})."
         )

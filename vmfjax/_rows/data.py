@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Sharding
 
 from vmfjax._backend import control, namespace, standard_rules, stop_gradient
-from vmfjax._backend.placement import to_device, to_host
+from vmfjax._backend.placement import snapshot, to_device, to_host
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
 from vmfjax._rows.host.threads import cores
 from vmfjax._types import Flag, FloatN, IntN, Scalar
@@ -122,7 +122,8 @@ class Input:
         """Call `algorithm(data, *args)`: in NumPy for eager rows, or else as a compiled program."""
         rows = self.rows
         if not rows.eager:
-            return rows.placement.call(_compiled(algorithm), rows, self.weight, self.unit, args)
+            program = _compiled(algorithm)
+            return rows.placement.call(program, rows, self.weight, self.unit, snapshot(args))
         with nullcontext() if rows.calls_user else cores.held(), np.errstate(all="ignore"):
             return rows.broadcast_from_first_process(
                 algorithm(_ready(rows, self.weight, self.unit), *to_host(args))

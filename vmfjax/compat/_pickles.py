@@ -1,6 +1,6 @@
-"""The private paths by which the pickles of releases up to 0.4 ask for things that have moved.
+"""The private paths by which the pickles of earlier releases ask for things that have moved.
 
-Since then, public things pickle under their public names, so this table need not grow.
+Public functions now pickle under their public names, so this table grows only if a class moves.
 """
 
 import sys

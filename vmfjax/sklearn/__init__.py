@@ -15,6 +15,3 @@ from vmfjax.sklearn._kmeans import SphericalKMeans
 from vmfjax.sklearn._mixture import VonMisesFisherMixture
 
 __all__ = ["SphericalKMeans", "VonMisesFisherMixture"]
-
-# Pickles name them by this path.
-SphericalKMeans.__module__ = VonMisesFisherMixture.__module__ = __name__

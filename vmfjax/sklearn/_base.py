@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state, validation
 
 from vmfjax import _checks
+from vmfjax._arrays import masked_as_nan
 from vmfjax._backend.placement import to_host
 from vmfjax._em.options import Options
 from vmfjax._rows import checks
@@ -33,7 +34,7 @@ def _without_columns(X: Any, fitting: bool) -> Any:
     _checks.check_not_records("X", X)
     shape: Any = getattr(X, "shape", ())
     if len(shape) > 1 and shape[1] != 1:
-        return X  # It is not converted, so that a data frame keeps its column names.
+        return masked_as_nan(X)  # A data frame is not converted, so it keeps its column names.
     rows = X if is_sparse(X) else _checks.as_numbers("X", X)
     numbers = rows.size and rows.dtype.kind in "biuf"
     if numbers and (rows.ndim == 1 or (rows.shape[1:] == (1,) and fitting)):

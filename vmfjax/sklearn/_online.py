@@ -8,6 +8,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
 from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.precision import check_no_overflow
 from vmfjax._online import streaming
 from vmfjax._online.state import OnlineState, check_decay, resume_online
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
@@ -87,6 +88,7 @@ class OnlineEstimator(Estimator):
         ignored = None if sample_weight is None else weight == 0
         x = unit_csr(X, ignored, dtype) if is_sparse(X) else checks.unit_rows(X, dtype, ignored)
 
+        check_no_overflow(gathered([x]), options)
         learner.options, last_fit = options, learner.last_fit
         with precision_of(x):
             learner.learn(x, weight, float(self.decay), self._start_for)

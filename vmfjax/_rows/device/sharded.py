@@ -88,7 +88,7 @@ class MeshPlacement(Placement):
         padded = pad(values, count * self.size, 0)
         if is_traced(values):
             return padded
-        return assemble(self.mesh, np.split(to_host(padded), count))
+        return assemble(self.mesh, np.split(np.array(to_host(padded)), count))
 
     def fetch(self, values: Array) -> np.ndarray:
         return np.concatenate(to_host(own_parts(values)))[: self.n_own]

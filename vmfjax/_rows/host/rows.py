@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from vmfjax._backend.arrays import FEW_COLUMNS, dot
-from vmfjax._checks import working_dtype
+from vmfjax._checks import MAX_INDEX, working_dtype
 from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, Kind, RowKernel, Rows, SumKernel, ceil_div, summed_at_once
 from vmfjax._rows.host.threads import cores, in_threads
@@ -117,7 +117,8 @@ class SparseHostBlock(NamedTuple):
     def segment_sum(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
         x, lengths = self.x, np.diff(self.x.indptr)
         # All entries form one sparse row whose columns repeat. SciPy adds those up in `toarray`.
-        places = x.indices * np.int32(count) + labels.astype(np.int32).repeat(lengths)
+        index = np.int32 if x.shape[1] * count <= MAX_INDEX else np.int64
+        places = x.indices * index(count) + labels.astype(index).repeat(lengths)
         flat = x.data * factors.repeat(lengths), places, [0, x.nnz]
         return type(x)(flat, (1, x.shape[1] * count)).toarray().reshape(-1, count).T
 

@@ -1,0 +1,69 @@
+"""EM in float64 NumPy, from the definitions. It imports nothing from vmfjax.
+
+A cluster's spread is held as its gap, which is 1 − the length of its mean. Distances are taken by
+subtraction, so that tight clusters keep their digits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, gammaln, logsumexp, softmax
+
+# With s = log tan(angle / 2), the angle's density is smooth on the whole line, and the trapezoid
+# rule is exact to rounding.
+_S, _STEP = np.linspace(-70, 40, 11_001, retstep=True)
+_VERSINE, _LOG_SINE = 2 * expit(2 * _S), np.log(2) - np.logaddexp(_S, -_S)
+
+
+class Model(NamedTuple):
+    weights: np.ndarray
+    directions: np.ndarray
+    kappa: np.ndarray
+
+
+class Clusters(NamedTuple):
+    counts: np.ndarray
+    sums: np.ndarray
+    gaps: np.ndarray
+
+
+def unit(x):
+    x = np.asarray(x, float)
+    return x / np.linalg.norm(x, axis=-1, keepdims=True)
+
+
+def law(kappa, dim):
+    """For each κ, the log density at the mode, and the gap."""
+    terms = (dim - 1) * _LOG_SINE - np.multiply.outer(kappa, _VERSINE)
+    equator = np.log(2) + (dim - 1) / 2 * np.log(np.pi) - gammaln((dim - 1) / 2)
+    return -logsumexp(terms, axis=-1) - np.log(_STEP) - equator, softmax(terms, axis=-1) @ _VERSINE
+
+
+def squared_distances(x, points):
+    return np.stack([np.einsum("nd,nd->n", d := x - point, d) for point in points], axis=1)
+
+
+def scores(x, model):
+    """log(weight × density), for each unit row and each component."""
+    with np.errstate(divide="ignore"):
+        at_mode = np.log(model.weights) + law(model.kappa, x.shape[1])[0]
+    return at_mode - model.kappa / 2 * squared_distances(x, model.directions)
+
+
+def responsibilities(table, hard=False):
+    return np.eye(table.shape[1])[table.argmax(axis=1)] if hard else softmax(table, axis=1)
+
+
+def clusters(x, shares):
+    """The clusters in which each unit row counts with its row of `shares`."""
+    counts, sums = shares.sum(axis=0), shares.T @ x
+    means = sums / np.maximum(counts, 1e-300)[:, None]
+    variances = (shares * squared_distances(x, means)).sum(axis=0) / np.maximum(counts, 1e-300)
+    return Clusters(counts, sums, variances / (1 + np.linalg.norm(means, axis=1)))
+
+
+def m_step(found, tied=False, equal_weights=False):
+    """The weights, directions and gaps that maximize the likelihood of these clusters."""
+    shares, ones = found.counts / found.counts.sum(), np.ones(len(found.counts))
+    gaps = shares @ found.gaps * ones if tied else found.gaps
+    return ones / len(ones) if equal_weights else shares, unit(found.sums), gaps
