@@ -90,7 +90,7 @@ def _mark_jvp(
     return constant_where(where, result), tangent
 
 
-def constant_where(where: Array, x: T) -> T:
+def constant_where(where: Any, x: T) -> T:
     """For a `custom_jvp` rule: its result, with no derivative `where` its tangent is marked.
 
     A second derivative multiplies the result's own tangent by the loss's cotangent. Even if that

@@ -151,7 +151,7 @@ class VonMisesFisher(Distribution):
 
     @mean_direction.setter
     def mean_direction(self, vector: Any) -> None:
-        vars(self)["mean_direction"] = vector
+        self.__dict__["mean_direction"] = vector
 
     def tree_flatten(self) -> tuple[Any, Any]:
         """NumPyro orders the fields anew in each process, so their names are kept with them."""
