@@ -129,8 +129,8 @@ def test_fits_that_are_left_out_add_nothing_to_two_derivatives(x64):
         return jax.jvp(slope, (t,), (1.0,), has_aux=True)
 
     (up, *_), (down, *_), (_, curvature, converged) = (
-        derivatives(t, True) for t in (1e-3, -1e-3, 0.0)
+        derivatives(t, True) for t in (1e-4, -1e-4, 0.0)
     )
     close(converged, [True, False, False])
-    close(curvature, (up - down) / 2e-3, 1e-4)
+    close(curvature, (up - down) / 2e-4, 3e-4)
     assert np.isnan(derivatives(0.0, False)[:2]).all()

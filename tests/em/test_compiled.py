@@ -156,7 +156,11 @@ def test_the_host_returns_the_programs_dtypes(x64, x, fit):
         assert (ours.shape, ours.dtype) == (expected.shape, expected.dtype)
 
 
-def test_a_program_has_one_search_and_names_its_stages():
+@pytest.mark.parametrize(
+    "dim, counts",
+    [(64, {"anneal": 2, "exchanges": 1, "cuts": 1, "EM": 1}), (3, {"population": 1, "EM": 0})],
+)
+def test_a_program_has_one_search_and_names_its_stages(dim, counts):
     fit = jax.jit(partial(vmf.fit_mixture, KEY, n_components=4))
     scopes = []
 
@@ -168,7 +172,7 @@ def test_a_program_has_one_search_and_names_its_stages():
                 if hasattr(value, "eqns"):
                     walk(value)
 
-    walk(fit.trace(jax.ShapeDtypeStruct((20_000, 64), np.float32)).jaxpr)
+    walk(fit.trace(jax.ShapeDtypeStruct((20_000, dim), np.float32)).jaxpr)
     # These rows are searched on two samples. Annealing has two loops, and each other stage has one.
-    counts = {"anneal": 2, "exchanges": 1, "cuts": 1, "EM": 1, "AcceleratedEM": 1}
+    counts = counts | {"AcceleratedEM": 1}
     assert {name: scopes.count(f"vmfjax.{name}") for name in counts} == counts

@@ -1,5 +1,7 @@
 """With few long rows, each row's own part in a mean holds it there, and EM mends nothing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
@@ -8,6 +10,7 @@ from tests.helpers import planted
 from vmfjax._em.centered import of_labels
 from vmfjax._em.options import checked_options
 from vmfjax._em.parameters import scorer_of
+from vmfjax._em.plan import plan_for
 from vmfjax._em.scores import labels_of
 from vmfjax._em.starts.exchanges import choose
 from vmfjax._em.starts.split_merge import split_and_merge
@@ -23,10 +26,14 @@ def test_an_exchange_mends_a_partition(fault):
         start = np.where(half, 1, np.where(truth == 1, 0, truth))
     else:
         start = np.where(half, 0, truth)
-    options = checked_options(3, tied=True, max_iter=8)
+    options = checked_options(3, tied=True).for_search()
 
     def mended(data, seed):
-        params, _ = split_and_merge(data, seed, [of_labels(data, start, 3)], options, 1, 0)
+        plan, stats = (
+            replace(plan_for(data.rows.kind, options), rounds=1),
+            of_labels(data, start, 3),
+        )
+        params, _ = split_and_merge(data, seed, stats, np.False_, options, plan)
         return labels_of(data, scorer_of(data, params, options))
 
     given = Input(gathered([np.float32(x)]), None, 1, None)

@@ -1,5 +1,6 @@
-"""A default fit reaches the optimum where components overlap, and stops short of a collapse."""
+"""A default fit reaches the optimum where components overlap, at any size."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -9,6 +10,7 @@ from scipy import optimize, special
 
 import vmfjax as vmf
 from tests.helpers import KEY, circle, close, draws, planted, same_mixture
+from vmfjax._em import plan
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -115,25 +117,68 @@ def test_a_tolerance_is_in_nats_for_each_row():
     assert 0 < default.log_likelihood - loose.log_likelihood < 0.01
 
 
-def n_collapsed(fit, rows=3.5):
-    return np.sum(fit.at_cap | (fit.mixture.weights * fit.total_weight < rows))
-
-
-@pytest.mark.filterwarnings("ignore:The concentration")
-@pytest.mark.parametrize("rows", ["small sets", "rounded angles"])
-def test_going_on_collapses_no_sound_start(rows):
-    rng, n_stopped = np.random.default_rng(0), 0
-    for key in jax.random.split(KEY, 30):
-        if rows == "small sets":
+@pytest.mark.parametrize("rows", ["faint", "rounded"])
+def test_small_sets_end_at_an_optimum(rows):
+    rng = np.random.default_rng(0)
+    for key in jax.random.split(KEY, 20):
+        if rows == "faint":
             x, count = rng.normal(size=(100, 8)) + rng.normal(size=(4, 8)).repeat(25, 0) / 2, 4
         else:
             angles = np.append(rng.vonmises(1, 3, 60), rng.vonmises(4, 5, 16))
             x, count = circle(np.radians(np.degrees(angles).round(-1))), 3
-        start, fit = (vmf.fit_mixture(key, np.float32(x), count, max_iter=n) for n in (1, 100))
-        assert n_collapsed(fit) <= n_collapsed(start, rows=4)
-        assert fit.log_likelihood > start.log_likelihood - 1e-5
-        n_stopped += not fit.converged
-    assert 0 < n_stopped < 10  # Some of them were on their way to a collapse, and say so.
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            fit = vmf.fit_mixture(key, np.float32(x), count)
+        assert fit.converged and len(said) == fit.at_cap.any()
+        # Only four or more identical rows can reach the cap, and nothing else comes near it.
+        assert (fit.mixture.weights[fit.at_cap] * len(x) > 3.9).all()
+        assert (fit.mixture.concentrations[~fit.at_cap] < 1e5).all()
+        assert rows == "rounded" or not fit.at_cap.any()
+
+
+def test_many_overlapping_components_take_the_steps_that_they_need():
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(20, 3)).repeat(250, 0) + 0.4 * rng.normal(size=(5000, 3)))
+    fit = vmf.fit_mixture(KEY, x, 20, init="random")
+    assert fit.converged and fit.n_iter > 100 and fit.history.shape == (100,)
+    close(fit.history[-1], fit.log_likelihood)
+    assert fit.history[-2] < fit.history[-1]
+
+
+def test_one_more_row_does_not_change_the_stopping_rule():
+    rng, n_rows = np.random.default_rng(0), plan.COSTLY_PASS // (4 * 64)
+    centers = 8 * np.eye(1, 64) + np.eye(4, 64, 1)
+    x = np.float32(centers)[rng.integers(4, size=n_rows + 1)]
+    x += rng.standard_normal(x.shape, np.float32)
+    fit = partial(vmf.fit_mixture, KEY, n_components=4, init=centers + 0.2)
+    fits = fit(x[:-1]), fit(x), fit(x, sample_weight=np.arange(len(x)) < n_rows), fit(x, tol=1e-7)
+    assert all(f.converged for f in fits) and fits[0].n_iter == fits[2].n_iter < fits[3].n_iter
+    # The noise of this fit gains 128 nats.
+    close(
+        [np.float64(f.mixture.log_prob(x)).sum() for f in fits[:3]],
+        np.float64(fits[3].mixture.log_prob(x)).sum(),
+        atol=10,
+    )
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_fit_goes_on_without_its_first_component(tied):
+    start = vmf.Mixture([0.01, 1, 1], vmf.VonMisesFisher([[1, 0, 1], [1, 0, 0], [1, 1, 0]], 10.0))
+    fit = vmf.fit_mixture(KEY, np.float32(SLOW), 3, init=start, tied=tied, min_weight=0.05)
+    assert fit.converged and fit.mixture.weights[0] == 0 and fit.n_iter < 40
+    expected = vmf.fit_mixture(KEY, np.float32(SLOW), 2, init=ROUGH, tied=tied)
+    same_mixture(fit.mixture.prune(), expected.mixture, 2e-3)
+
+
+def test_clusters_at_the_limit_of_float32_find_their_weights():
+    rng = np.random.default_rng(0)
+    offsets = rng.normal(size=(5000, 16)) + np.outer(np.arange(5000) < 1500, 2 * np.eye(16)[1])
+    turn = np.linalg.qr(rng.normal(size=(16, 16)))[0]
+    tight, loose = (
+        np.float32(np.c_[np.ones(5000), s * offsets[:, 1:]] @ turn) for s in (1e-5, 1e-2)
+    )
+    found, expected = (vmf.fit_mixture(KEY, x, 2).mixture.weights.min() for x in (tight, loose))
+    close(found, expected, atol=0.01)
 
 
 def test_with_no_tolerance_hard_fits_stop_once_no_row_moves():

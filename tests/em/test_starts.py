@@ -9,8 +9,9 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import vmfjax as vmf
+from tests.em.test_optimum import optimum
 from tests.helpers import KEY, all_finite, circle, close, draws, planted, unit
-from vmfjax._em.starts import seeding
+from vmfjax._em.starts import population, seeding
 from vmfjax._rows.reading import read
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -169,3 +170,42 @@ def test_candidates_are_rows_drawn_by_their_chances(transform):
     matches = np.linalg.norm(drawn[:, None] - x[likely], axis=2) < 1e-6
     assert matches.any(axis=1).all()
     close(matches.mean(axis=0), chances[likely], atol=0.03)
+
+
+def test_a_tight_cluster_beside_one_broad_component_for_the_rest():
+    """The worse optimum gives the two light clusters' rows to two tight components."""
+    rng, places = np.random.default_rng(0), np.radians([-63, 63, -170])
+    x = circle(rng.vonmises(places.repeat([760, 150, 90]), 60))
+    best = optimum(x, [0.75, 0.25], circle(np.radians([-63, 100])) * [[60], [1]])
+    for key in jax.random.split(KEY, 8):
+        close(1000 * vmf.fit_mixture(key, x, 2).log_likelihood, best, atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_tight_clumps_inside_broad_clusters(seed):
+    rng = np.random.default_rng(seed)
+    broad = unit(rng.normal(size=(3, 3)))
+    directions = np.r_[broad, unit(broad + 0.15 * rng.normal(size=(3, 3)))]
+    sizes, kappas = np.array([300, 300, 300, 60, 40, 30]), np.array([20, 30, 40, 2e3, 5e3, 1e4])
+    x = np.concatenate([draws(*part, rng) for part in zip(directions, kappas, sizes, strict=True)])
+    truth = vmf.Mixture(sizes, vmf.VonMisesFisher(directions, kappas))
+    best = vmf.fit_mixture(KEY, x, 6, init=truth).log_likelihood
+    assert min(vmf.fit_mixture(key, x, 6).log_likelihood for key in KEYS) > best - 1 / len(x)
+
+
+def test_a_search_ends_early_on_an_easy_set(monkeypatch):
+    rounds, after_steps = [], population._after_steps
+    monkeypatch.setattr(population, "_after_steps", lambda *a: rounds.append(1) or after_steps(*a))
+    vmf.fit_mixture(KEY, planted(16, (50,) * 4, (100,) * 4)[0], 4, effort=4)
+    n_easy, digits = len(rounds), load_digits().data[:500, 16:32] + 0.1
+    vmf.fit_mixture(KEY, digits, 4, effort=4)
+    assert n_easy <= 3 and len(rounds) - n_easy > 8
+
+
+def test_a_sample_does_not_spend_a_component_on_a_chance_clump():
+    rng = np.random.default_rng(0)
+    x = np.float32(
+        rng.normal(size=(20, 8))[rng.integers(20, size=10**5)] + rng.normal(size=(10**5, 8))
+    )
+    fit = vmf.fit_mixture(KEY, x, 20)
+    assert fit.converged and fit.mixture.weights.min() > 20 / len(x) and not fit.at_cap.any()

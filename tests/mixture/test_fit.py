@@ -160,7 +160,7 @@ def test_results_print_briefly(x):
 
 def test_progress_is_off_unless_asked_for(x, start, capfd):
     assert "callback" not in str(jax.make_jaxpr(partial(fit, init=start))(x))
-    shown = partial(fit, init=start, progress=True)
+    shown = partial(fit, init=start, max_iter=100, progress=True)
     for run in shown, jax.jit(shown):
         result = run(x)
         jax.effects_barrier()

@@ -60,3 +60,10 @@ def test_bad_arguments(start, x):
     with pytest.raises(ValueError, match="x has dim 5"):
         start.predict(x[:, 1:])
     assert jax.jit(start.predict)(np.zeros((2, 6))).tolist() == [-1, -1]
+
+
+def test_float64_rows_under_a_tight_float32_mixture(x64):
+    direction = unit(np.float32([1, 2, 3]))
+    mixture = vmf.Mixture(np.float32([1]), vmf.VonMisesFisher(direction[None], np.float32(1e7)))
+    x = unit(direction + 3e-4 * np.random.default_rng(0).normal(size=(5, 3)))
+    close(mixture.log_prob(x), scipy_scores(mixture, x)[:, 0], atol=1e-6)

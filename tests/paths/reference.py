@@ -9,11 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammaln, logsumexp, softmax
 
-# With s = log tan(angle / 2), the angle's density is smooth on the whole line, and the trapezoid
-# rule is exact to rounding.
-_S, _STEP = np.linspace(-70, 40, 11_001, retstep=True)
-_VERSINE, _LOG_SINE = 2 * expit(2 * _S), np.log(2) - np.logaddexp(_S, -_S)
-
 
 class Model(NamedTuple):
     weights: np.ndarray
@@ -34,9 +29,14 @@ def unit(x):
 
 def law(kappa, dim):
     """For each κ, the log density at the mode, and the gap."""
-    terms = (dim - 1) * _LOG_SINE - np.multiply.outer(kappa, _VERSINE)
+    # With s = log tan(angle / 2), the angle's density is smooth on the whole line, and the
+    # trapezoid rule is exact to rounding.
+    step = min(0.05, 0.3 / dim**0.5)
+    s = np.arange(-70 / step, 40 / step) * step
+    versine, log_sine = 2 * expit(2 * s), np.log(2) - np.logaddexp(s, -s)
+    terms = (dim - 1) * log_sine - np.multiply.outer(kappa, versine)
     equator = np.log(2) + (dim - 1) / 2 * np.log(np.pi) - gammaln((dim - 1) / 2)
-    return -logsumexp(terms, axis=-1) - np.log(_STEP) - equator, softmax(terms, axis=-1) @ _VERSINE
+    return -logsumexp(terms, axis=-1) - np.log(step) - equator, softmax(terms, axis=-1) @ versine
 
 
 def squared_distances(x, points):

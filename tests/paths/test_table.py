@@ -5,6 +5,7 @@ import itertools
 import pytest
 
 from tests.paths.checks import Case, check
+from vmfjax._em import plan
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -19,27 +20,27 @@ FACTORS = {
 # "device" is an accelerator's path for concrete rows. With no accelerator, the CPU stands in.
 PLACES = ["host", "stream", "device", "mesh", "jit", "vmap", "jit mesh"]
 
-# N, D and K, at their true sizes. Together they lie on both sides of these thresholds:
-#   D: 4 (sums by `bincount`), 8 and 16 (short rows), 32 (few dimensions), 64 (long rows)
-#   K: 8 (few labels), 48 (the softmax's layout), 64 (many clusters), 255 (the argmax's layout)
-#   N: one block or several; one thread or two; a start on all the rows or on samples
+# N, D and K, at their true sizes. They lie on both sides of the plan's thresholds, and of these:
+#   D: 4 (sums by `bincount`), 8 and 16 (short rows), 64 (long rows)
+#   K: 8 (few labels), 48 (the softmax's layout), 255 (the argmax's layout)
+#   N: one block or several; one thread or two
 SHAPES = [
     (90, 2, 1),
     (70_001, 4, 3),
-    (9001, 5, 2),
+    (2 * plan.POPULATION_ROWS + 1, 5, 2),
     (2500, 8, 8),
     (400, 9, 9),
-    (1500, 16, 48),
+    (1000, 16, plan.FEW_COMPONENTS),
     (1500, 17, 49),
-    (2100, 32, 65),
-    (2100, 33, 65),
-    (2100, 64, 64),
-    (17_000, 65, 4),
+    (1500, plan.FEW_DIMENSIONS, plan.FEW_COMPONENTS + 1),
+    (2100, plan.FEW_DIMENSIONS + 1, plan.MANY_COMPONENTS + 1),
+    (2100, 64, plan.MANY_COMPONENTS),
+    (4 * plan.LEAST_ROWS + 1, 65, 4),
     (3001, 384, 9),
-    (4500, 6, 256),
+    (4500, 6, plan.MOST_SEEDS + 1),
 ]
 # A compiled case takes seconds, so these are fewer. Most have several blocks, on each device too.
-COMPILED_SHAPES = [(3301, 3, 3), (301, 17, 9), (9001, 40, 4), (3301, 65, 3), (3301, 9, 9)]
+COMPILED_SHAPES = [(4201, 3, 3), (301, 17, 9), (9001, 40, 4), (3301, 65, 3), (3301, 9, 9)]
 
 
 def is_possible(case):
@@ -76,3 +77,8 @@ def test_every_place(case, request):
 @pytest.mark.parametrize("case", list(covering({"shape": SHAPES} | FACTORS)), ids=str)
 def test_every_size(case):
     check(case)
+
+
+@pytest.mark.parametrize("dtype", FACTORS["dtype"])
+def test_too_many_parameters_for_lbfgs(dtype):
+    check(Case((200, plan.MOST_PARAMETERS // 4 + 1, 4), dtype=dtype, start="given"))

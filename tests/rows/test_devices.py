@@ -13,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 import vmfjax as vmf
 from tests.helpers import KEY, at_offset, close, planted, same_mixture
 from vmfjax._backend import control, placement
+from vmfjax._em.centered import of_labels
 from vmfjax._rows import reading
 from vmfjax._rows.device import blocked, driven
 
@@ -69,10 +70,8 @@ def test_an_accelerator_finds_the_hosts_fit(request, monkeypatch):
 
 def test_a_large_sample_stays_on_the_device(accelerator, moved, monkeypatch):
     monkeypatch.setattr(driven, "LARGE_SAMPLE", 0)
-    vmf.fit_mixture(KEY, jax.device_put(X), 3, assignment="hard")
+    vmf.fit_mixture(KEY, jax.device_put(np.tile(X, 2)), 3)  # A population would fetch its sample.
     assert max(moved.down) <= len(X)
-    vmf.fit_mixture(KEY, jax.device_put(X), 3)
-    assert max(moved.down) <= 8 * len(X)  # K-means++ fetches distances to eight candidates.
 
 
 def test_another_count_compiles_nothing(caplog):
@@ -146,3 +145,22 @@ def test_an_accelerators_trips_keep_their_budget(monkeypatch, members, shape, co
     memory = jax.jit(f).lower(jax.ShapeDtypeStruct(shape, np.float32)).compile().memory_analysis()
     for_each_row = 4 * 4 * max(members, 1) * 10**6
     assert memory.temp_size_in_bytes < 4 * blocked.TRIP_ENTRIES + for_each_row
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_sample_on_a_device_has_its_own_weights(accelerator, form):
+    weight = np.float32(np.arange(len(X)) % 50 == 0) * np.float32(1 + np.arange(len(X)) % 7)
+
+    def sums(data):
+        whole, sample = of_labels(data, 0 * LABELS, 1), data.take(weight, 201, 1)
+        return whole.sums, of_labels(sample, np.zeros(len(sample.weight), np.int32), 1).sums
+
+    found = reading.read(form(X), None, 1, fitting=True).run(sums)
+    close(found, [[X.mean(axis=0)], [weight @ X / weight.sum()]], atol=1e-5)
+
+
+def test_weights_on_a_mesh_are_copied():
+    weight = at_offset(np.ones(96, np.float32))
+    stored = vmf.shard(X[:96]).placement.store(weight)
+    weight[...] = 0
+    close(stored, 1)

@@ -117,9 +117,9 @@ for name, form, init in ("dense", np.array, "kmeans++"), ("sparse", sp.csr_array
     assert (fit.mixture.predict(x) == fit.mixture.predict(rows)).all()
 
 if rank:  # This machine rounds differently, and its search would end elsewhere.
-    from vmfjax._em import starts
+    from vmfjax._em.starts import population
 
-    starts.ROUNDS, starts.annealing.RATE = 0, 1.0
+    population.STEPS, population.CANDIDATE_STEPS = 1, 1
 many = vmf.shard(np.random.default_rng(rank).normal(size=(5000 + rank, 6)) + 1)
 vmf.save(f"{folder}/default{rank}.npz", vmf.fit_mixture(jax.random.key(0), many, 5).mixture)
 kmeans = vmf.spherical_kmeans(jax.random.key(0), many, 5)

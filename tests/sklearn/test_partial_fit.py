@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
 
 from tests.helpers import close, draws, planted, unit
-from vmfjax._em.starts import sampling
+from vmfjax._em import plan
 from vmfjax._online import streaming
 from vmfjax._online.reservoir import Reservoir
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
@@ -37,7 +37,7 @@ def centers(model):
 @pytest.fixture
 def few_kept(monkeypatch):
     monkeypatch.setattr(streaming, "KEPT_ROWS", 512)
-    monkeypatch.setattr(sampling, "LEAST_ROWS", 512)
+    monkeypatch.setattr(plan, "LEAST_ROWS", 512)
 
 
 @ALL

@@ -128,43 +128,32 @@ def product(q: Parameters, p: Parameters) -> tuple[Parameters, Array]:
     return both.nan_unless(valid), nan_unless(valid, log_z)
 
 
-def _without_huge(vectors: Array) -> tuple[Array, Array]:
-    """Which vectors are so long that their squares may overflow, and zeros in their place."""
-    huge = dot(vectors, vectors) > float(jnp.finfo(vectors.dtype).max) / 16
-    return huge, jnp.where(huge[..., None], 0, vectors)
+def _is_huge(square: Array) -> Array:
+    """Whether a sum of such squares may overflow."""
+    return square > float(jnp.finfo(square.dtype).max) / 16
 
 
-def _pairwise_change_in_kappa(t: Array, natural: Array) -> Array:
-    """`_change_in_kappa` for every t and every η, in units in which no square overflows."""
-    (t, t_unit), (natural, unit) = rescaled(t), rescaled(natural)
-    across = formulas.inner(t, natural)
-    t_unit, t_square = aligned(t_unit, across), aligned(dot(t, t), across)
-    unit, square = (jnp.expand_dims(a, range(t.ndim - 1)) for a in (unit, dot(natural, natural)))
-    a, b = (own / jnp.maximum(t_unit, unit) for own in (t_unit, unit))
-    growth, before = a * t_square + 2 * b * across, b * b * square
-    roots = (jnp.sqrt(jnp.maximum(s, 1e-20)) for s in (before, before + a * growth))
-    return t_unit * (growth / sum(roots))
+def _huge_difference(size: Array, square: Array, across: Array, kappa: Array) -> Array:
+    """‖η + t‖ − κ, in units in which nothing overflows. For a huge η or t, that is the change in Φ.
+
+    With t = `size` × y, `square` is y·y and `across` is y·η.
+    """
+    unit = 1 / jnp.maximum(size, lax.stop_gradient(kappa))
+    growth, before = size * unit * square + 2 * unit * across, kappa * unit
+    after = jnp.sqrt(jnp.maximum(before * before + size * unit * growth, 1e-20))
+    return size * (growth / (before + after))
 
 
-def _pairwise_difference(t: Array, natural: Array) -> Array:
+def _pairwise_difference(t: Array, q: Parameters) -> Array:
     """Φ(η + t) − Φ(η), for every t and every η."""
-    (huge_t, plain_t), (huge, plain) = _without_huge(t), _without_huge(natural)
-    values = _difference_by_squares(plain_t, plain)
-
-    @jax.checkpoint
-    def with_huge(values: Array, t: Array, natural: Array) -> Array:
-        # For such a pair, the change in Φ is that in κ to the last digit.
-        ordinary = formulas.both(~huge_t, ~huge)
-        return jnp.where(ordinary, values, _pairwise_change_in_kappa(t, natural))
-
-    mended = partial(with_huge, values, t, natural)
-    return if_needed(huge_t.any() | huge.any(), mended, lambda: values, values)
-
-
-def _difference_by_squares(t: Array, natural: Array) -> Array:
-    dim, own = t.shape[-1], jnp.expand_dims(dot(natural, natural), range(t.ndim - 1))
-    sizes = aligned(dot(t, t), own) + own
-    squares = sizes + formulas.inner(2 * t, natural)
+    dim, natural, (y, size) = q.dim, plain_natural(q), rescaled(t)
+    across = formulas.inner(y, natural)
+    own, kappa = (jnp.expand_dims(a, range(t.ndim - 1)) for a in (dot(natural, natural), q.kappa))
+    size, square, t_square = (aligned(a, across) for a in (size, dot(y, y), dot(t, t)))
+    huge = _is_huge(own) | _is_huge(t_square)
+    own, t_square = (jnp.where(_is_huge(a), 0, a) for a in (own, t_square))
+    sizes = t_square + own
+    squares = jnp.where(huge, sizes, sizes + 2 * size * across)
     rough, *vectors = lax.stop_gradient((squares, t, natural))
 
     def add(total: Array, coordinates: tuple[Array, ...]) -> tuple[Array, None]:
@@ -176,14 +165,15 @@ def _difference_by_squares(t: Array, natural: Array) -> Array:
 
     # Where t is close to −η, those terms cancel. Then the squares are summed by coordinates.
     cancels = ((rough < 0.02 * sizes) & (sizes > dim**2)).any()
-    squares = with_value(True, if_needed(cancels, exact, lambda: rough, rough), squares)
-    return _log_normalizer_at(squares, dim) - _log_normalizer_at(own, dim)
+    squares = with_value(~huge, if_needed(cancels, exact, lambda: rough, rough), squares)
+    values = _log_normalizer_at(squares, dim) - _log_normalizer_at(own, dim)
+    return jnp.where(huge, _huge_difference(size, square, across, kappa), values)
 
 
 @jax.jit
 def pairwise_log_mgf(q: Parameters, t: Array) -> Array:
     (valid, q), is_finite = finite(q), jnp.isfinite(t).all(axis=-1)
-    values = _pairwise_difference(stand_in(is_finite, t, 1), plain_natural(q))
+    values = _pairwise_difference(stand_in(is_finite, t, 1), q)
     return nan_unless(formulas.both(is_finite, valid), values)
 
 
@@ -191,7 +181,8 @@ def pairwise_log_mgf(q: Parameters, t: Array) -> Array:
 def pairwise_log_overlap(q: Parameters, p: Parameters) -> Array:
     (q_valid, q), (p_valid, p) = finite(q), finite(p)
     natural = plain_natural(q)
-    values = _pairwise_difference(natural, plain_natural(p))
-    huge, plain = _without_huge(natural)
-    own = jnp.where(huge, q.kappa, _log_normalizer_at(dot(plain, plain), q.dim)) + log_area(q.dim)
+    values = _pairwise_difference(natural, p)
+    huge = _is_huge(square := dot(natural, natural))
+    own = _log_normalizer_at(jnp.where(huge, 0, square), q.dim)
+    own = jnp.where(huge, q.kappa, own) + log_area(q.dim)
     return nan_unless(formulas.both(q_valid, p_valid), values - aligned(own, values))

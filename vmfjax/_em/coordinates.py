@@ -12,6 +12,7 @@ from vmfjax._backend.arrays import dot
 from vmfjax._em.iterate import Run
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, concentration_cap
+from vmfjax._em.priors import Shrinkage, prior_shares, with_prior
 from vmfjax._radial.log_partition import variance
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, FloatK, Scalar
@@ -44,21 +45,32 @@ def moved(data: Data, params: Params, change: Array, options: Options) -> Params
     kappa = xp.maximum(kappa + (data.dim + kappa) * growth, kappa / 2)
     cap = concentration_cap(data.summary(), options)
     free = (params.kappa > 0) & (params.kappa < cap) & (not options.fixed)
-    own = xp.where(free, xp.minimum(kappa[0 if options.tied else ..., 0], cap), params.kappa)
+    own = kappa[:, 0]
+    if options.tied:  # A component with no weight has not learnt how the shared κ moves.
+        own = own[xp.where(free, params.weights, 0).argmax()]
+    own = xp.where(free, xp.minimum(own, cap), params.kappa)
     weights = params.weights if options.equal_weights else weights / weights.sum()
     new = Params.of(weights, directions, own)
     return new if params.posterior_kappa is None else new._replace(posterior_kappa=kappa[:, 1])
 
 
-def fisher_metric(data: Data, run: Run) -> Array:
-    """The Fisher information of a row whose label is known. It is diagonal in these coordinates."""
-    xp, params, kappa = data.xp, run.params, _concentrations(run.params)
-    shares = params.weights[:, None]
+def fisher_metric(data: Data, run: Run, options: Options) -> Array:
+    """The Fisher information of the rows with their labels, real and imagined, for each real row.
+
+    It is diagonal in these coordinates.
+    """
+    xp, params, kappa, rows = data.xp, run.params, _concentrations(run.params), data.summary()
+    stats = with_prior(run.stats, options, rows)
+    total = 1 if options.prior is None else stats.weights.sum()
+    shares = total * params.weights
+    if options.shrinks:
+        shares = shares + xp.sign(shares) * Shrinkage.after(run.stats, options, rows).weights
+    shares = shares[:, None]
     if params.posterior_kappa is not None:  # A direction's posterior counts as one row.
         shares = xp.concatenate([shares, xp.sign(shares) / data.total_weight()], axis=1)
     along = shares * variance(kappa, data.dim) * (data.dim + kappa) * (data.dim + kappa)
-    across = xp.broadcast_to((params.kappa * run.stats.norms())[:, None], params.directions.shape)
-    return xp.concatenate([xp.full_like(shares[:, :1], 4), along, across], axis=1)
+    across = xp.broadcast_to((params.kappa * stats.norms())[:, None], params.directions.shape)
+    return xp.concatenate([xp.full_like(shares[:, :1], 4 * total), along, across], axis=1)
 
 
 def _score_errors(data: Data, params: Params, if_tight: FloatK) -> FloatK:
@@ -68,15 +80,31 @@ def _score_errors(data: Data, params: Params, if_tight: FloatK) -> FloatK:
     return float(np.finfo(data.dtype).eps) * sizes
 
 
-def objective_error(data: Data, params: Params) -> Scalar:
+def objective_error(data: Data, params: Params, options: Options) -> Scalar:
     """How far rounding moves the objective. At an optimum, a direction's error counts squared."""
-    squared = float(np.finfo(data.dtype).eps) * params.kappa
-    return 2 * dot(params.weights, _score_errors(data, params, data.dim + squared))
+    eps = float(np.finfo(data.dtype).eps)
+    error = dot(params.weights, _score_errors(data, params, data.dim + eps * params.kappa))
+    if options.prior is not None:
+        counts = prior_shares(options, data.summary())[0]
+        error = error + eps * dot(counts, params.kappa + data.xp.abs(params.at_mode) + 4)
+    return 2 * error
 
 
 def residual(data: Data, params: Params, target: Params, metric: Array) -> Array:
-    """EM's step from `params` to `target`. A component that moves only by rounding has zeros."""
-    change = difference(target, params)
-    errors = _score_errors(data, params, (data.dim * params.kappa) ** 0.5)
-    rounding = dot(change * metric, change) <= params.weights * errors**2
-    return data.xp.where(rounding[:, None], 0, change)
+    """EM's step from `params` to `target`, with zeros for what moves only by rounding.
+
+    A tight cluster's direction is rounded by eps √κ standard deviations. Only the part of that
+    along one axis moves the weights and κ, so these are judged apart.
+    """
+    xp, change = data.xp, difference(target, params)
+    is_direction = np.arange(change.shape[1]) >= change.shape[1] - data.dim
+    squares, rows = change * metric * change, params.weights * metric[:, 0] / 4
+
+    def is_rounding(part: Array, if_tight: FloatK) -> Array:
+        return (dot(squares, part[None]) <= rows * _score_errors(data, params, if_tight) ** 2)[
+            :, None
+        ]
+
+    turn = is_rounding(is_direction.astype(data.dtype), params.kappa**0.5)
+    rest = is_rounding((~is_direction).astype(data.dtype), (params.kappa / data.dim) ** 0.5 / 4)
+    return xp.where(xp.where(is_direction[None], turn, rest), 0, change)

@@ -5,6 +5,7 @@ concentration ½ log N. The formula is in docs/fitting.md, where g(κ) = φ(κ) 
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, BoolK, Count, FloatK, Scalar
+from vmfjax._types import Array, Count, FloatK, Scalar
 
 
 def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Array:
@@ -38,33 +39,39 @@ def _log_prior_of_labels(data: Data, stats: Statistics, options: Options) -> Sca
 
 @scoped("evidence")
 def evidence(
-    data: Data,
-    params: Params,
-    stats: Statistics,
-    options: Options,
-    collapsing: BoolK | bool = False,
+    data: Data, params: Params, stats: Statistics, options: Options
 ) -> tuple[Count, Scalar, Array]:
     """The free parameters, the log evidence, and what it and the log-likelihood owe to collapse.
 
-    `params` have their exact densities, and `stats` are of a soft E-step under them.
+    `params` have their exact densities, and `stats` are of a soft E-step under them. Imagined
+    rows have decided how the real ones are divided, and play no other part.
     """
-    xp, total, n_alive = data.xp, data.total_weight(), (params.weights > 0).sum()
-    n_free = 0 if options.fixed else 1 if options.tied else n_alive
+    xp, total, alive = data.xp, data.total_weight(), params.weights > 0
+    clusters = alive & ~options.is_background
+    options = replace(options, prior=None, shrinkage=None, enough_rows=None)
+    n_free = (
+        0 if options.fixed else xp.minimum(clusters.sum(), 1) if options.tied else clusters.sum()
+    )
     if options.fixed:
         kappa = credible = fixed_concentrations(stats, options)
     else:
-        kappa = marginal_concentrations(stats, options, data.summary())
-        credible = credible_concentrations(data, stats.weights, kappa, collapsing)
+        own = (
+            stats.scaled(xp.asarray(~options.is_background, data.dtype))
+            if options.background
+            else stats
+        )
+        kappa = marginal_concentrations(own, options, data.summary())
+        kappa = xp.where(options.is_background, 0, kappa) if options.background else kappa
+        credible = credible_concentrations(data, stats.weights, kappa)
     claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
     value = claimed + _log_prior_of_labels(data, stats, options)
     value += total * (stats.entropy(params.scorer()) - log_area(data.dim))
     value -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
     spurious = xp.stack(
-        [total * spurious_likelihood(data, params, stats, options, collapsing), claimed - believed]
+        [total * spurious_likelihood(data, params, stats, options), claimed - believed]
     )
-    n_directions = n_alive
-    if options.fixed:  # A component that is held uniform has no direction.
-        n_directions = ((params.weights > 0) & (kappa > 0)).sum()
-    n_weights = 0 if options.equal_weights else n_alive - 1
+    # A component that is held uniform has no direction.
+    n_directions = (clusters & (kappa > 0) if options.fixed else clusters).sum()
+    n_weights = 0 if options.equal_weights else alive.sum() - 1
     n_parameters = n_directions * (data.dim - 1) + n_weights + n_free
     return n_parameters.astype(np.int32), value, stop_gradient(spurious)

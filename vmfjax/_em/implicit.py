@@ -9,7 +9,7 @@ first goes on from the fit to the fixed point. The fit's own values stay as they
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -22,18 +22,17 @@ from vmfjax._backend import is_traced, standard_rules, stop_gradient
 from vmfjax._backend.arrays import dot
 from vmfjax._backend.control import in_turn_on_cpu, while_loop
 from vmfjax._em.accelerated import AcceleratedEM, PlainStep
-from vmfjax._em.collapse import with_room_for
-from vmfjax._em.em import e_step, m_step
+from vmfjax._em.em import e_step, m_step, objective_of
 from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, scorer_of
 from vmfjax._em.statistics import Statistics
+from vmfjax._em.stopping import Stopping
 from vmfjax._masking import constant_where, nan_gradient, nan_tangent_unless, with_value
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag
 
 Found = tuple[Params, Statistics]
-Solve = Callable[[Data, Any, Any, Options], Run]
 
 _KEPT, _MOST_PASSES = 20, 500  # For the linear solve.
 _MOST_STEPS = 2000  # On the way to the fixed point.
@@ -94,8 +93,8 @@ def _go_on(run: Run, data: Data, options: Options) -> Run:
     if options.hard:
         return run._replace(converged=close)
     tol = jnp.where(close, np.finfo(data.dtype).eps ** 1.5, np.inf).astype(data.dtype)
-    further = replace(options, tol=tol, max_iter=_MOST_STEPS, progress=False)
-    found = iterate(AcceleratedEM(with_room_for(data, options.n_components), further), run.params)
+    solver = AcceleratedEM(data, replace(options, progress=False), Stopping(_MOST_STEPS, tol))
+    found = iterate(solver, run.params)
     return found._replace(converged=close & _is_close(data, found, options), history=None)
 
 
@@ -139,22 +138,16 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Fo
     return value, (d_params._replace(directions=turn), d_stats)
 
 
-def differentiable(solve: Solve) -> Solve:
-    """`solve`, whose result under a trace has the derivatives of EM's fixed point."""
-
-    @wraps(solve)
-    def wrapped(data: Data, key: Any, init: Any, options: Options) -> Run:
-        if not is_traced(data.weight):
-            return solve(data, key, init, options)
-        run = in_turn_on_cpu(solve)(*stop_gradient((data, key, init, options)))
-        params, stats = _attach(run, data, replace(options, tol=None))
-        # A finished fit has forgotten its start. An unfinished one has not, nor has the history.
-        params, stats = nan_gradient((params, stats), init, ~run.converged)
-        history = nan_gradient(run.history, (data.weight, params.directions, params.weights, init))
-        objective = with_value(True, run.objective, stats.objective)
-        return run._replace(params=params, stats=stats, objective=objective, history=history)
-
-    return wrapped
+def with_gradient(run: Run, data: Data, init: Any, options: Options) -> Run:
+    """`run`, which under a trace gets the derivatives of EM's fixed point."""
+    if not is_traced(data.weight):
+        return run
+    params, stats = _attach(run, data, replace(options, tol=None))
+    # A finished fit has forgotten its start. An unfinished one has not, nor has the history.
+    params, stats = nan_gradient((params, stats), init, ~run.converged)
+    history = nan_gradient(run.history, (data.weight, params.directions, params.weights, init))
+    objective = with_value(True, run.objective, objective_of(data, params, stats, options))
+    return run._replace(params=params, stats=stats, objective=objective, history=history)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

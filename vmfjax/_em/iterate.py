@@ -15,16 +15,9 @@ from vmfjax._em import progress
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, with_posterior
 from vmfjax._em.statistics import Statistics
+from vmfjax._em.stopping import Stopping
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, BoolK, Count, Flag, IntN, Scalar
-
-# A plain step that gains less than this share of `gain_scale` counts as no gain.
-RELATIVE_TOLERANCE = 2e-5
-# For a mixture, so does a step that gains less than this many nats for each row.
-LEAST_NATS = 1e-4
-# At effort 0, both are this many times larger.
-LOOSENING = 500
-
+from vmfjax._types import Array, Count, Flag, IntN, Scalar
 
 Start = Params | Statistics  # Parameters to be scored, or clusters to take an M-step from.
 
@@ -34,13 +27,11 @@ class Run(NamedTuple):
 
     params: Params
     stats: Statistics  # From an E-step under `params`.
-    # `stats.objective`, minus the posteriors' KL when `estimator="marginal"`: the ELBO. For k-means
-    # it is the mean cosine minus 1.
+    # `stats.objective` with the prior's term, and less the posteriors' KL if the estimator is
+    # "marginal". For k-means it is the mean cosine minus 1.
     objective: Scalar
     n_iter: Count  # The pass that scores the start is step 0.
     converged: Flag
-    # Which components the run has stopped short of collapsing. Only accelerated runs find that out.
-    collapsing: BoolK | bool = False
     tight: Any = None  # Whether k-means has found that it needs exact distances.
     labels: IntN | None = None  # Each row's cluster under `params`, if k-means has kept them.
     history: Any = None  # The objective after each step. `iterate` adds it at the end.
@@ -63,9 +54,9 @@ class Run(NamedTuple):
             converged=xp.asarray(False),
         )
 
-    def is_over(self, options: Options) -> Flag:
+    def is_over(self, stopping: Stopping) -> Flag:
         failed = namespace(self.objective).isnan(self.objective)
-        return self.converged | failed | (self.n_iter >= options.max_iter)
+        return self.converged | failed | (self.n_iter >= stopping.max_iter)
 
 
 class Solver(Protocol):
@@ -77,6 +68,9 @@ class Solver(Protocol):
     @property
     def options(self) -> Options: ...
 
+    @property
+    def stopping(self) -> Stopping: ...
+
     def init(self, start: Start) -> Any: ...
 
     def step(self, state: Any) -> Any: ...
@@ -85,35 +79,20 @@ class Solver(Protocol):
 
 
 def iterate(solver: Solver, start: Start) -> Run:
-    """Take the solver's steps from `start`. After the last, the history repeats its value."""
-    data, most = solver.data, solver.options.max_iter
+    """Take the solver's steps from `start`. The history ends with the last value, or repeats it."""
+    data, options, length = solver.data, solver.options, solver.stopping.history_length
 
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state = solver.step(carry[0])
-        if solver.options.progress:
-            progress.report("EM", most, state.run.n_iter, solver.terminate(state))
-        return state, set_at(carry[1], state.run.n_iter, state.run.objective)
+        run = (state := solver.step(carry[0])).run
+        if options.progress:
+            progress.report("EM", options.max_iter, run.n_iter, solver.terminate(state))
+        return state, set_at(carry[1], data.xp.minimum(run.n_iter, length), run.objective)
 
-    first = solver.init(start), data.xp.zeros(most + 1, data.dtype)
+    first = solver.init(start), data.xp.zeros(length + 1, data.dtype)
     with jax.named_scope(f"vmfjax.{type(solver).__name__}"):
         state, history = data.loop(lambda carry: ~solver.terminate(carry[0]), step, first)
-    run, steps = state.run, np.arange(1, most + 1, dtype=np.int32)
+    run, steps = state.run, np.arange(1, length + 1, dtype=np.int32)
     return run._replace(history=data.xp.where(steps < run.n_iter, history[1:], run.objective))
-
-
-def gain_scale(params: Params, stats: Statistics) -> Scalar:
-    """Σ w κ (1 − r²) / 2, against which gains in the objective are judged.
-
-    It is about D/2 nats for a mixture, and 1 − the mean cosine for k-means.
-    """
-    return (params.kappa * stats.scatter).sum() / 2
-
-
-def tolerance(run: Run, options: Options) -> Scalar:
-    """The gain of a plain step that counts as none, by default."""
-    least = RELATIVE_TOLERANCE * gain_scale(run.params, run.stats)
-    least = least if options.kmeans else namespace(least).maximum(least, LEAST_NATS)
-    return least * LOOSENING ** max(1 - options.effort, 0)
 
 
 def has_same_partition(old: Run, new: Run) -> Flag:

@@ -5,7 +5,7 @@ tell it when clusters are tight, it finds that out from their scatter.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,18 +15,15 @@ from vmfjax._backend.control import select
 from vmfjax._em.centered import labelled_sums
 from vmfjax._em.distances import any_are_close, finest_variance, tight_variance
 from vmfjax._em.em import EM, e_step, m_step
-from vmfjax._em.iterate import Run, Start, gain_scale, has_same_partition, tolerance
-from vmfjax._em.options import MANY_COMPONENTS, Options
+from vmfjax._em.iterate import Run, Start, has_same_partition
+from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Form, Scorer, best_with_score, row_losses
 from vmfjax._em.statistics import Statistics
+from vmfjax._em.stopping import Stopping
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import BoolK, Count, Flag, FloatK, FloatKD, FloatN, IntK, IntN
-
-# K-means after sweeps has its own share, and its own factor for each unit of effort.
-SWEPT_TOLERANCE = 1e-3
-SWEPT_LOOSENING = 100
 
 
 class State(NamedTuple):
@@ -42,7 +39,9 @@ class KMeans:
 
     data: Data
     options: Options
-    trial: bool = False  # A short run inside a start refills no cluster, and keeps no labels.
+    stopping: Stopping
+    refills: bool = True  # A short run inside a start leaves an empty cluster as it is.
+    keeps_labels: bool = False
     scored: bool = False  # Whether the start has its objective on these rows, which saves a pass.
 
     def init(self, start: Start) -> State:
@@ -51,12 +50,11 @@ class KMeans:
         run = Run.before(start, data, options)._replace(tight=no)
         if isinstance(start, Params):
             # With no step, it would not learn in time that its clusters are tight.
-            tight = Scorer.of_centers(data, start.directions).tight | (options.max_iter == 0)
+            tight = Scorer.of_centers(data, start.directions).tight | (self.stopping.max_iter == 0)
             run = run._replace(tight=tight)
         elif self.scored:
             run = run._replace(objective=start.objective, n_iter=zero)
-        # With many clusters, keeping the labels costs less than another pass to find them.
-        if options.n_components > MANY_COMPONENTS and not (self.trial or data.rows.remote):
+        if self.keeps_labels:
             run = run._replace(labels=xp.zeros(len(data.weight), np.int32))
         given = xp.asarray(isinstance(start, Params))
         return State(run=run, keeps_centers=given, n_passes=zero, done=no)
@@ -81,8 +79,8 @@ class KMeans:
         )
         new = new._replace(converged=self._has_converged(old, new))
         # While a cluster is empty, it takes further passes to refill it, but no further steps.
-        over, again = new.is_over(options), refillable & (stats.weights == 0).any()
-        again &= state.n_passes < options.max_iter + 2 * options.n_components
+        over, again = new.is_over(self.stopping), refillable & (stats.weights == 0).any()
+        again &= state.n_passes < self.stopping.max_iter + 2 * options.n_components
         return State(
             run=new, keeps_centers=over & again, n_passes=state.n_passes + 1, done=over & ~again
         )
@@ -91,24 +89,20 @@ class KMeans:
         return state.done
 
     def _has_converged(self, old: Run, new: Run) -> Flag:
-        data, options = self.data, self.options
-        gain = abs(new.objective - old.objective)  # It may fall when the precision changes.
-        if options.tol is not None:
-            return (gain < options.tol) | (has_same_partition(old, new) & (new.tight == old.tight))
-        least: Any = tolerance(new, options)
-        if options.uses_sweeps(data.dim):
-            # Sweeps leave Lloyd's steps little to gain, and with many clusters each step is dear.
-            relative = SWEPT_TOLERANCE * SWEPT_LOOSENING ** (1 - options.effort)
-            least = data.xp.maximum(least, relative * gain_scale(new.params, new.stats))
+        gain = self.data.xp.abs(
+            new.objective - old.objective
+        )  # It may fall when the precision changes.
+        small = self.stopping.is_negligible(gain, self.data, new.params, new.stats)
+        if self.stopping.tol is not None:
+            return small | (has_same_partition(old, new) & (new.tight == old.tight))
         # Once the rows lie on their centers, all further change is rounding.
-        on_centers = (-new.objective <= finest_variance(data.rows)) & (new.n_iter > 0)
-        return (gain <= least) | on_centers
+        return small | ((-new.objective <= finest_variance(self.data.rows)) & (new.n_iter > 0))
 
     def _refill_and_choose_precision(
         self, given: FloatKD, stats: Statistics
     ) -> tuple[FloatKD, Flag, Flag]:
         """The next centers; whether a row is left for an empty cluster; whether they are tight."""
-        data, small, refilling = self.data, tight_variance(self.data.dtype), not self.trial
+        data, small, refilling = self.data, tight_variance(self.data.dtype), self.refills
         empty, yes = (stats.weights == 0) & refilling, data.xp.asarray(True)
         tight = (stats.weights > 1.5 * data.row_share) & (stats.scatter < small * stats.weights)
         any_empty, any_tight = data.xp.any(empty), data.xp.any(tight) & data.rows.supports_centering
@@ -172,5 +166,9 @@ def _e_step_with_labels(data: Data, scorer: Scorer) -> tuple[Statistics, IntN]:
     return scorer.apply(data, with_form)
 
 
-def plain_solver(data: Data, options: Options, trial: bool = False) -> EM | KMeans:
-    return KMeans(data, options, trial) if options.kmeans else EM(data, options)
+def plain_solver(
+    data: Data, options: Options, stopping: Stopping, refills: bool = True
+) -> EM | KMeans:
+    if options.kmeans:
+        return KMeans(data, options, stopping, refills)
+    return EM(data, options, stopping)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import register_dataclass
 
@@ -13,11 +14,8 @@ from vmfjax._checks import check_integer, check_number, check_option, check_posi
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._masking import nan_unless
 
-# Up to this D clusters overlap, so slow gains are real, and a row hardly holds its own center.
-FEW_DIMENSIONS = 32
-# With more components than this, annealing is too slow for what it gains.
-MANY_COMPONENTS = 64
-
+# By default, a fit shrinks the components of fewer rows than this.
+ENOUGH_ROWS = 4
 
 Assignment = Literal["soft", "hard"]
 FitMethod = Literal["table", "ode", "closed_form", "natural"]
@@ -30,17 +28,21 @@ _STATIC = {"static": True}
 @register_dataclass
 @dataclass(frozen=True)
 class Options:
-    """A pytree. The first four fields are its leaves; changing any other one compiles again."""
+    """What the caller has asked for. It is a pytree, and a new static field compiles again."""
 
     max_concentration: Any = None
     concentration: Any = None
     min_weight: Any = None
     tol: Any = None
+    shrinkage: Any = None  # The rows that every component is given, if that is not 0.
+    enough_rows: Any = None  # A component of fewer rows than this is given some more.
+    prior: Any = None  # The counts (K,) and the sums (K, D).
 
     n_components: int = field(default=1, metadata=_STATIC)
     hard: bool = field(default=False, metadata=_STATIC)
     tied: bool = field(default=False, metadata=_STATIC)
     equal_weights: bool = field(default=False, metadata=_STATIC)
+    background: bool = field(default=False, metadata=_STATIC)  # The last component is uniform.
     kmeans: bool = field(default=False, metadata=_STATIC)  # Equal weights, and κ = 1.
     estimator: Estimator = field(default="ml", metadata=_STATIC)
     method: FitMethod = field(default="table", metadata=_STATIC)
@@ -48,9 +50,8 @@ class Options:
     effort: float = field(default=1.0, metadata=_STATIC)
     init_size: int | None = field(default=None, metadata=_STATIC)
     n_init: int = field(default=1, metadata=_STATIC)
-    max_iter: int = field(default=100, metadata=_STATIC)
+    max_iter: int | None = field(default=None, metadata=_STATIC)
     progress: bool = field(default=False, metadata=_STATIC)
-    plain: bool = field(default=False, metadata=_STATIC)  # Whether no step may be accelerated.
 
     @property
     def fixed(self) -> bool:
@@ -62,16 +63,35 @@ class Options:
         """Whether κ = ψ′(r)."""
         return not self.fixed and self.estimator == "ml" and self.method in ("table", "ode")
 
-    def uses_sweeps(self, dim: int) -> bool:
-        """Whether the start is by sweeps. They estimate no κ, so the clusters must share one."""
-        one_kappa = self.tied or (self.fixed and not np.ndim(self.concentration))
-        many = self.n_components > MANY_COMPONENTS and dim > FEW_DIMENSIONS
-        return self.start == "anneal" and one_kappa and many
+    @property
+    def is_background(self) -> np.ndarray:
+        """For each component, whether it is held uniform."""
+        return np.arange(self.n_components) >= self.n_components - self.background
+
+    @property
+    def shrinks(self) -> bool:
+        given = self.shrinkage is not None or self.enough_rows is not None
+        return given and not (self.tied or self.fixed)
+
+    @property
+    def maximizes(self) -> bool:
+        """Whether the M-step maximizes the objective, so that a plain step cannot lose."""
+        return self.method != "closed_form" and not (self.shrinks and self.estimator == "marginal")
+
+    @property
+    def repeats_em_step(self) -> bool:
+        """Whether `tol` is known to be 0, so that every step is plain and none is left out."""
+        return self.tol is not None and not is_traced(self.tol) and self.tol == 0
 
     def for_start(self, tied: bool) -> Self:
         """The options for a start, which is the same for every method, and drops no component."""
         tied &= self.concentration is None
         return replace(self, tied=tied, method="table", estimator="ml", min_weight=None)
+
+    def for_search(self) -> Self:
+        """The same for a search, which has the default shrinkage and no prior."""
+        options = self.for_start(self.tied)
+        return replace(options, shrinkage=None, enough_rows=float(ENOUGH_ROWS), prior=None)
 
 
 def _number(value: Any) -> Any:
@@ -80,9 +100,12 @@ def _number(value: Any) -> Any:
     return value if value is None or is_traced(value) else float(to_host(value))
 
 
-def _checked_concentration(concentration: Any, count: int, tied: bool) -> Any:
+def _checked_concentration(concentration: Any, count: int, tied: bool, background: bool) -> Any:
     if concentration is None:
         return None
+    if background and np.shape(concentration) == (count - 1,):
+        xp = jnp if is_traced(concentration) else np
+        concentration = xp.append(xp.asarray(concentration), 0)
     if np.shape(concentration) not in ((), () if tied else (count,)):
         raise ValueError(
             f"concentration must be one number, or {count} of them if not tied; "
@@ -95,10 +118,32 @@ def _checked_concentration(concentration: Any, count: int, tied: bool) -> Any:
     for value in map(float, concentration.flat):
         if value != 0 or not concentration.any():  # Some components may be uniform, but not all.
             check_positive("concentration", value)
+    if background and concentration.ndim and concentration[-1]:
+        raise ValueError(
+            "With background=True the last component is uniform, so its concentration must be 0 "
+            f"or be left out; got {concentration[-1]:g}."
+        )
     return concentration
 
 
-def checked_options(count: int, assignment: Assignment = "soft", **arguments: Any) -> Options:
+def _checked_shrinkage(shrinkage: Any, tol: Any, estimator: Estimator) -> dict[str, Any]:
+    if shrinkage is None:
+        # With tol=0 a fit is plain EM, as in the paper. The marginal estimate has its own guard.
+        enough = 1.0 * ENOUGH_ROWS * (estimator == "ml" and (tol is None or tol != 0))
+        return {"enough_rows": enough if is_traced(enough) else enough or None}
+    wanted = "None or a finite number that is not negative"
+    check_number("shrinkage", shrinkage, lambda v: 0 <= v < np.inf, wanted)
+    if not is_traced(shrinkage):
+        return {"shrinkage": _number(shrinkage) or None}
+    (rows,) = floating(shrinkage)
+    if rows.ndim:
+        raise ValueError(f"shrinkage must be one number, got shape {rows.shape}.")
+    return {"shrinkage": nan_unless((rows >= 0) & (rows < np.inf), rows)}
+
+
+def checked_options(
+    count: int, assignment: Assignment = "soft", shrinkage: Any = 0, **arguments: Any
+) -> Options:
     """Options for `count` components, from a caller's arguments."""
     given = Options(n_components=count, **arguments)
     check_option("assignment", assignment, ("soft", "hard"))
@@ -118,16 +163,19 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
     if is_traced(given.effort):
         raise TypeError("effort must be a static number: it sets the sizes of arrays.")
     check_number("effort", given.effort, lambda v: 0 <= v <= 100, "a number from 0 to 100")
-    if (max_iter := check_integer("max_iter", given.max_iter, 0)) > MOST_ITERATIONS:
+    max_iter = None if given.max_iter is None else check_integer("max_iter", given.max_iter, 0)
+    if max_iter is not None and max_iter > MOST_ITERATIONS:
         raise ValueError(
             f"max_iter must be at most {MOST_ITERATIONS:,}, because the history of a fit has that "
             f"length; got {max_iter:,}. A fit that converges stops long before."
         )
+    background = checked_flag("background", given.background)
     unbounded = given.init_size is None
     return replace(
         given,
         max_concentration=_number(given.max_concentration),
-        concentration=_checked_concentration(given.concentration, count, given.tied),
+        concentration=_checked_concentration(given.concentration, count, given.tied, background),
+        background=background,
         min_weight=least if is_traced(least) else _number(least) or None,
         tol=_number(given.tol),
         hard=assignment == "hard",
@@ -138,5 +186,5 @@ def checked_options(count: int, assignment: Assignment = "soft", **arguments: An
         n_init=check_integer("n_init", given.n_init, 1),
         max_iter=max_iter,
         progress=bool(given.progress),
-        plain=not is_traced(given.tol) and _number(given.tol) == 0,
+        **_checked_shrinkage(shrinkage, _number(given.tol), given.estimator),
     )

@@ -8,15 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from vmfjax import approx
-from vmfjax._backend import is_traced, namespace
+from vmfjax._backend import is_traced, namespace, stop_gradient
 from vmfjax._backend.placement import call
 from vmfjax._distribution.concentration import capped_dpsi, marginal
 from vmfjax._em.distances import finest_variance, is_tight, tight_variance
 from vmfjax._em.options import Options
+from vmfjax._em.priors import Shrinkage, prior_shares
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics
 from vmfjax._masking import with_value, zero_valued
-from vmfjax._radial.log_partition import circular_variance, log_density_at_mode
+from vmfjax._radial.log_partition import (
+    circular_variance,
+    log_density_at_mode,
+    mean_length,
+    moments,
+)
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import BoolK, Flag, FloatK, FloatKD, Scalar
 
@@ -79,6 +85,8 @@ class Params(NamedTuple):
 
 def surviving_weights(weights: FloatK, options: Options) -> tuple[BoolK, FloatK]:
     """Which components are empty or lighter than `min_weight`, and the weights with 0 for those."""
+    if options.prior is not None:
+        weights = weights / weights.sum()
     xp, dead = namespace(weights), weights < EMPTY
     if options.min_weight is None:
         return dead, with_value(dead, 0, weights)  # A weight of 0 may still have a derivative.
@@ -89,10 +97,14 @@ def surviving_weights(weights: FloatK, options: Options) -> tuple[BoolK, FloatK]
 
 def concentration_cap(rows: RowSummary, options: Options) -> Scalar:
     """The largest κ that the precision of the rows and `max_concentration` allow."""
-    cap = np.asarray((rows.dim - 1) / finest_variance(rows), rows.dtype)
+    xp, finest = namespace(rows.total_weight), np.asarray(finest_variance(rows), rows.dtype)
+    if options.prior is not None:  # Its sums are not centered, so its share is resolved less well.
+        added = stop_gradient(prior_shares(options, rows)[0].sum())
+        coarse = finest_variance(rows._replace(supports_centering=False))
+        finest = xp.maximum(finest, coarse * added / (1 + added))
+    cap = (rows.dim - 1) / finest
     if options.max_concentration is None:
         return cap
-    xp = namespace(rows.total_weight)
     return xp.minimum(cap, xp.asarray(options.max_concentration, rows.dtype))
 
 
@@ -120,7 +132,8 @@ def scorer_of(data: Data, params: Params, options: Options, tight: Flag | None =
 def fixed_concentrations(stats: Statistics, options: Options) -> FloatK:
     """The caller's κ, with one for each cluster."""
     xp, like = namespace(stats.weights), stats.weights
-    return xp.broadcast_to(xp.asarray(options.concentration, like.dtype), like.shape)
+    kappa = xp.broadcast_to(xp.asarray(options.concentration, like.dtype), like.shape)
+    return xp.where(options.is_background, 0, kappa) if options.background else kappa
 
 
 def marginal_concentrations(stats: Statistics, options: Options, rows: RowSummary) -> FloatK:
@@ -150,6 +163,10 @@ def other_concentrations(
         kappa = fixed_concentrations(stats, options)
     elif options.estimator == "marginal":
         kappa = marginal_concentrations(stats, options, rows)
+        if options.shrinks:  # The rows' own spreads are biased, so those of this κ are pooled.
+            spreads = mean_length(kappa, dim), moments(kappa, dim).c
+            shrinkage = Shrinkage.of(stats.weights, *spreads, options, rows)
+            kappa = capped_dpsi(*shrinkage.apply(stats.weights, *spreads), dim, cap)
     else:
         # The approximations know r alone, which says too little about a tight cluster. So such a
         # cluster gets the exact values.
@@ -169,5 +186,6 @@ def tilt_of(params: Params, stats: Statistics, options: Options) -> FloatKD:
         return namespace(params.directions).zeros_like(params.directions)
     # Where a component's rows cancel, κ = 0, and η = D μ to second order.
     cancelled = (params.kappa == 0) & (params.weights > 0)
+    cancelled = cancelled & ~options.is_background if options.background else cancelled
     natural = params.directions.shape[-1] * zero_valued(stats.means())
     return jnp.where(cancelled[..., None], natural, 0)

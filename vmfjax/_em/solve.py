@@ -1,17 +1,19 @@
-"""A whole fit: a start, and then a solver's steps; with restarts, and with a gradient."""
+"""A start, and then a solver's steps; the best of several such runs."""
 
 from typing import Any
 
-from vmfjax._backend.control import best_of
-from vmfjax._em import implicit
-from vmfjax._em.accelerated import AcceleratedEM, suits
-from vmfjax._em.collapse import spurious_likelihood, with_room_for
+from vmfjax._backend import is_traced, stop_gradient
+from vmfjax._backend.control import best_of, in_turn_on_cpu
+from vmfjax._em.accelerated import AcceleratedEM
+from vmfjax._em.collapse import spurious_likelihood
 from vmfjax._em.em import EM, e_step
 from vmfjax._em.iterate import Run, Solver, iterate
 from vmfjax._em.kmeans import KMeans
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
-from vmfjax._em.starts import initialize, is_a_partition_of_all_rows
+from vmfjax._em.plan import Plan
+from vmfjax._em.priors import log_prior
+from vmfjax._em.starts import initialize
 from vmfjax._em.starts.randomness import derive, seed_of
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
@@ -30,26 +32,36 @@ def merit(data: Data, run: Run, options: Options) -> Scalar:
     """The number by which runs on the same rows are compared. Higher is better."""
     value = run.objective
     if not options.kmeans and (options.hard or options.method == "closed_form"):
-        value = exact_posterior(data, run, options)[1].objective
-    return value - spurious_likelihood(data, run.params, run.stats, options, run.collapsing)
+        params, stats = exact_posterior(data, run, options)
+        value = stats.objective
+        if options.prior is not None:
+            value = value + log_prior(params.scorer(), options, data.summary())
+    return value - spurious_likelihood(data, run.params, run.stats, options)
 
 
-def _solver(data: Data, options: Options) -> Solver:
-    if options.kmeans:
-        return KMeans(data, options, scored=is_a_partition_of_all_rows(data, options))
-    return AcceleratedEM(data, options) if suits(data, options) else EM(data, options)
+def _solver(data: Data, options: Options, plan: Plan) -> Solver:
+    if plan.solver != "lloyd":
+        return (AcceleratedEM if plan.solver == "lbfgs" else EM)(data, options, plan.stopping)
+    # Sweeps over all the rows end as a step of k-means does, with an objective.
+    scored = plan.search == "sweeps" and plan.samples[0] == data.size and options.max_iter != 0
+    keeps_labels = plan.keeps_labels and not data.rows.remote
+    return KMeans(data, options, plan.stopping, scored=scored, keeps_labels=keeps_labels)
 
 
-@implicit.differentiable
-def solve(data: Data, key: Array, init: Any, options: Options) -> Run:
-    """The best of `n_init` runs, each of which finds a start and iterates from there."""
-    seed, data = seed_of(key), with_room_for(data, options.n_components)
+def _best_run(data: Data, key: Array, init: Any, options: Options, plan: Plan) -> Run:
+    seed = seed_of(key)
 
     def attempt(i: Count | int) -> Run:
-        start = initialize(data, derive(seed, i), init, options)
-        return iterate(_solver(data, options), start)
+        start = initialize(data, derive(seed, i), init, options, plan)
+        return iterate(_solver(data, options, plan), start)
 
     def judged(i: Count) -> tuple[Run, Scalar]:
         return (run := attempt(i)), merit(data, run, options)
 
     return attempt(0) if options.n_init == 1 else best_of(judged, options.n_init, seed)
+
+
+def start_and_iterate(data: Data, key: Array, init: Any, options: Options, plan: Plan) -> Run:
+    """The best of `n_init` runs. It has no derivatives until `implicit` attaches them."""
+    best_run = in_turn_on_cpu(_best_run) if is_traced(data.weight) else _best_run
+    return best_run(*stop_gradient((data, key, init, options, plan)))

@@ -1,4 +1,4 @@
-"""From a caller's key, rows and `init` to what `solve` takes."""
+"""From a caller's options, key, rows and `init` to what the engine takes."""
 
 from dataclasses import is_dataclass, replace
 from typing import Any
@@ -9,11 +9,13 @@ import numpy as np
 
 from vmfjax import _checks
 from vmfjax._arrays import normalize, unit_or_stand_in
-from vmfjax._backend import is_traced
+from vmfjax._backend import is_traced, namespace, standard_rules, stop_gradient
 from vmfjax._backend.placement import to_host
-from vmfjax._em.options import STARTS, Options
-from vmfjax._masking import nan_unless
-from vmfjax._mixture.model import Mixture, params_of
+from vmfjax._em.options import STARTS, Options, checked_options
+from vmfjax._em.starts import gives_directions
+from vmfjax._masking import nan_unless, stand_in
+from vmfjax._mixture import summing
+from vmfjax._mixture.model import Mixture, SufficientStatistics, params_of
 from vmfjax._mixture.precision import check_no_overflow
 from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Input
@@ -30,6 +32,50 @@ def key_data(key: Any) -> Array:
     return key
 
 
+def _checked_prior(prior: Any, count: int) -> tuple[Array, Array]:
+    """The counts and the sums for each component. A bad traced count becomes NaN."""
+    if not isinstance(prior, SufficientStatistics):
+        raise TypeError(f"prior must be SufficientStatistics, got {type(prior).__name__}.")
+    if prior.counts.shape not in ((), (1,), (count,)):
+        raise ValueError(
+            f"prior must have one count, or one for each of the {count} components; got counts of "
+            f"shape {prior.counts.shape}."
+        )
+    counts, sums = (
+        (prior.counts, prior.sums) if is_traced(prior) else to_host((prior.counts, prior.sums))
+    )
+    with standard_rules():
+        xp, valid = namespace(counts, sums), summing.are_valid(*stop_gradient((counts, sums)))
+    if is_traced(valid):
+        counts, sums = nan_unless(valid, counts), stand_in(valid, sums, 0)
+    else:
+        summing.check_valid(counts, sums, to_host(valid), " of the prior")
+    counts, sums = xp.broadcast_to(counts, (count,)), xp.broadcast_to(sums, (count, sums.shape[-1]))
+    return xp.array(counts), xp.array(sums)
+
+
+def mixture_options(
+    n_components: Any, prior: Any = None, shrinkage: Any = None, **arguments: Any
+) -> Options:
+    """The options of a mixture's fit."""
+    count = _checks.check_integer("n_components", n_components, 1)
+    options = checked_options(count, shrinkage=shrinkage, **arguments)
+    if prior is None:
+        return options
+    own = count > 1 and np.shape(getattr(prior, "counts", ())) == (count,)
+    options = replace(options, prior=_checked_prior(prior, count))
+    # `read_start` keeps this kind of start unless the caller has asked for another.
+    if own and is_traced(options.prior):
+        return replace(options, start="prior or search")
+    return replace(options, start="prior") if own and gives_directions(options) else options
+
+
+def fewest_rows(init: Any, options: Options) -> int:
+    """How many rows with weight a fit needs. A start at the prior needs only one."""
+    at_prior = options.start == "prior" and isinstance(init, str) and init == "anneal"
+    return 1 if at_prior else options.n_components
+
+
 def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
     placement = rows.placement
     labels = _checks.checked_labels("init labels", labels, placement.n_own, count)
@@ -43,8 +89,9 @@ def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
 def prepared(
     given: Input, key: Any, init: Any, options: Options
 ) -> tuple[Input, tuple[Array, Any, Options]]:
-    """The rows, and the key, start and options that `solve` takes, from a caller's arguments."""
+    """The rows, and the key, start and options that the engine takes, from a caller's arguments."""
     check_no_overflow(given.rows, options)
+    least = fewest_rows(init, options)
     key, (init, options) = key_data(key), read_start(init, given.rows, options)
     if options.start == "labels" and is_traced(init):
         # Labels have no NaN. So traced ones that are out of range make the weights invalid.
@@ -52,7 +99,7 @@ def prepared(
         given = replace(given, unit=jnp.where(in_range, given.unit, np.nan))
         init = jnp.clip(init, -1, options.n_components - 1)
     if given.weight is not None and is_traced(given.weight):  # So do too few rows with weight.
-        enough = jnp.count_nonzero(given.weight) >= options.n_components
+        enough = jnp.count_nonzero(given.weight) >= least
         given = replace(given, unit=jnp.where(enough, given.unit, np.nan))
     return given, (key, init, options)
 
@@ -68,10 +115,12 @@ def _check_given(arrays: Any, shape: tuple[int, ...], rows: Rows, count: int) ->
 
 def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
     """The arrays that `init` gives, and the options with its kind of start."""
+    if options.prior is not None:
+        _checks.check_same_dim("prior", options.prior[1].shape[1], rows.shape[1])
     if isinstance(init, str):
         init = "kmeans++" if init == "k-means++" else init  # scikit-learn's spelling.
         _checks.check_option("init", init, STARTS)
-        return None, replace(options, start=init)
+        return None, options if init == "anneal" else replace(options, start=init)
     if init is None or (is_dataclass(init) and not isinstance(init, Mixture)):
         raise ValueError(
             f"init must be the name of a start, a Mixture, centers or labels; got "

@@ -1,6 +1,6 @@
 """Maximum-likelihood mixtures by Bregman EM.
 
-A fit reads the rows, runs `solve` on them where they are, and summarizes the result.
+A fit reads the rows, and runs `_fit` on them where they are. That function is its outline.
 """
 
 from dataclasses import dataclass, field
@@ -14,17 +14,19 @@ from jax.typing import ArrayLike
 
 from vmfjax._backend import jit, namespace
 from vmfjax._backend.placement import placed_like, to_host
-from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import evidence
+from vmfjax._em.implicit import with_gradient
 from vmfjax._em.iterate import Run
-from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
+from vmfjax._em.options import Assignment, FitMethod, Options
 from vmfjax._em.parameters import at_cap
-from vmfjax._em.solve import exact_posterior, solve
+from vmfjax._em.plan import plan_for
+from vmfjax._em.priors import with_prior
+from vmfjax._em.solve import exact_posterior, start_and_iterate
 from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
-from vmfjax._mixture.arguments import prepared
-from vmfjax._mixture.model import Mixture, mixture_of
+from vmfjax._mixture.arguments import fewest_rows, mixture_options, prepared
+from vmfjax._mixture.model import Mixture, SufficientStatistics, mixture_of
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._radial.negative_entropy import log_area
@@ -41,15 +43,16 @@ class MixtureFit:
     Attributes:
         mixture: The fitted `Mixture`.
         log_likelihood: Its weighted mean log density over the rows.
-        history: The objective after each step, of length `max_iter`; from `n_iter` on, the
-            last value repeats. For hard assignment it counts each row's best component only.
+        history: The objective after each step, which includes the prior. Its length is `max_iter`,
+            or by default 100, and it ends with the final value or repeats it. For hard assignment
+            it counts each row's best component only.
         n_iter: The number of steps taken.
-        converged: Whether it is within about `tol` of an optimum. If not, and `n_iter` is below
-            `max_iter`, the fit has stopped because going on would collapse a component.
+        converged: Whether it is within about `tol` of an optimum.
         n_parameters: The free parameters of the components that have weight.
         total_weight: The number of rows, or the sum of `sample_weight`.
         log_evidence: The log probability of all the rows, with the weights and directions
-            integrated out. Higher is better, and fits of different K can be compared by it.
+            integrated out under uniform priors. Higher is better, and fits of different K can be
+            compared by it.
         at_cap: For each component, whether `max_concentration` or precision held κ back.
     """
 
@@ -124,15 +127,21 @@ def criterion_score(fit: MixtureFit, criterion: str) -> Array:
 
 @nan_for_bad_input
 def _fit(data: Data, key: Array, init: Any, options: Options) -> MixtureFit:
-    return summarize(data, solve(data, key, init, options), options)
+    plan = plan_for(data.rows.kind, options)
+    run = start_and_iterate(data, key, init, options, plan)
+    run = with_gradient(run, data, init, options)
+    return summarize(data, run, options)
 
 
 def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
     params, stats = exact_posterior(data, run, options)
-    n_parameters, log_evidence, spurious = evidence(data, params, stats, options, run.collapsing)
+    n_parameters, log_evidence, spurious = evidence(data, params, stats, options)
+    stats_with_prior = with_prior(stats, options, data.summary())
+    # The engine leaves out the uniform density, which every row has, real or imagined.
+    n_rows = 1 if options.prior is None else stats_with_prior.weights.sum()
     arrays: dict[str, Any] = {  # NumPy's, until they are delivered.
         "log_likelihood": stats.objective - log_area(data.dim),
-        "history": run.history - log_area(data.dim),
+        "history": run.history - n_rows * log_area(data.dim),
         "n_iter": run.n_iter,
         "converged": run.converged,
         "n_parameters": n_parameters,
@@ -141,7 +150,7 @@ def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
         "at_cap": at_cap(params, options, data.summary()),
         "_spurious": spurious,
     }
-    return MixtureFit(mixture_of(params, stats, options), **arrays)
+    return MixtureFit(mixture_of(params, stats_with_prior, options), **arrays)
 
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:
@@ -161,7 +170,7 @@ def fit_mixture(
     init: str | Mixture | ArrayLike = "anneal",
     effort: float = 1.0,
     n_init: int = 1,
-    max_iter: int = 100,
+    max_iter: int | None = None,
     tol: float | None = None,
     sample_weight: ArrayLike | None = None,
     max_concentration: float | None = None,
@@ -171,14 +180,17 @@ def fit_mixture(
     progress: bool = False,
     init_size: int | None = None,
     equal_weights: bool = False,
+    shrinkage: float | None = None,
+    prior: SufficientStatistics | None = None,
+    background: bool = False,
 ) -> MixtureFit:
     """Fit a mixture of von Mises-Fisher distributions by EM.
 
     On concrete rows it compiles nothing on a CPU, and a few passes on a mesh or an accelerator.
     Under `jax.jit` or `jax.vmap` it is one program. A converged fit can be differentiated with
-    respect to `x`, `sample_weight` and `concentration`. The gradient is that of EM's fixed point,
-    and for a hard fit the labels are held fixed. An unconverged fit has NaN gradients, unless the
-    loss leaves it out by `fit.converged`.
+    respect to `x`, `sample_weight`, `concentration`, `shrinkage` and `prior`. The gradient is that
+    of EM's fixed point, and for a hard fit the labels are held fixed. An unconverged fit has NaN
+    gradients, unless the loss leaves it out by `fit.converged`.
 
     Args:
         key: A JAX random key, for the start.
@@ -190,16 +202,16 @@ def fit_mixture(
             there, free ones are spent on a few tight or diffuse groups, and find worse topics.
         estimator: "ml" for maximum likelihood. With few rows in many dimensions its κ is far too
             high; "marginal" integrates the directions out, which removes that bias.
-        init: "anneal" (annealing or k-means++, then exchanges), "kmeans++" (that alone, for
+        init: "anneal" (a search that suits the size of the problem), "kmeans++" (that alone, for
             large batches of small fits), "random" (the means of a random equal partition), a
             `Mixture`, (K, D) centers, or N integer labels with −1 for unknown.
-        effort: Trades quality for time. The start's samples, annealing steps and exchanges grow
+        effort: Trades quality for time. The search's samples, annealing steps and rounds grow
             with it, and below 1 the default `tol` is looser. 0 is the fastest.
         n_init: Starts to try; the most likely fit is returned. A given start is run once.
-        max_iter: The most EM steps to take, not counting the start. With 0, given centers keep
-            their directions.
+        max_iter: The most EM steps to take, not counting the start. By default it is 1,000, or 100
+            with `tol=0`. With 0, given centers keep their directions.
         tol: Stop when the next step promises less than this, in nats per row. The default is
-            1e-8; a large fit in many dimensions stops sooner, once its gains are noise. 0 takes
+            1e-8; a large fit stops sooner, once its gains are a small share of noise. 0 takes
             `max_iter` plain EM steps, or for a hard fit as many as move a row.
         sample_weight: N weights, not negative, that count as repeats of the rows.
         max_concentration: A cap on κ. By default it stops only a collapse onto rows that are
@@ -214,6 +226,15 @@ def fit_mixture(
         init_size: The most rows that the start may hold in memory; at least K. By default a large K
             takes 128 to 256 rows for each component. A smaller sample gives a worse start.
         equal_weights: Whether to hold the weights at 1/K. The clusters' sizes may still differ.
+        shrinkage: Each free κ is estimated as if its component had this many more rows, with the
+            pooled spread of all components. 0 is plain maximum likelihood. By default only
+            components of under four rows are shrunk, and with `tol=0` none.
+        prior: Statistics that are added after every E-step: one for all components, or K of them,
+            such as those of labelled rows. If they give each component a direction and `init` is
+            the default, the fit starts there and keeps their order. `log_likelihood`, `bic` and
+            `log_evidence` remain those of `x` alone.
+        background: Whether the last of the K components is the uniform law, which takes the
+            outliers. The others are free, tied or fixed as usual.
 
     Raises:
         ValueError: For bad input, naming the cause and the first bad row. Traced input cannot
@@ -232,8 +253,8 @@ def fit_mixture(
     References:
         Banerjee et al. (2005), "Clustering with Bregman divergences".
     """
-    options = checked_options(
-        check_integer("n_components", n_components, 1),
+    options = mixture_options(
+        n_components,
         assignment=assignment,
         tied=tied,
         estimator=estimator,
@@ -248,8 +269,12 @@ def fit_mixture(
         progress=progress,
         init_size=init_size,
         equal_weights=equal_weights,
+        shrinkage=shrinkage,
+        prior=prior,
+        background=background,
     )
-    given = read(x, sample_weight, options.n_components, key, init, options, fitting=True)
+    count, least = options.n_components, fewest_rows(init, options)
+    given = read(x, sample_weight, count, key, init, options, fitting=True, least=least)
     fit = fit_input(key, given, init, options)
     warn_of_cap(fit.at_cap, given.rows, options)
     return given.deliver(fit)

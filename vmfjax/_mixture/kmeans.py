@@ -11,10 +11,12 @@ from jax.typing import ArrayLike
 from vmfjax._backend import namespace
 from vmfjax._checks import check_integer
 from vmfjax._distribution.concentration import capped_dpsi
+from vmfjax._em.implicit import with_gradient
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.parameters import scorer_of
+from vmfjax._em.plan import plan_for
 from vmfjax._em.scores import labels_of
-from vmfjax._em.solve import solve
+from vmfjax._em.solve import start_and_iterate
 from vmfjax._leaves import computed
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import prepared
@@ -94,7 +96,8 @@ def _as_mixture(centers: Any, r: Any) -> Mixture:
 
 @nan_for_bad_input
 def _fit(data: Data, key: Array, init: Any, options: Options) -> tuple[Any, ...]:
-    run = solve(data, key, init, options)
+    run = start_and_iterate(data, key, init, options, plan_for(data.rows.kind, options))
+    run = with_gradient(run, data, init, options)
     labels = run.labels
     if labels is None:
         labels = labels_of(data, scorer_of(data, run.params, options, run.tight))

@@ -499,11 +499,14 @@ class SufficientStatistics:
         concentration: ArrayLike | None = None,
         max_concentration: float | None = None,
         equal_weights: bool = False,
+        shrinkage: float = 0.0,
     ) -> Mixture:
         """The M-step of a mixture. The other arguments are those of `distribution`.
 
         Args:
             equal_weights: Whether to hold the weights at 1/K.
+            shrinkage: Each free κ is estimated as if its component had this many more rows, with
+                the pooled spread of all components.
 
         Returns:
             A `Mixture` with a component for each member along the last axis of `counts`. Its
@@ -513,7 +516,9 @@ class SufficientStatistics:
             raise ValueError(
                 "A mixture needs counts of shape (..., K). Use distribution() for one."
             )
-        components = self._distribution(tied, estimator, concentration, max_concentration)
+        components = self._distribution(
+            tied, estimator, concentration, max_concentration, shrinkage
+        )
         if _checks.checked_flag("equal_weights", equal_weights):
             return Mixture(np.ones(self.counts.shape), components)
         weights = computed(summing.weights_of, self.counts, self.sums)
@@ -522,7 +527,12 @@ class SufficientStatistics:
         return Mixture(weights, components)
 
     def _distribution(
-        self, tied: bool, estimator: Estimator, concentration: Any, max_concentration: Any
+        self,
+        tied: bool,
+        estimator: Estimator,
+        concentration: Any,
+        max_concentration: Any,
+        shrinkage: Any = 0,
     ) -> VonMisesFisher:
         options = checked_options(
             (1, *self.counts.shape)[-1],
@@ -530,6 +540,7 @@ class SufficientStatistics:
             estimator=estimator,
             concentration=concentration,
             max_concentration=max_concentration,
+            shrinkage=shrinkage,
         )
         parameters, capped, valid = computed(summing.maximized, self.counts, self.sums, options)
         if not is_traced(valid):

@@ -44,6 +44,11 @@ def _warn_of_cap(
     if given is not None and given <= limit:
         value = "" if is_traced(given) else f"={given:g}"  # Under `grad` it cannot be printed.
         message = f"{which} at max_concentration{value}. Raise it, or leave it unset."
+    elif options.prior is not None:
+        message = (
+            f"{which} at a cap, since a prior's sums cannot resolve so tight a cluster in "
+            f"{rows.dtype}. Use float64, or give the labels as init."
+        )
     else:
         message = (
             f"{which} at {limit:.2g}, the default max_concentration: each has one row, or rows "

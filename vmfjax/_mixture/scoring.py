@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from vmfjax._arrays import normalize
 from vmfjax._backend import is_traced
 from vmfjax._distribution.formulas import tilt_energy
 from vmfjax._distribution.parameters import Parameters
@@ -31,7 +32,12 @@ def scorer(
 ) -> Scorer:
     """The scores under `mixture`, for hard assignments or for soft ones."""
     weights, q = mixture
-    q = jax.tree.map(lambda a: a.astype(dtype), q)
+    widened, q = (
+        np.dtype(dtype).itemsize > q.kappa.dtype.itemsize,
+        jax.tree.map(lambda a: a.astype(dtype), q),
+    )
+    if widened:  # κ would magnify the rounding in the directions' lengths.
+        q = q._replace(direction=normalize(q.direction))
     present = (weights.log > -np.inf).astype(dtype)
     params = Params.of(present, q.direction, q.kappa)._replace(posterior_kappa=posterior_kappa)
     if hard or not is_traced(q):

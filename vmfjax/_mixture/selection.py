@@ -13,7 +13,7 @@ from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
 from vmfjax._checks import check_integer, check_option
 from vmfjax._em import progress as progress_bar
-from vmfjax._em.options import checked_options
+from vmfjax._mixture.arguments import mixture_options
 from vmfjax._mixture.fit import MixtureFit, criterion_score, fit_input, fit_mixture
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
@@ -52,7 +52,7 @@ def select_mixture(
     A K above the number of rows is left out, with a warning.
 
     The rows are read once, and the choice is made outside `jit`. A component that has collapsed
-    onto three rows or fewer, or onto identical ones, is scored as no tighter than the others.
+    onto identical rows is scored as no tighter than the others.
 
     Args:
         criterion: "bic", "aic", or "evidence" for −2 × `log_evidence`. Use the evidence when
@@ -73,7 +73,7 @@ def select_mixture(
     init, sample_weight = options.pop("init", "anneal"), options.pop("sample_weight", None)
     if unknown := options.keys() - fit_mixture.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"select_mixture got {sorted(unknown)}, not among fit_mixture's options.")
-    variants = [checked_options(count, **options) for count in counts]
+    variants = [mixture_options(count, **options) for count in counts]
     given = read(x, sample_weight, counts[-1], key, init, variants, fitting=True, least=counts[0])
     if impossible := [count for count in counts if count > given.n_weighted]:
         warnings.warn(

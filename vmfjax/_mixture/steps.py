@@ -73,12 +73,14 @@ def em_step(
     concentration: ArrayLike | None = None,
     min_weight: float = 0.0,
     equal_weights: bool = False,
+    shrinkage: float = 0.0,
+    background: bool = False,
 ) -> Mixture:
     """One EM step from `mixture`. The options are those of `fit_mixture`.
 
     A soft step is differentiable in `mixture`, `x` and `sample_weight`. A hard step is
     differentiable in the last two, with its assignments held fixed. When the step is a layer of a
-    network, pass `max_concentration`: a component that is left with one row has no finite κ.
+    network, pass `shrinkage` or `max_concentration`: a component on one row has no finite κ.
 
     Args:
         mixture: A single `Mixture`.
@@ -105,5 +107,7 @@ def em_step(
         concentration=concentration,
         min_weight=min_weight,
         equal_weights=equal_weights,
+        shrinkage=shrinkage,
+        background=background,
     )
     return run_step(_step, x, sample_weight, mixture.dim, [mixture], options)

@@ -238,51 +238,63 @@ def means_of(counts: Array, sums: Array) -> Any:
     return memberwise(jnp.isfinite(counts) & jnp.isfinite(sums).all(axis=-1), divided, counts, sums)
 
 
-def summary_of(total_weight: Any, sums: Array) -> RowSummary:
+def summary_of(total_weight: Any, sums: Array, row_share: Any = 1.0) -> RowSummary:
     dtype = np.dtype(np.float64 if sums.dtype == np.float64 else np.float32)
-    return RowSummary(total_weight, sums.shape[-1], dtype, supports_centering=False)
+    return RowSummary(total_weight, row_share, sums.shape[-1], dtype, supports_centering=False)
 
 
-def check_valid(counts: Array, sums: Array, valid: np.ndarray) -> None:
+def are_valid(counts: Array, sums: Array) -> Array:
+    """Whether unit rows could have these statistics."""
+    means = means_of(counts, sums)
+    valid = (counts >= 0) & (counts < np.inf) & (dot(means, means) <= _LONGEST_MEAN**2)
+    return valid & ((counts > 0) | (sums == 0).all(axis=-1))
+
+
+def check_valid(counts: Array, sums: Array, valid: np.ndarray, whose: str = "") -> None:
     if not valid.all():
         index = np.unravel_index(valid.argmin(), valid.shape)
         count, total = (to_host(a)[index] for a in (counts, sums))
         raise ValueError(
             "A count must be finite and not negative, and a sum of unit rows is no longer than its "
-            f"count. But the member at {tuple(map(int, index))} has the count {count} and a sum of "
-            f"length {np.linalg.norm(np.float64(total))}."
+            f"count. But the member{whose} at {tuple(map(int, index))} has the count {count} and a "
+            f"sum of length {np.linalg.norm(np.float64(total))}."
         )
 
 
 def maximized(counts: Any, sums: Any, options: Options) -> tuple[Parameters, Any, Any]:
     """The parameters, which of them are at the cap, and which statistics are valid."""
     xp, (counts, sums) = namespace(counts, sums), _without_rounding(widen(counts), widen(sums))
-    means = means_of(counts, sums)
-    usable = (counts >= 0) & (counts < np.inf) & (dot(means, means) <= _LONGEST_MEAN**2)
-    usable &= (counts > 0) | (sums == 0).all(axis=-1)
+    means, usable = means_of(counts, sums), are_valid(counts, sums)
     valid = usable
+    if is_traced(options.shrinkage):
+        valid &= ~xp.isnan(options.shrinkage)
+        options = replace(
+            options, shrinkage=stand_in(~xp.isnan(options.shrinkage), options.shrinkage, 0)
+        )
     if is_traced(options.concentration):
         valid &= xp.broadcast_to(~xp.isnan(options.concentration), counts.shape)
         fixed = stand_in(~xp.isnan(options.concentration), options.concentration, 1)
         options = replace(options, concentration=fixed)
     counts, means = stand_in(usable, counts, 1), stand_in(usable, means, 0)
 
-    # The engine takes shares of a total weight. Members that are not tied each have their own.
+    # The engine takes shares of a total weight. Members that share no κ each have their own.
     tied = options.tied and counts.ndim > 0
-    total = counts.sum(axis=-1, keepdims=True) if tied else counts
+    pooled = tied or options.shrinks
+    total = counts.sum(axis=-1, keepdims=True) if pooled else counts
     valid = valid & (total < np.inf)
     weights = _shrinking(total) * counts / xp.where(total > 0, _shrinking(total) * total, 1)
     scatter = weights * xp.maximum(1 - dot(means, means), 0)
     stats = Statistics(weights, weights[..., None] * means, total, scatter)
+    some = xp.where(total > 0, total, 1)
     options, rows, zeros = (
         replace(options, tied=tied),
-        summary_of(total, sums),
+        summary_of(some, sums, 1 / some),
         xp.zeros_like(counts),
     )
     first_axis = xp.broadcast_to(xp.eye(1, rows.dim, dtype=rows.dtype)[0], sums.shape)
     params = m_step(stats, Params(zeros, first_axis, zeros, zeros), options, rows)
 
     params = params._replace(kappa=xp.where(counts > 0, params.kappa, 0))
-    kappa = nan_unless(valid.all(axis=-1, keepdims=True) if tied else valid, params.kappa)
+    kappa = nan_unless(valid.all(axis=-1, keepdims=True) if pooled else valid, params.kappa)
     leaves: Any = params.directions, kappa, tilt_of(params, stats, options)
     return Parameters(*leaves), at_cap(params, options, rows), usable

@@ -13,19 +13,18 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from vmfjax._em.collapse import COLLAPSED_ROWS
 from vmfjax._em.em import block_kernel, m_step
-from vmfjax._em.iterate import Run, gain_scale, iterate, tolerance
+from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.kmeans import plain_solver
-from vmfjax._em.options import Options
+from vmfjax._em.options import ENOUGH_ROWS, Options
 from vmfjax._em.parameters import Params, scorer_of
+from vmfjax._em.plan import Plan, enough_rows, plan_for_refit
 from vmfjax._em.scores import Form, labels_of, row_losses
-from vmfjax._em.solve import merit, solve
+from vmfjax._em.solve import merit, start_and_iterate
 from vmfjax._em.starts.exchanges import bisect
 from vmfjax._em.starts.randomness import seed_of
-from vmfjax._em.starts.sampling import enough_rows
-from vmfjax._em.starts.split_merge import LEAST_GAIN
 from vmfjax._em.statistics import Statistics, Sums
+from vmfjax._em.stopping import Stopping, gain_scale
 from vmfjax._mixture.arguments import read_start
 from vmfjax._mixture.fit import summarize
 from vmfjax._mixture.model import params_of
@@ -57,6 +56,9 @@ STALE = 0.03
 # A refit forgets the rows of an earlier `fit`. So it waits until they have faded to this share.
 UNSEEN_SHARE = 0.1
 
+# A fresh fit replaces the present clusters only if it gains this share of `gain_scale`.
+LEAST_REFIT_GAIN = 5e-4
+
 # With fewer rows than this for each component, it is no surprise that some have collapsed.
 SETTLED_ROWS = 32
 
@@ -76,28 +78,32 @@ def _renumbered(data: Data, run: Run, old: Params, options: Options) -> Run:
     np.add.at(overlap, tuple(labels), data.weight)
     if np.ndim(options.concentration):  # Each number has its own κ.
         overlap[options.concentration[:, None] != options.concentration] = -np.inf
+    overlap[options.is_background[:, None] != options.is_background] = -np.inf
+    if options.prior is not None:  # Each has its own prior too, unless they are all alike.
+        priors = np.column_stack(options.prior)
+        overlap[np.array([(priors != own).any(axis=1) for own in priors])] = -np.inf
     order = linear_sum_assignment(overlap, maximize=True)[1]
     arrays: Any = (None if a is None else a[order] for a in run.params)
     return run._replace(params=Params(*arrays), stats=run.stats.at(order))
 
 
 def _choose_refit(
-    data: Data, fresh: Run, state: OnlineState, kept: float, options: Options
+    data: Data, fresh: Run, state: OnlineState, kept: float, options: Options, plan: Plan
 ) -> tuple[Run, bool]:
     """The better of `fresh` and a run from `state`, and whether it should replace `state`.
 
     `data` has the share `kept` of the rows that `state` has seen.
     """
     old = _params(data, state, options)
-    best = iterate(plain_solver(data, options), old)
-    least = LEAST_GAIN * tolerance(best, options)
+    best = iterate(plain_solver(data, options, plan.stopping), old)
+    least = LEAST_REFIT_GAIN * gain_scale(best.params, best.stats)
     if merit(data, fresh, options) > merit(data, best, options) + least:
         best = _renumbered(data, fresh, old, options)
     if kept == 1:
         return best, True
     # A fit to a sample explains K/N of the variance by chance, and loses as much on other rows.
     noise = 2 * (1 - kept) * options.n_components / data.size * gain_scale(best.params, best.stats)
-    present = iterate(plain_solver(data, replace(options, max_iter=0)), old)
+    present = iterate(plain_solver(data, options, Stopping(max_iter=0)), old)
     return best, bool(merit(data, best, options) > merit(data, present, options) + noise)
 
 
@@ -107,7 +113,9 @@ def _revive(data: Data, seed: Any, state: OnlineState, idle: Any, options: Optio
     parts = bisect(data, seed, old.directions, *row_losses(data, scorer_of(data, old, options)))
     whole, first_half, second_half, *_ = parts.scatter
     gains = whole - first_half - second_half
-    divisible = np.flatnonzero(~idle & (parts.weights[1:3].min(axis=0) > 0))
+    divisible = np.flatnonzero(
+        ~idle & ~options.is_background & (parts.weights[1:3].min(axis=0) > 0)
+    )
     stats = Statistics(*map(np.array, statistics_of(state)))
     for j, k in zip(np.flatnonzero(idle), divisible[np.argsort(-gains[divisible])], strict=False):
         halves = parts.at((slice(1, 3), k)).scaled(stats.weights[k] / parts.weights[0, k])
@@ -169,7 +177,9 @@ class StreamingEM:
                 (old._sums, old._form.origins) if old else ([], None)
             )
         vars(kept).update(_attributes(fields["_kept"]))
-        options = Options(**_attributes(fields["options"]))
+        stored_options = _attributes(fields["options"])
+        stored_options.pop("plain", None)  # Release 0.5 had this field.
+        options = Options(**stored_options)
         vars(learner).update(fields, options=options, _kept=kept, _form=None)
         return learner
 
@@ -199,7 +209,14 @@ class StreamingEM:
         total = Sums(*self._sums).counts.sum()
         sums = Sums(*(np.asarray(a / total, self.dtype) for a in self._sums))
         new, rate = sums.statistics(self._origins), np.asarray(self._share(), self.dtype)
-        return self._seen(x, self.total_weight).run(absorb, self.state, new, rate, self.options)[0]
+        row_share = np.asarray(1 / max(self.total_weight, self.n_rows), self.dtype)
+
+        def step(seen: Data) -> OnlineState:
+            return absorb(replace(seen, row_share=row_share), self.state, new, rate, self.options)[
+                0
+            ]
+
+        return self._seen(x, self.total_weight).run(step)
 
     def _add(self, x: Any, weight: np.ndarray, factor: float) -> None:
         """Take an E-step on these rows, and add their sums times `factor`."""
@@ -245,7 +262,7 @@ class StreamingEM:
         if first := self.state is None:
             self._refit(self._sample(self.total_weight), start)
         self.state, self._sums, self._origins, self._form = self.current(x), [], None, None
-        enough = max(KEPT_ROWS, enough_rows(gathered([x[:1]]), self.n_components))
+        enough = max(KEPT_ROWS, enough_rows(gathered([x[:1]]).kind, self.n_components))
         self._capacity = min(enough, self.options.init_size or enough)
         self._kept.trim(self._capacity, self.total_weight / (self._old + self._new))
         self._unseen_share *= 1 - self._share()
@@ -265,7 +282,8 @@ class StreamingEM:
     def _idle(self) -> Any:
         """Which components have lost nearly all their rows."""
         n_rows = max(self.total_weight, self.n_rows)
-        return statistics_of(self.state).weights * n_rows < COLLAPSED_ROWS
+        few = statistics_of(self.state).weights * n_rows < ENOUGH_ROWS - 0.5
+        return few & ~self.options.is_background
 
     def _is_due(self) -> bool:
         """Whether the kept rows have grown enough for a refit, or have changed."""
@@ -289,15 +307,16 @@ class StreamingEM:
         init = start(rows.whole.x)
         spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.
         init, options = read_start("anneal" if spent else init, rows, self.options)
-        # The optimum of a sample is not that of the stream, so it does not pay to reach it.
-        options = replace(options, plain=True)
+        plan = plan_for_refit(rows.kind, options)
 
         def run(data: Data) -> None:
-            found, better = solve(data, self.key, init, options), True
+            # The kept rows stand for all, so beside them a prior counts for less.
+            seen = replace(data, unit=np.asarray(self.total_weight / data.mass, data.dtype))
+            own = data if options.prior is None else seen
+            found, better = start_and_iterate(own, self.key, init, options, plan), True
             if self.state is not None:
-                found, better = _choose_refit(
-                    data, found, self.state, data.size / self.n_rows, options
-                )
+                kept = data.size / self.n_rows
+                found, better = _choose_refit(own, found, self.state, kept, options, plan)
             if better:
                 total = np.asarray(self.total_weight, self.dtype)
                 self.state = state_of(found.params, found.stats, total, options)

@@ -103,6 +103,11 @@ class Kind(NamedTuple):
     dtype: np.dtype
     sparse: bool
 
+    @property
+    def supports_centering(self) -> bool:
+        """Whether a point can be subtracted from the rows, which tight clusters need."""
+        return not self.sparse or self.shape[1] <= NARROW
+
 
 class Rows(ABC):
     """N rows of length D, read as unit vectors.
@@ -121,11 +126,7 @@ class Rows(ABC):
 
     shape = property(lambda self: self.kind.shape)
     dtype = property(lambda self: self.kind.dtype)
-
-    @property
-    def supports_centering(self) -> bool:
-        """Whether a point can be subtracted from the rows, which tight clusters need."""
-        return not self.kind.sparse or self.shape[1] <= NARROW
+    supports_centering = property(lambda self: self.kind.supports_centering)
 
     @property
     def placement(self) -> Placement:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Sharding
 
-from vmfjax._backend import control, namespace, standard_rules, stop_gradient
+from vmfjax._backend import control, namespace, standard_rules
 from vmfjax._backend.placement import snapshot, to_device, to_host
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
 from vmfjax._rows.host.threads import cores
@@ -23,6 +23,7 @@ class RowSummary(NamedTuple):
     """All that an M-step needs to know of the rows, beyond their statistics."""
 
     total_weight: Scalar
+    row_share: Scalar  # See `Data`.
     dim: int
     dtype: np.dtype
     supports_centering: bool  # See `Rows`.
@@ -37,7 +38,7 @@ class Data:
     weight: FloatN  # The sample weights over their largest, in storage order.
     mass: Scalar  # The sum of `weight`.
     unit: Scalar  # The sample weight that 1 stands for; 0 or NaN for bad traced weights.
-    row_share: Scalar  # The share of the weight that counts as one row. A sample inherits it.
+    row_share: Scalar  # The share of the weight that counts as one row.
     size: int = field(metadata={"static": True})  # N; or the size of a sample.
 
     @property
@@ -56,7 +57,8 @@ class Data:
         return self.mass * self.unit
 
     def summary(self) -> RowSummary:
-        return RowSummary(self.total_weight(), self.dim, self.dtype, self.rows.supports_centering)
+        centers = self.rows.supports_centering
+        return RowSummary(self.total_weight(), self.row_share, self.dim, self.dtype, centers)
 
     def numbers(self) -> IntN:
         """Number the rows that have weight from 0, so that padding does not change the numbers."""
@@ -144,8 +146,9 @@ def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Dat
     if given is not None:
         # Weights count as repeats. If they sum to less than the effective number of rows, which is
         # (Σ √w)² / Σ w, then that number is used.
-        distinct = xp.sqrt(stop_gradient(weight)).sum() ** 2 / mass
-        n_rows = stop_gradient(xp.fmax(mass * unit, distinct))
+        present = weight > 0
+        effective = (present * xp.sqrt(xp.where(present, weight, 1))).sum() ** 2 / mass
+        n_rows = xp.where(mass * unit >= (1 - 1e-5) * effective, mass * unit, effective)
     return Data(rows.scaled(rows.scales()), weight, mass, unit, 1 / n_rows, size)
 
 

@@ -66,7 +66,7 @@ class Estimator(base.BaseEstimator):
     effort: float = 1.0  # These two are for estimators that were pickled without them.
     init_size: int | None = None
     n_init: int | str
-    max_iter: int
+    max_iter: int | None
     tol: float | None
     verbose: int
 
@@ -127,11 +127,8 @@ class Estimator(base.BaseEstimator):
         return options | {"n_init": n_init, "progress": self.verbose > 0}
 
     def _warn_unless_converged(self, result: Any) -> None:
-        if not result.converged and self.max_iter > 0 and self.tol != 0:
-            advice = "Raise max_iter or tol."
-            if result.n_iter < self.max_iter:
-                advice = "Going on would collapse a component. Try fewer components, or tied=True."
-            message = f"The fit did not converge in {result.n_iter} steps. {advice}"
+        if not result.converged and self.max_iter != 0 and self.tol != 0:
+            message = f"The fit did not converge in {result.n_iter} steps. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _apply(self, f: Callable[[Any], Any], X: Any, empty: Callable[[], Any]) -> np.ndarray:

@@ -11,9 +11,10 @@ from vmfjax import _checks
 from vmfjax._backend.placement import to_device, to_host
 from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
-from vmfjax._em.options import Options, checked_options
+from vmfjax._em.options import Options
 from vmfjax._em.parameters import at_cap
 from vmfjax._mixture import fit, model, precision, scoring, serving
+from vmfjax._mixture.arguments import fewest_rows, mixture_options
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
@@ -53,7 +54,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         converged_: Whether the fit is within about `tol` of an optimum.
         n_iter_: The number of EM steps.
         lower_bound_: The mean log-likelihood of the training rows.
-        lower_bounds_: The objective after each step.
+        lower_bounds_: The objective after each step. By default it has at most 100 entries.
         log_evidence_: The log evidence of the training rows; higher is better.
 
     After `partial_fit`, the last five describe the last fit of the kept rows. `X` may also be a
@@ -61,9 +62,15 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
     """
 
     _CHANGING = "weights_", "means_", "mean_directions_", "concentrations_", "at_cap_", "labels_"
+    _MODEL = (
+        *("assignment", "tied", "estimator", "method", "equal_weights", "shrinkage", "prior"),
+        *("max_concentration", "concentration", "min_weight", "background"),
+    )
 
-    estimator: Any = "ml"  # These two are for estimators that were pickled without them.
-    equal_weights = False
+    estimator: Any = "ml"  # These are for estimators that were pickled without them.
+    equal_weights = background = False
+    shrinkage: float | None = None
+    prior: Any = None
 
     def __init__(
         self,
@@ -75,7 +82,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         init: Any = "anneal",
         effort: float = 1.0,
         n_init: int | str = 1,
-        max_iter: int = 100,
+        max_iter: int | None = None,
         tol: float | None = None,
         max_concentration: float | None = None,
         concentration: Any = None,
@@ -87,6 +94,9 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         verbose: int = 0,
         init_size: int | None = None,
         equal_weights: bool = False,
+        shrinkage: float | None = None,
+        prior: Any = None,
+        background: bool = False,
     ) -> None:
         self.n_components = n_components
         self.assignment = assignment
@@ -107,6 +117,9 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         self.verbose = verbose
         self.init_size = init_size
         self.equal_weights = equal_weights
+        self.shrinkage = shrinkage
+        self.prior = prior
+        self.background = background
 
     def _parameters(self) -> list[np.ndarray]:
         return [self.weights_, self.mean_directions_, self.concentrations_]
@@ -123,11 +136,8 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return to_device(copy) if fits else copy
 
     def _options(self) -> Options:
-        names = "assignment", "tied", "estimator", "method", "equal_weights"
-        names += "max_concentration", "concentration", "min_weight"  # type: ignore[assignment]
-        count = _checks.check_integer("n_components", self.n_components, 1)
-        own = {name: getattr(self, name) for name in names}
-        return checked_options(count, **own, **self._shared_options())
+        own = {name: getattr(self, name) for name in self._MODEL}
+        return mixture_options(self.n_components, **own, **self._shared_options())
 
     def _adopt(self, mixture: model.Mixture, given: Input, blank: np.ndarray) -> None:
         params = model.params_of(mixture, mixture.weights.dtype)
@@ -150,7 +160,8 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         warm = self.warm_start and hasattr(self, "weights_")
         X, options = self._validate(X, reset=not warm), self._options()
         with precision_of(X):
-            given = read(X, sample_weight, options.n_components, fitting=True)
+            least = fewest_rows(self.init, options)
+            given = read(X, sample_weight, options.n_components, fitting=True, least=least)
             key = key_from(self.random_state)
             starts = [self._fitted_mixture()] if warm else self._starts(X, options)
             fits = (to_host(fit.fit_input(key, given, init, options)) for init in starts)

@@ -18,6 +18,7 @@ from vmfjax._em.collapse import is_collapsed
 from vmfjax._em.distances import in_chunks, separations
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params, concentration_cap
+from vmfjax._em.priors import default_shrinkage
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics, Sums, merge
@@ -39,7 +40,6 @@ from vmfjax._types import (
     Seed,
 )
 
-ROUNDS = 6
 _PARTNERS = 8  # A cluster may merge with this many others. More added nothing.
 
 
@@ -138,7 +138,7 @@ def likelihoods(
 ) -> FloatK:
     """What clusters of these weights and scatters would add to the hard log-likelihood.
 
-    A cluster that has collapsed counts as having the `typical` variance.
+    Their variances are shrunk towards the `typical` one, which a collapsed cluster gets whole.
     """
     xp = data.xp
     weights = xp.maximum(weights, 1e-30)
@@ -149,12 +149,15 @@ def likelihoods(
         if options.kmeans:
             return -distance
         return weights * prior - dot(params.weights, params.kappa) * distance
-    c = xp.where(is_collapsed(data, weights, c), xp.maximum(c, typical), c)
+    added = default_shrinkage(weights / data.row_share, options.enough_rows) * data.row_share
+    c = xp.where(
+        is_collapsed(data, c), typical, (weights * c + added * typical) / (weights + added)
+    )
     c = xp.maximum(c, xp.minimum((data.dim - 1) / concentration_cap(data.summary(), options), 0.5))
     return weights * (prior + kl_of_mean(1 - c, c, data.dim, "table"))
 
 
-class Plan(NamedTuple):
+class Moves(NamedTuple):
     """What each component becomes. It takes a `part` of the cluster `source`."""
 
     source: IntK
@@ -165,7 +168,7 @@ class Plan(NamedTuple):
         return (self.part > 0) | (self.absorbs != np.arange(len(self.part)))
 
 
-def choose(cuts: Array, merges: Array, partners: Array, least: Scalar) -> Plan:
+def choose(cuts: Array, merges: Array, partners: Array, least: Scalar) -> Moves:
     """The best exchange if it promises over `least`, and every further one that promises a gain.
 
     An exchange merges j into i, and shares k between the components k and j. If k is one of that
@@ -178,9 +181,9 @@ def choose(cuts: Array, merges: Array, partners: Array, least: Scalar) -> Plan:
     xp, count = namespace(merges), len(merges)
     index = np.arange(count, dtype=np.uint32)
 
-    def step(state: tuple[Flag, Plan, Scalar]) -> tuple[Flag, Plan, Scalar]:
-        _, plan, least = state
-        free = ~plan.changed()
+    def step(state: tuple[Flag, Moves, Scalar]) -> tuple[Flag, Moves, Scalar]:
+        _, moves, least = state
+        free = ~moves.changed()
         losses = xp.where(free[:, None] & free[partners], merges, -np.inf).ravel()
         pair = losses.argmax().astype(np.uint32)
         i, j = pair // partners.shape[1], partners.ravel()[pair].astype(np.uint32)
@@ -191,14 +194,14 @@ def choose(cuts: Array, merges: Array, partners: Array, least: Scalar) -> Plan:
         go, cut, k = losses[pair] + gains[best] > least, best // count, best % count
         merging = (index == i) & ~((cut == 0) & ((k == i) | (k == j)))
         halving = ((index == i) | (index == j) | (index == k)) & ~merging
-        new = Plan(
-            source=xp.where(halving, k, plan.source),
-            part=xp.where(halving, 1 + 2 * cut + (index == j), plan.part),
-            absorbs=xp.where(merging, j, plan.absorbs),
+        new = Moves(
+            source=xp.where(halving, k, moves.source),
+            part=xp.where(halving, 1 + 2 * cut + (index == j), moves.part),
+            absorbs=xp.where(merging, j, moves.absorbs),
         )
-        return go, select(go, new, plan), xp.zeros_like(least)
+        return go, select(go, new, moves), xp.zeros_like(least)
 
-    start: tuple[Flag, Plan, Scalar] = xp.asarray(True), Plan(index, 0 * index, index), least
+    start: tuple[Flag, Moves, Scalar] = xp.asarray(True), Moves(index, 0 * index, index), least
     return while_loop(lambda state: state[0], step, start, merges)[1]
 
 
@@ -224,6 +227,6 @@ def propose(
     index = xp.arange(count, dtype=np.uint32)
     clusters = means, whole.weights, whole.scatter, values[0], index
     merges, partners = in_chunks(best_partners, *clusters)
-    plan = choose(cuts, merges, partners, least)
-    absorbed = whole.at(plan.absorbs).scaled((plan.absorbs != index).astype(data.dtype))
-    return merge(parts.at((plan.part, plan.source)), absorbed), plan.changed()
+    moves = choose(cuts, merges, partners, least)
+    absorbed = whole.at(moves.absorbs).scaled((moves.absorbs != index).astype(data.dtype))
+    return merge(parts.at((moves.part, moves.source)), absorbed), moves.changed()

@@ -4,6 +4,8 @@ Each is a hash of a seed and a counter, such as a row's number. So a start does 
 rows are blocked or sharded, or on where it runs.
 """
 
+from enum import IntEnum, auto
+
 import numpy as np
 
 from vmfjax._backend import namespace
@@ -25,9 +27,23 @@ def derive(seed: Seed, counters: Array | int) -> Array:
     return _mix(_mix(words * _ODD + seed[0]) ^ _mix(seed + _ODD)[0])
 
 
-def fork(seed: Seed, number: Count | int) -> Seed:
-    """Another seed, by less hashing than `derive`, which would hash it again."""
-    return seed * _STRIDE + namespace(seed, number).asarray(number).astype(np.uint32)
+class Stream(IntEnum):
+    """What a seed is forked for. Each use has numbers of its own."""
+
+    SAMPLE = auto()
+    SEARCH = auto()
+    CENTER = auto()
+    CUT = auto()
+    SWEEP = auto()
+    MEMBER = auto()
+    CANDIDATE = auto()
+    REMOVAL = auto()
+
+
+def fork(seed: Seed, stream: Stream, number: Count | int) -> Seed:
+    """The seed for one draw of a stream, by less hashing than `derive`, which will hash it."""
+    counter = namespace(seed, number).asarray(number).astype(np.uint32)
+    return seed * _STRIDE + np.uint32(stream << 20) + counter
 
 
 def seed_of(key_data: Array) -> Seed:

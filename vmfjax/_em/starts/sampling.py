@@ -4,48 +4,20 @@ They are priority samples (Duffield, Lund and Thorup, 2007). Such a sample has a
 row's weight is divided by its chance of being kept. So sums over it estimate sums over all rows.
 """
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
 from vmfjax._backend.arrays import segment_sum, set_at, top_k
-from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, row_losses
 from vmfjax._em.starts.randomness import uniform
-from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, FloatN, Seed
 
-# The first sample has the largest of these sizes. The last is for long sparse rows, which say
-# little each: they get 2 D rows, up to this number.
-LEAST_ROWS = 4096
-ROWS_PER_COMPONENT = 128
-SPARSE_ROWS = 2**16
-# The second sample must tell a rare cluster from noise. It has up to this many rows.
-SECOND_ROWS = 2**15
-# This share of it is the rows that fit worst, among which a missed cluster lies.
+# This share of the second sample is the rows that fit worst, among which a missed cluster lies.
 WORST_SHARE = 1 / 8
 # This share is drawn equally from each cluster, so that light clusters are kept.
 LIGHT_SHARE = 3 / 8
-
-
-def enough_rows(rows: Rows, count: int) -> int:
-    """How many rows a sample needs to show the main structure of `count` clusters."""
-    enough = max(ROWS_PER_COMPONENT * count, LEAST_ROWS)
-    return max(enough, 0 if rows.supports_centering else min(2 * rows.shape[1], SPARSE_ROWS))
-
-
-def sizes(data: Data, options: Options) -> tuple[int, int]:
-    """The sizes of the two samples. The second finds rare clusters, and is skipped if it is 0.
-
-    If the first is N, there are so few rows that a start works on them all.
-    """
-    first = math.ceil(enough_rows(data.rows, options.n_components) * max(options.effort, 0.75))
-    second, most = math.ceil(SECOND_ROWS * options.effort), options.init_size or data.size
-    if data.size <= min(2 * first, most):
-        return data.size, 0
-    second = second and min(max(second, first), 4 * first, max(data.size // 2, first))
-    return min(first, most), min(second, most)
 
 
 def draw(data: Data, seed: Seed, shares: FloatN, size: Count, most: int, width: int) -> Data:
@@ -55,7 +27,9 @@ def draw(data: Data, seed: Seed, shares: FloatN, size: Count, most: int, width: 
     priorities, order = top_k(shares / draws, most + 1)
     kept = set_at(xp.zeros(len(shares), bool), order, xp.arange(most + 1) < size) & (shares > 0)
     weight = xp.where(kept, data.weight * xp.maximum(priorities[size] / shares, 1), 0)
-    return data.take(weight * (1 / weight.max()), most, width)
+    sample = data.take(weight * (1 / weight.max()), most, width)
+    # A component on a few of these rows is as uncertain as if there were no others.
+    return replace(sample, row_share=xp.maximum(data.row_share, 1 / size.astype(data.dtype)))
 
 
 def plain_shares(data: Data) -> FloatN:

@@ -1,7 +1,6 @@
 """The starts that draw rows or labels at random."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +14,11 @@ from vmfjax._em.em import e_step
 from vmfjax._em.kmeans import rows_at
 from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, all_scores
-from vmfjax._em.starts.randomness import centered, derive, fork, uniform
+from vmfjax._em.starts.randomness import Stream, centered, derive, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatDK, FloatKD, FloatN, IntK, IntN, Seed
-
-Beginning = Callable[[Data, Seed, Options], Statistics]
 
 # Each center of k-means++ is the best of at least this many rows; and of more if no search follows.
 CANDIDATES, LONE_CANDIDATES = 8, 12
@@ -109,7 +106,9 @@ def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
         first = state.n_chosen == 0
         present = xp.where(state.n_chosen == count, state.to_later, state.distances)
         chances = data.weight * present / matmul(data.weight, present)
-        candidates = _candidates(data, fork(seed, state.n_chosen + 5), chances, order, n_candidates)
+        candidates = _candidates(
+            data, fork(seed, Stream.CENTER, state.n_chosen), chances, order, n_candidates
+        )
         distances = -Scorer.of_distances(candidates, 2, state.tight).map_blocks(data, all_scores)
         # The floor hides rounding, and lets a row be drawn again once all have been.
         floor = xp.where(state.tight, finest_variance(data.rows), 16 * np.finfo(data.dtype).eps)

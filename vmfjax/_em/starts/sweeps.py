@@ -28,12 +28,12 @@ from vmfjax._em import progress
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._em.distances import in_chunks
 from vmfjax._em.em import m_step
-from vmfjax._em.iterate import gain_scale
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
-from vmfjax._em.starts.exchanges import ROUNDS, bisect, likelihoods, propose
-from vmfjax._em.starts.randomness import derive, fork
+from vmfjax._em.starts.exchanges import bisect, likelihoods, propose
+from vmfjax._em.starts.randomness import Stream, derive, fork
 from vmfjax._em.statistics import Statistics, Sums
+from vmfjax._em.stopping import gain_scale
 from vmfjax._rows.base import Block, ceil_div
 from vmfjax._rows.data import Data
 from vmfjax._types import (
@@ -301,19 +301,21 @@ class _Round(NamedTuple):
 
 
 @scoped("sweeps")
-def search(data: Data, seed: Seed, start: Statistics, fresh: Flag, options: Options) -> Statistics:
+def search(
+    data: Data, seed: Seed, start: Statistics, fresh: Flag, options: Options, rounds: int
+) -> Statistics:
     """Cluster these rows. Only a `fresh` start is annealed; any other was found on other rows."""
     xp, options = data.xp, options.for_start(tied=True)
     first = Partition.seeded(data, data.mass * start.weights, data.mass * start.sums)
     schedule = temperatures(data, options.effort)
     weighted = not (options.kmeans or options.equal_weights)
     n_sweeps = xp.where(fresh, len(schedule), 2)
-    most_sweeps = n_sweeps + math.ceil(ROUNDS * max(options.effort, 0.5))
+    most_sweeps = n_sweeps + rounds
 
     def step(state: _Round) -> _Round:
         temperature = xp.asarray(schedule)[xp.minimum(state.number, len(schedule) - 1) * fresh]
         partition = sweep(
-            data, fork(seed, 100 + state.number), state.partition, temperature, weighted
+            data, fork(seed, Stream.SWEEP, state.number), state.partition, temperature, weighted
         )
         number = state.number + 1
         scheduled = number < n_sweeps
@@ -323,7 +325,9 @@ def search(data: Data, seed: Seed, start: Statistics, fresh: Flag, options: Opti
 
         def exchanged() -> tuple[Partition, Flag]:
             return select(
-                due, _exchange(data, fork(seed, number), swept[0], scheduled, options), swept
+                due,
+                _exchange(data, fork(seed, Stream.CUT, number), swept[0], scheduled, options),
+                swept,
             )
 
         partition, exchanging = data.if_needed(due, exchanged, lambda: swept)

@@ -1,0 +1,154 @@
+"""EM for the components of many mixtures at once, on a small sample of short rows.
+
+The sample is one dense array, and all the components share one product with it. In a compiled
+program that costs little more than one mixture's would. Arrays with a value for each component and
+row have the rows along their last axis, which vectorizes.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import iadd, ipow
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vmfjax._backend import namespace
+from vmfjax._backend.arrays import dot, matmul, transposed
+from vmfjax._backend.control import if_needed
+from vmfjax._distribution.concentration import capped_dpsi
+from vmfjax._em.distances import finest_variance, is_tight
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import concentration_cap
+from vmfjax._em.priors import default_shrinkage
+from vmfjax._em.starts.annealing import unit
+from vmfjax._em.starts.randomness import centered
+from vmfjax._radial.log_partition import log_density_at_mode
+from vmfjax._rows.base import Block
+from vmfjax._rows.data import Data
+from vmfjax._types import Array, BoolK, Flag, FloatK, FloatKD, FloatN, FloatND, IntK, Seed
+
+# A search only ranks its mixtures. So it keeps to products up to this many times a fit's κ.
+_ROUGHNESS = 32
+
+
+class Components(NamedTuple):
+    weights: FloatK
+    directions: FloatKD
+    gaps: FloatK  # 1 − r, which keeps its digits for a tight cluster.
+
+    def at(self, index: Any) -> "Components":
+        return Components(*(a[index] for a in self))
+
+    def replaced(self, chosen: BoolK, others: "Components") -> "Components":
+        xp, masks = namespace(*self), (chosen, chosen[:, None], chosen)
+        return Components(*map(xp.where, masks, others, self))
+
+
+class Scored(NamedTuple):
+    """Components, and how well each of them fits each row."""
+
+    parts: Components
+    scores: Array
+    tight: Flag  # Whether they came from exact distances.
+
+
+def _dense(block: Block, _: None) -> FloatND:
+    return block.dense()
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Unit rows, sorted along a random axis. So neither their order nor repeats change a draw."""
+
+    data: Data
+    options: Options
+    rows: FloatND
+    columns: Array
+    weight: FloatN  # They sum to 1.
+    # For each row: its weight times itself, its weight, and 1 unless it repeats the row before.
+    features: Array
+
+    @classmethod
+    def of(cls, data: Data, seed: Seed, options: Options) -> "Sample":
+        xp, x = data.xp, data.map_blocks(_dense, None, data.dim)
+        heights = dot(x, centered(seed, (1, data.dim), data.dtype))
+        order = xp.argsort(xp.where(data.weight > 0, heights, np.inf))[: data.size]
+        x, weight = x[order], data.weight[order] / data.mass
+        apart = x - xp.concatenate([-x[:1], x[:-1]])
+        distinct = (weight > 0) & (dot(apart, apart) > finest_variance(data.rows))
+        features = [weight[:, None] * x, weight[:, None], distinct[:, None].astype(x.dtype)]
+        return cls(data, options, x, transposed(x), weight, xp.concatenate(features, axis=1))
+
+    @property
+    def has_one_kappa(self) -> bool:
+        return self.options.tied or self.options.fixed
+
+    @property
+    def has_weights(self) -> bool:
+        return not (self.options.equal_weights or self.options.kmeans)
+
+    def draw(self, chances: FloatN, uniforms: FloatK) -> IntK:
+        """A row for each uniform number. The margin keeps rounding from passing the last."""
+        totals = self.data.xp.cumsum(chances)
+        return (totals[None] < 0.9999 * totals[-1] * uniforms[:, None]).sum(axis=1, dtype=np.uint32)
+
+    def odds(self, margins: Any) -> Array:
+        """exp(`margins`), kept far from overflow and from subnormal numbers. It may overwrite."""
+        if isinstance(margins, np.ndarray):
+            return np.exp(np.clip(margins, -40, 40, out=margins), out=margins)
+        return self.data.xp.exp(self.data.xp.clip(margins, -40, 40))
+
+    def scored(self, parts: Components, is_background: np.ndarray) -> Scored:
+        data, options, xp, gaps = self.data, self.options, self.data.xp, parts.gaps
+        cap = concentration_cap(data.summary(), options)
+        kappa = capped_dpsi(1 - gaps, gaps * (2 - gaps), data.dim, cap)
+        if options.concentration is not None:
+            kappa = 0 * kappa + xp.asarray(options.concentration, data.dtype)
+        kappa = xp.where(is_background, 0, kappa) if is_background.any() else kappa
+        at_mode = log_density_at_mode(kappa, data.dim)
+        at_mode = at_mode + xp.log(parts.weights) if self.has_weights else at_mode
+
+        slopes, at_mode = (0 * kappa + 1, 0 * kappa) if options.kmeans else (kappa, at_mode)
+
+        def exact() -> Array:
+            return at_mode[:, None] - slopes[:, None] / 2 * self._distances(parts.directions)
+
+        def by_product() -> Array:
+            scores = matmul(slopes[:, None] * parts.directions, self.columns)
+            scores += (at_mode - slopes)[:, None]
+            return scores
+
+        tight = is_tight(kappa / _ROUGHNESS, data.dim)
+        return Scored(parts, if_needed(tight, exact, by_product, self.weight), tight)
+
+    def _distances(self, points: FloatKD) -> Array:
+        """The squared distance from each point to each row, by subtraction."""
+        pairs = zip(points.T, self.columns, strict=True)
+        return reduce(iadd, (ipow(point[:, None] - x[None], 2) for point, x in pairs))
+
+    def averaged(self, scored: Scored, shares: Array) -> tuple[Components, FloatK]:
+        """The M-step for these responsibilities, and how many distinct rows each component has."""
+        xp, old, eps = self.data.xp, scored.parts.directions, float(np.finfo(self.data.dtype).eps)
+        sums = matmul(shares, self.features)
+        weights = sums[:, -2] + 1e-20
+        means = sums[:, :-2] / weights[:, None]
+        squares = dot(means, means)
+
+        def exact() -> FloatK:
+            # This is the mean squared distance from the old direction, less the mean's own.
+            around = matmul(shares * self._distances(old), self.weight) / weights
+            least = 64 * eps * around + finest_variance(self.data.rows)
+            return xp.maximum(around - dot(means - old, means - old), least)
+
+        variances = if_needed(
+            scored.tight, exact, lambda: xp.maximum(1 - squares, 16 * eps), weights
+        )
+        gaps = xp.minimum(variances / (1 + xp.sqrt(squares)), 1)
+        return Components(weights, unit(means + 1e-12 * old), gaps), sums[:, -1]
+
+    def shrunk(self, parts: Components, n_rows: FloatK, pooled: Array) -> Components:
+        """With the default shrinkage. Identical rows count once, so that none collapses on them."""
+        if self.has_one_kappa:
+            return parts._replace(gaps=0 * parts.gaps + pooled)
+        added = default_shrinkage(n_rows, self.options.enough_rows)
+        return parts._replace(gaps=(n_rows * parts.gaps + added * pooled) / (n_rows + added))

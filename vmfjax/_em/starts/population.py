@@ -1,0 +1,244 @@
+"""A search by a small population of mixtures, for few components in few dimensions.
+
+There the likelihood has many optima, which differ in their κ as much as in their directions: one
+has a tight clump, and another has one broad component for all the rest. So several mixtures, the
+members, take steps of EM side by side. In each round the best two go on. The others become copies
+of the best, in which a newcomer replaces one component. The newcomers are the most promising of
+many candidates, each of which has taken a few steps alone, against the fixed rest.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vmfjax._backend import scoped
+from vmfjax._backend.arrays import dot, matmul, top_k
+from vmfjax._backend.control import while_loop
+from vmfjax._em import progress
+from vmfjax._em.options import Options
+from vmfjax._em.plan import Plan
+from vmfjax._em.starts.annealing import unit
+from vmfjax._em.starts.components import Components, Sample
+from vmfjax._em.starts.randomness import Stream, fork, uniform
+from vmfjax._em.statistics import Statistics
+from vmfjax._rows.data import Data
+from vmfjax._types import Array, Count, Flag, FloatK, FloatN, Scalar, Seed
+
+# In a round, each member takes this many steps. The best of them are the next round's parents.
+MEMBERS, STEPS, PARENTS = 8, 8, 2
+# There are as many candidates as the members have components, or at least this many.
+CANDIDATES, CANDIDATE_STEPS, NEWCOMERS = 32, 3, 3
+# A candidate's gap is that of its row's component times exp(u / √(D − 1)), for u in this range. A
+# first member's gaps are drawn likewise, from that of all the rows.
+CANDIDATE_GAPS, FIRST_GAPS = (-6, 2), (-3.5, 0)
+# A round has gained if a new member beats the parents by this many nats in all.
+LEAST_NATS = 0.5
+# A newcomer gains up to this many nats for each of its parameters by chance. If no candidate
+# promises more, nothing is left to explain.
+NOISE_NATS = 2
+
+
+class _Members(NamedTuple):
+    """The members' components, one member after another, and their last E-step."""
+
+    step: Count
+    parts: Components
+    shares: Array  # The responsibilities, of shape (members, K, N).
+    densities: Array  # The log densities, of shape (members, N).
+
+
+class _Candidates(NamedTuple):
+    step: Count
+    parts: Components
+    gains: FloatK  # What each would add to the best member.
+    row_weights: FloatK  # The mean weight of its rows.
+
+
+class _Generation(NamedTuple):
+    """The members of a round, before their steps."""
+
+    parts: Components
+    row_weights: Array  # That of each member's newcomer, or 0 if it has none.
+    promise: Scalar  # The most that a newcomer has promised.
+
+
+def _pooled_gaps(parts: Components, options: Options) -> Array:
+    """For each component, the mean gap of its member's clusters."""
+    shape = -1, options.n_components
+    weights = parts.weights.reshape(shape) * ~options.is_background[None]
+    pooled = dot(weights, parts.gaps.reshape(shape)) / weights.sum(axis=1)
+    return pooled.repeat(options.n_components)
+
+
+def _after_steps(sample: Sample, parts: Components) -> _Members:
+    options, xp = sample.options, sample.data.xp
+    shape = MEMBERS, options.n_components, len(sample.weight)
+    is_background = np.tile(options.is_background, MEMBERS)
+
+    def step(state: _Members) -> _Members:
+        scored = sample.scored(state.parts, is_background)
+        scores = scored.scores.reshape(shape)
+        top = scores.max(axis=1, keepdims=True)
+        scores -= top
+        shares = (scores == 0).astype(top.dtype) if options.hard else sample.odds(scores)
+        total = shares.sum(axis=1, keepdims=True)
+        shares *= 1 / total
+        new, n_rows = sample.averaged(scored, shares.reshape(scored.scores.shape))
+        new = sample.shrunk(new, n_rows, _pooled_gaps(new, options))
+        densities = top if options.hard else top + xp.log(total)
+        return _Members(state.step + 1, new, shares, densities[:, 0])
+
+    zeros = xp.zeros(shape, sample.weight.dtype)
+    first = _Members(xp.asarray(0, np.int32), parts, zeros, zeros[:, 0])
+    return while_loop(lambda state: state.step < STEPS, step, first, sample.weight)
+
+
+def _factors(draws: Array, bounds: tuple[float, float], data: Data) -> Array:
+    low, high = (bound / math.sqrt(data.dim - 1) for bound in bounds)
+    return data.xp.exp(low + (high - low) * draws)
+
+
+def _draws(sample: Sample, seed: Seed, count: int) -> Array:
+    """Two rows of `count` uniform numbers."""
+    counters = sample.data.xp.arange(2 * count, dtype=np.int32)
+    return uniform(seed, counters, sample.data.dtype).reshape(2, count)
+
+
+def _first_members(sample: Sample, seed: Seed, start: Statistics, fresh: Flag) -> Components:
+    """They lie on random rows. Unless the search is `fresh`, the first is the `start`."""
+    data, count = sample.data, sample.options.n_components
+    xp, (places, sizes) = data.xp, _draws(sample, seed, MEMBERS * count)
+    apart = sample.rows - (mean := matmul(sample.weight, sample.rows))[None]
+    whole = dot(sample.weight, dot(apart, apart)) / (1 + xp.sqrt(dot(mean, mean)))
+    sizes = sizes[::count].repeat(count) if sample.has_one_kappa else sizes
+    directions = sample.rows[sample.draw(sample.weight, places)]
+    drawn = Components(0 * sizes + 1 / count, directions, whole * _factors(sizes, FIRST_GAPS, data))
+    gaps, index = start.variances() / (1 + start.lengths()), np.arange(MEMBERS * count)
+    given = Components(start.weights + 1e-20, unit(start.sums), gaps).at(index % count)
+    return drawn.replaced(~fresh & (index < count), given)
+
+
+def _newcomers(
+    sample: Sample, seed: Seed, best: Components, shares: Array, density: FloatN
+) -> _Candidates:
+    """The candidates that would add most to the `best` member, the most promising first."""
+    data, options, weight = sample.data, sample.options, sample.weight
+    xp, count = data.xp, max(CANDIDATES, MEMBERS * options.n_components)
+    places, sizes = _draws(sample, seed, count)
+    # Half of the rows are drawn by their weight, and half by how badly they fit.
+    misfit = weight * xp.maximum(dot(weight, density) - density, 0)
+    chances = weight + misfit / (misfit.sum() + 1e-30)
+    index = sample.draw(chances, (np.arange(count, dtype=data.dtype) + places) / count)
+    own, pooled = shares[:, index].T, _pooled_gaps(best, options)[0]
+    gaps = xp.minimum(matmul(own, best.gaps) * _factors(sizes, CANDIDATE_GAPS, data), 0.9)
+    gaps = 0 * gaps + pooled if sample.has_one_kappa else gaps
+    first = Components(matmul(own, best.weights) / 4, sample.rows[index], gaps)
+
+    def step(state: _Candidates) -> _Candidates:
+        # Each candidate forms a mixture of two with the best member, which stays as it is.
+        scored = sample.scored(state.parts, np.zeros(count, bool))
+        rest = xp.log1p(-xp.minimum(state.parts.weights, 0.9)) * sample.has_weights
+        margins = scored.scores
+        margins -= density[None]
+        margins -= rest[:, None]
+        if options.hard:
+            shares, gains = (margins > 0).astype(data.dtype), xp.maximum(margins, 0)
+        else:
+            shares = sample.odds(margins)
+            total = 1 + shares
+            shares /= total
+            gains = xp.log(total)
+        new, n_rows = sample.averaged(scored, shares)
+        gains, row_weights = matmul(gains, weight) + rest, matmul(shares, weight**2) / new.weights
+        return _Candidates(state.step + 1, sample.shrunk(new, n_rows, pooled), gains, row_weights)
+
+    found = _Candidates(xp.asarray(0, np.int32), first, gaps, gaps)
+    found = while_loop(lambda state: state.step < CANDIDATE_STEPS, step, found, weight)
+    gains, chosen = top_k(found.gains, NEWCOMERS)
+    return _Candidates(found.step, found.parts.at(chosen), gains, found.row_weights[chosen])
+
+
+def _copies(parts: Components, members: Array, count: int) -> Components:
+    """The components of these `members`, one member after another."""
+    index = count * members[:, None].astype(np.int32) + np.arange(count, dtype=np.int32)[None]
+    return parts.at(index.ravel())
+
+
+def _next_generation(sample: Sample, seed: Seed, members: _Members, ranks: Array) -> _Generation:
+    """The parents, and then the children of the best."""
+    xp, count, number = sample.data.xp, sample.options.n_components, np.arange(MEMBERS)
+    is_child, newcomer = number >= PARENTS, number % NEWCOMERS
+    copies = _copies(members.parts, ranks[np.where(is_child, 0, number)], count)
+    best, shares = copies.at(slice(count)), members.shares[ranks[0]]
+    new = _newcomers(sample, seed, best, shares, members.densities[ranks[0]])
+
+    # A component is replaced with a chance of 1 over its rank by what its removal would cost.
+    costs = xp.log(1 + 1e-6 - best.weights) - matmul(xp.log(1 + 1e-6 - shares), sample.weight)
+    ranked = 1 + (costs[:, None] > costs[None]).sum(axis=1, dtype=costs.dtype)
+    draws = _draws(sample, fork(seed, Stream.REMOVAL, 0), MEMBERS * count)[0]
+    waits = -xp.log(draws).reshape(MEMBERS, count) * ranked[None]
+    removed = xp.where(sample.options.is_background[None], np.inf, waits).argmin(axis=1)
+    replaced = (removed[:, None] == xp.arange(count)[None]) & is_child[:, None]
+    parts = copies.replaced(replaced.ravel(), new.parts.at(newcomer.repeat(count)))
+    weights = parts.weights.reshape(MEMBERS, count)
+    parts = parts._replace(weights=(weights / weights.sum(axis=1, keepdims=True)).ravel())
+    return _Generation(parts, xp.where(is_child, new.row_weights[newcomer], 0), new.gains[0])
+
+
+class _Round(NamedTuple):
+    number: Count
+    generation: _Generation  # Once the search has ended, its first member is the best.
+    n_idle: Count  # The rounds in a row that have gained nothing.
+    go: Flag
+
+
+@scoped("population")
+def evolve(
+    data: Data,
+    seed: Seed,
+    start: Statistics,
+    fresh: Flag,
+    options: Options,
+    plan: Plan,
+    row_share: Scalar,
+) -> Statistics:
+    """The best clusters that the population finds. Unless `fresh`, it goes on from the `start`.
+
+    `data` may be a sample of the rows, and `row_share` is that of them all.
+    """
+    xp, count, sample = data.xp, options.n_components, Sample.of(data, seed, options)
+    patience = xp.where(fresh, plan.patience, math.ceil(plan.patience / 2))
+
+    def step(state: _Round) -> _Round:
+        old = state.generation
+        members = _after_steps(sample, old.parts)
+        # The objective of k-means is a log-likelihood over κ, and κ is about (D − 1)/(2 gap).
+        nat = 2 * members.parts.gaps[0] / (data.dim - 1) if options.kmeans else 1
+        noise = NOISE_NATS * (data.dim + 1) * nat
+        # A child must make up for what its newcomer gains by chance from rows that stand for more.
+        unseen = xp.maximum(xp.minimum(old.row_weights, data.row_share) - row_share, 0)
+        merits = matmul(members.densities, sample.weight) - noise * unseen
+        top, ranks = top_k(merits, PARENTS)
+
+        gained = top[0] - merits[:PARENTS].max() > LEAST_NATS * nat * data.row_share
+        n_idle = xp.where(gained | (state.number == 0), 0, state.n_idle + 1)
+        explained = (n_idle > 0) & (old.promise < noise * data.row_share)
+        go = (state.number < plan.rounds) & (n_idle < patience) & ~explained
+        if options.progress:
+            progress.report("search", None, state.number + 1, ~go)
+        own_seed = fork(seed, Stream.CANDIDATE, state.number)
+        new = data.if_needed(
+            go,
+            lambda: _next_generation(sample, own_seed, members, ranks),
+            lambda: old._replace(parts=_copies(members.parts, ranks[:1].repeat(MEMBERS), count)),
+        )
+        return _Round(state.number + 1, new, n_idle, go)
+
+    parts = _first_members(sample, fork(seed, Stream.MEMBER, 0), start, fresh)
+    zero, zeros = xp.asarray(0, np.int32), xp.zeros(MEMBERS, data.dtype)
+    state = _Round(zero, _Generation(parts, zeros, zeros[0]), zero, xp.asarray(True))
+    state = data.loop(lambda state: state.go, step, state)
+    weights, directions, gaps = state.generation.parts.at(slice(count))
+    sums = (weights * (1 - gaps))[:, None] * directions
+    return Statistics(weights, sums, start.objective, weights * gaps * (2 - gaps))
