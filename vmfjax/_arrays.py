@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from vmfjax import _types
 from vmfjax._backend import custom_jvp, is_traced, namespace, stop_gradient
-from vmfjax._backend.arrays import dot
+from vmfjax._backend.arrays import dot, materialize
 from vmfjax._backend.placement import place_beside
 from vmfjax._masking import stand_in
 from vmfjax._types import SameArray
@@ -121,10 +121,11 @@ def polar(x: Array) -> tuple[Array, Array]:
 @polar.defjvp
 def _polar_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     (dx,), (direction, length) = tangents, polar(*primals)
-    along = dot(direction, dx)
+    # They are stored apart, so that in reverse mode the length's work is not fused with a sum.
+    along, growth = (materialize(dot(direction, dx), length) for _ in range(2))
     inverse = (length > 0).astype(length.dtype) / jnp.where(length > 0, length, 1)
     turn = (dx - along[..., None] * direction) * inverse[..., None]
-    return (direction, length), (turn, jnp.where(length == 0, 0, along))
+    return (direction, length), (turn, jnp.where(length == 0, 0, growth))
 
 
 def normalize(x: SameArray) -> SameArray:

@@ -193,7 +193,7 @@ def _mixture_cases():
     cases = {name: of_mixture(attrgetter(name)) for name in smooth}
     for name in "mean_directions", "concentrations":
         cases[name] = of_mixture(attrgetter(name), smooth=False)
-    for name in "log_prob", "responsibilities":
+    for name in "log_prob", "responsibilities", "log_responsibilities":
         cases[name] = of_mixture(methodcaller(name, CENTERS[0]))
         # A single mixture takes other code than a batch does.
         cases[f"{name} (single)"] = of_mixture(methodcaller(name, X), batched=False)

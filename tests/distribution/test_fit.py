@@ -6,6 +6,7 @@ import scipy.sparse
 from scipy import optimize, special
 from scipy.stats import vonmises_fisher
 
+import vmfjax as vmf
 from tests.helpers import KEY, all_finite, by_dtype, close, planted, unit
 from vmfjax import VonMisesFisher
 
@@ -123,3 +124,17 @@ def test_limits_weights_and_gradient(dtype):
 def test_bad_input(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         VonMisesFisher.fit(*arguments, **options)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_each_member_may_have_its_own_weights(wrap):
+    rng = np.random.default_rng(0)
+    x, weight = unit(rng.normal(size=(100, 3, 2)) + 1), rng.integers(3, size=(100, 3))
+    padded = np.where(weight[..., None] > 0, x, np.nan)
+    for rows, own in (padded, x.swapaxes(0, 1)), (x[:, 0], [x[:, 0]] * 3):
+        repeated = [member.repeat(w, axis=0) for member, w in zip(own, weight.T, strict=True)]
+        close(wrap(VonMisesFisher.fit)(rows, weight).mean, [r.mean(axis=0) for r in repeated], 1e-5)
+    cones = wrap(vmf.confidence_cone)(x[:, 0], 0.9, weight)
+    close(cones, [vmf.confidence_cone(r, 0.9) for r in repeated], 1e-4)
+    with pytest.raises(ValueError, match="Row 99 of x"):
+        VonMisesFisher.fit(np.r_[x[:99], 0 * x[:1]], 1 + weight)

@@ -137,3 +137,30 @@ def test_an_eager_gradient_in_a_cap_that_binds(x, start):
 
     with pytest.warns(UserWarning, match="held at max_concentration"):
         close(jax.grad(total)(2.0), 3)
+
+
+def test_steps_store_little_for_reverse_mode(dtype):
+    """The branch for tight clusters has arrays of N × K × D, which is 4 times the rows."""
+
+    def loss(x):
+        start = vmf.Mixture(np.ones(4), vmf.VonMisesFisher(x[:4], 20.0))
+        found = jax.lax.scan(lambda m, _: (vmf.em_step(m, x), None), start, length=10)[0]
+        return found.concentrations.sum()
+
+    x = dtype(planted(16, (50,) * 4, (20,) * 4)[0])
+    program = jax.jit(jax.grad(loss)).lower(x).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 25 * x.nbytes
+    step = dtype(np.random.default_rng(0).normal(size=x.shape))
+    with jax.enable_x64(True):
+        mixtures = [
+            vmf.Mixture(np.ones(4), vmf.VonMisesFisher((x + h * step)[:4], 20.0))
+            for h in np.float64([1e-6, -1e-6])
+        ]
+        rows = [x + h * step for h in np.float64([1e-6, -1e-6])]
+        up, down = (
+            float(
+                vmf.fit_mixture(KEY, r, 4, init=m, tol=0, max_iter=10).mixture.concentrations.sum()
+            )
+            for r, m in zip(rows, mixtures, strict=True)
+        )
+    close(np.sum(program(x) * step), (up - down) / 2e-6, 1e-3)

@@ -113,12 +113,28 @@ def test_nearest(kind):
     close(np.take_along_axis(expected, np.asarray(indices), 1), cosines, atol=1e-6)
 
 
-def test_nearest_tells_apart_centers_that_a_product_cannot():
-    rng = np.random.default_rng(0)
-    centers = np.float32(unit(X[0] + 1e-5 * rng.normal(size=(1500, 48))))
-    fit = dataclasses.replace(kmeans(X, effort=0), centers=centers)
-    distances = np.linalg.norm(np.float64(centers[:9, None]) - centers, axis=-1)
-    close(fit.nearest(centers[:9], 2)[0], distances.argsort()[:, :2])
-    assert fit.nearest(X[0])[0].shape == (1,)
-    with pytest.raises(ValueError, match="n must be at most"):
-        fit.nearest(X, 1501)
+@pytest.mark.parametrize("kind", ["host", "stream", "device", "jit", "jit, few rows"])
+def test_many_close_centers_on_every_kind_of_rows(dtype, kind, request):
+    """With this K² D, the table of their distances is made by a product, or a block at a time."""
+    rng, spread = np.random.default_rng(0), np.finfo(dtype).eps ** 0.6
+    centers = dtype(unit(np.float64(X[:2]).repeat(600, 0) + spread * rng.normal(size=(1200, 48))))
+    x, fit = (
+        centers[:: 100 if "few" in kind else 2],
+        dataclasses.replace(kmeans(X, effort=0), centers=centers),
+    )
+    expected = np.argsort([np.linalg.norm(np.float64(centers) - row, axis=1) for row in x])[:, :2]
+    if kind == "device":
+        request.getfixturevalue("accelerator")
+        found = vmf.spherical_kmeans(KEY, centers, 1200, init=centers, max_iter=0).labels[::2, None]
+    elif kind in ("host", "stream"):
+        found = fit.nearest(x if kind == "host" else vmf.stream(x, 250), 2)[0]
+        assert fit.nearest(X[0])[0].shape == (1,)
+    else:
+        found = jax.jit(lambda fit, x: fit.nearest(x, 2))(fit, x)[0]
+    close(found, expected[:, : found.shape[1]])
+
+
+def test_one_traced_query_needs_no_table():
+    fit = dataclasses.replace(kmeans(X, effort=0), centers=np.ones((32_768, 64), np.float32))
+    program = jax.jit(vmf.KMeansFit.nearest).lower(fit, fit.centers[:1]).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 10 * fit.centers.nbytes

@@ -8,6 +8,7 @@ from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
 from tests.helpers import KEY, by_dtype, close, planted, unit
+from vmfjax.sklearn import VonMisesFisherMixture
 
 
 def scipy_scores(mixture, x):
@@ -67,3 +68,24 @@ def test_float64_rows_under_a_tight_float32_mixture(x64):
     mixture = vmf.Mixture(np.float32([1]), vmf.VonMisesFisher(direction[None], np.float32(1e7)))
     x = unit(direction + 3e-4 * np.random.default_rng(0).normal(size=(5, 3)))
     close(mixture.log_prob(x), scipy_scores(mixture, x)[:, 0], atol=1e-6)
+
+
+def test_log_responsibilities_have_a_slope_where_responsibilities_underflow(light):
+    directions, x = np.float32(np.eye(3, 384)), np.float32(unit(np.eye(2, 384) + 0.01))
+
+    def wrong(kappa, weights):
+        mixture = vmf.Mixture(weights, vmf.VonMisesFisher(directions, kappa))
+        return mixture.log_responsibilities(x[0])[..., 1].sum()
+
+    gap = x[0, 0] - x[0, 1]
+    for weights in np.float32([1, 3, 0]), np.float32([[1, 3, 0]]):  # One mixture, and a batch.
+        found = jax.jit(jax.value_and_grad(wrong))(np.float32(500), weights)
+        close(
+            [*found, wrong(500.0, weights)],
+            [np.log(3) - 500 * gap, -gap, np.log(3) - 500 * gap],
+            1e-5,
+        )
+    model = VonMisesFisherMixture(2, concentration=500.0, init=x).fit(x.repeat([1, 3], axis=0))
+    logs = model.predict_log_proba(np.r_[x[:1], 0 * x[:1]])
+    assert model.predict_proba(x)[0, 1] == 0
+    close(logs, [[0, np.log(3) - 500 * (1 - x[0] @ x[1])], np.log([0.25, 0.75])], 1e-5, 1e-6)

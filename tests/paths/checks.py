@@ -7,7 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import logsumexp
+from scipy.special import log_softmax, logsumexp
 
 import vmfjax as vmf
 from tests.helpers import KEY, at_offset, close
@@ -92,7 +92,15 @@ def everything(case, key, rows, weight, labels, rough):
     passes = fit.mixture.log_prob(rows), vmf.em_step(rough, rows, **options)
     if case.model == "hard":
         return fit, *passes, rough.predict(rows)
-    return fit, *passes, (rough.responsibilities(rows), rough.statistics(rows, weight))
+    return (
+        fit,
+        *passes,
+        (
+            rough.responsibilities(rows),
+            rough.statistics(rows, weight),
+            fit.mixture.log_responsibilities(rows),
+        ),
+    )
 
 
 def results(case, problem):
@@ -184,13 +192,15 @@ def check_fit(case, problem, fit):
 
 def check_mixture(case, problem, fit, log_prob, step, last):
     weight = problem.weight
-    close(log_prob, logsumexp(check_fit(case, problem, fit), axis=1), atol=problem.nats)
+    fitted = check_fit(case, problem, fit)
+    close(log_prob, logsumexp(fitted, axis=1), atol=problem.nats)
     table = reference.scores(problem.unit, model_of(problem.rough))
     check_step(case, problem, step, table, problem.nats)
     if case.model == "hard":
         close(last, table.argmax(axis=1))
     else:
         shares = reference.responsibilities(table)
+        close(last[2], log_softmax(fitted, axis=1), problem.nats, problem.nats)
         close(last[0], shares, atol=problem.nats)
         close(np.float64(last[1].counts).sum(), weight.sum(), 100 * problem.eps)
         check_sums(problem, last[1], weight[:, None] * shares)

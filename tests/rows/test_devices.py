@@ -164,3 +164,10 @@ def test_weights_on_a_mesh_are_copied():
     stored = vmf.shard(X[:96]).placement.store(weight)
     weight[...] = 0
     close(stored, 1)
+
+
+def test_a_mixture_is_not_fetched_for_rows_on_a_device(x, start, accelerator, request):
+    rows, mixture = jax.device_put(x), jax.tree.map(jax.numpy.array, start)
+    moved = request.getfixturevalue("moved")
+    mixture.log_prob(rows), mixture.predict(rows), mixture.nearest(rows)
+    assert max(moved.down) == 1

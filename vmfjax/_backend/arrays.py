@@ -129,3 +129,13 @@ def set_at(array: Array, index: Array, value: Array) -> Array:
 
 def lgamma(x: Array) -> Array:
     return np.vectorize(math.lgamma, [x.dtype])(x) if on_host(x) else lax.lgamma(x)
+
+
+def materialize(x: jax.Array, like: jax.Array) -> jax.Array:
+    """Make XLA compute `x` once and store it. If `x` is a tangent, its cotangent is stored too.
+
+    On a CPU, XLA computes a row's cheap values again for each of its entries, and then does not
+    vectorize. It stores a quotient, so this divides by a 1 that it cannot foresee, which is made
+    from `like`: any primal value that is not negative.
+    """
+    return x / jnp.where(like < 0, lax.stop_gradient(like), 1)

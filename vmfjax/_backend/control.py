@@ -125,6 +125,11 @@ def _for_any_member(needed: Any) -> Any:
 _for_any_member.def_vmap(lambda _size, _batched, needed: (_for_any_member(needed.any()), False))
 
 
+def recomputed(f: Callable[[], T], like: Any) -> Callable[[], T]:
+    """`f`, whose intermediate values reverse mode computes again, and so need not store."""
+    return f if on_host(like) else jax.checkpoint(f, prevent_cse=False)
+
+
 def if_needed(needed: Flag, thorough: Callable[[], T], quick: Callable[[], T], like: Any) -> T:
     """`thorough()` if `needed`, else `quick()`. `thorough` must be right in either case.
 

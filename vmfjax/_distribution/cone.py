@@ -99,7 +99,8 @@ def confidence_cone(
     Args:
         x: Dense rows of shape (N, ..., D); they are normalized.
         p: The confidence level. It broadcasts with the batch axes.
-        sample_weight: N weights that count as repeats. Their sum is n, so do not normalize them.
+        sample_weight: N weights that count as repeats, or (N, ...) for a batch. Their sum is n,
+            so do not normalize them.
 
     Returns:
         `(direction, half_angle)`, of shapes (..., D) and (...).

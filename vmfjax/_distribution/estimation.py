@@ -10,16 +10,20 @@ from jax import Array
 
 from vmfjax import _checks
 from vmfjax._arrays import as_array, polar, unit_or_stand_in
-from vmfjax._backend import is_traced
+from vmfjax._backend import is_traced, namespace
 from vmfjax._backend.arrays import dot
+from vmfjax._backend.placement import to_host
 from vmfjax._distribution.concentration import Estimator, capped_dpsi, marginal
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._masking import stand_in
+from vmfjax._masking import aligned, stand_in
 from vmfjax._rows import checks
 
 
 class WeightedRows(NamedTuple):
-    """Rows along the first axis, each repeated `weight` × `unit` times."""
+    """Rows along the first axis, each repeated `weight` × `unit` times.
+
+    If the members of the batch have weights of their own, those two have its axes too.
+    """
 
     x: Array
     weight: Array | None
@@ -33,13 +37,50 @@ class WeightedRows(NamedTuple):
         has_direction, rows = unit_or_stand_in(self.x)
         valid = has_direction.all(axis=0) & (self.unit > 0)
         weight = jnp.ones(rows.shape[0], rows.dtype) if self.weight is None else self.weight
-        count = jnp.sum(weight) * jnp.where(self.unit > 0, self.unit, 1)
-        weight = jnp.expand_dims(weight / jnp.sum(weight), range(1, rows.ndim))
+        count = weight.sum(axis=0) * jnp.where(self.unit > 0, self.unit, 1)
+        weight = aligned(weight / weight.sum(axis=0, keepdims=True), rows)
         mean = jnp.sum(weight * rows, axis=0)
         centered = rows - mean[None]
         error = jnp.sum(weight * centered, axis=0)
         squares = jnp.sum(weight[..., 0] * dot(centered, centered), axis=0)
         return valid, count, mean, squares - dot(error, error)
+
+
+def _weights(given: Any, n_rows: int, dtype: np.dtype) -> tuple[Any, Any]:
+    weight, unit = checks.sample_weights(given, n_rows, dtype)
+    if not is_traced(weight):
+        checks.check_some_weight(np.count_nonzero(weight))
+        unit = max(unit, float(np.finfo(dtype).tiny))  # A unit of 0 means no weight at all.
+    return weight, unit
+
+
+def _with_own_weights(x: Any, given: Any, dtype: np.dtype) -> tuple[Array, Any, Any]:
+    """The rows, weights and units of a batch in which each member has its own weights."""
+    n_rows, dim = x.shape[0], x.shape[-1]
+    if given.shape[0] != n_rows:
+        raise ValueError(
+            f"sample_weight must have the {n_rows} rows of x, got shape {given.shape}."
+        )
+    batch = _checks.broadcast("sample_weight", given.shape[1:], x.shape[1:-1])
+
+    def spread(a: Any, last: tuple[int, ...]) -> Any:
+        xp, missing = namespace(a), 1 + len(batch) + len(last) - a.ndim
+        return xp.broadcast_to(
+            xp.expand_dims(a, tuple(range(1, 1 + missing))), (n_rows, *batch, *last)
+        )
+
+    columns = spread(given if is_traced(given) else to_host(given), ()).reshape(n_rows, -1).T
+    checked = partial(_weights, n_rows=n_rows, dtype=dtype)
+    weight, unit = (
+        jax.vmap(checked)(columns)
+        if is_traced(given)
+        else map(np.array, zip(*map(checked, columns), strict=True))
+    )
+    try:
+        rows = checks.dense_rows(spread(x, (dim,)).reshape(-1, dim), weight.T.ravel())
+    except checks.RowError as error:
+        raise checks.RowError(error.row // len(columns), error.zero) from None
+    return rows.reshape(n_rows, *batch, dim), weight.T.reshape(n_rows, *batch), unit.reshape(batch)
 
 
 def read(x: Any, sample_weight: Any) -> tuple[WeightedRows, np.dtype]:
@@ -49,13 +90,12 @@ def read(x: Any, sample_weight: Any) -> tuple[WeightedRows, np.dtype]:
     given = _checks.as_numbers("x", x)
     _checks.check_shape(given.shape[:1] + given.shape[1:][-1:])
     dtype = _checks.working_dtype(given.dtype)
-    weight, unit = None, 1.0
-    if sample_weight is not None:
-        weight, unit = checks.sample_weights(sample_weight, given.shape[0], dtype)
-        if not is_traced(weight):
-            checks.check_some_weight(np.count_nonzero(weight))
-            unit = max(unit, float(np.finfo(dtype).tiny))  # A unit of 0 means no weight at all.
-    rows = checks.dense_rows(given, weight)
+    weight = None if sample_weight is None else _checks.as_numbers("sample_weight", sample_weight)
+    if weight is not None and weight.ndim > 1:
+        rows, weight, unit = _with_own_weights(given, weight, dtype)
+    else:
+        weight, unit = (None, 1.0) if weight is None else _weights(weight, given.shape[0], dtype)
+        rows = checks.dense_rows(given, weight)
     put = partial(as_array, dtype=dtype, beside=[rows])
     half = jnp.issubdtype(given.dtype, jnp.floating) and given.dtype.itemsize < 4
     found = WeightedRows(rows, None if weight is None else put(weight), put(unit))
@@ -70,7 +110,7 @@ def estimate(rows: WeightedRows, cap: Array, estimator: Estimator) -> Parameters
     if estimator == "ml":
         kappa = capped_dpsi(r, c, dim, cap)
         return Parameters.of(direction, kappa, dim * mean).nan_unless(valid)
-    counts = jnp.broadcast_to(count, (*r.shape, 1))
+    counts = jnp.broadcast_to(count, r.shape)[..., None]
     kappa = marginal(counts, r[..., None], c[..., None], dim, cap)
     # This κ is 0 all around the origin, so there is no tangent for `tilt` to carry.
     return Parameters(direction, kappa, jnp.zeros_like(mean)).nan_unless(valid)

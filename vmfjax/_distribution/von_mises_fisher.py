@@ -227,7 +227,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
 
         Args:
             x: Dense rows of shape (N, ..., D), as `sample` returns; they are normalized.
-            sample_weight: N weights, not negative and not all zero, that count as repeats.
+            sample_weight: N weights, not negative and not all zero, that count as repeats. With
+                the shape (N, ...), each member of the batch has its own.
             estimator: "ml" for maximum likelihood. With few rows in many dimensions its κ is
                 far too high; "marginal" integrates the direction out, which removes that bias.
             max_concentration: The result for identical rows, whose likelihood has no maximum.

@@ -14,6 +14,12 @@ from vmfjax._backend.arrays import FEW_COLUMNS, sum_along, transposed
 from vmfjax._types import Array, FloatK, FloatN, FloatNK, IntN
 
 
+def log_weights(weights: FloatK) -> FloatK:
+    """The logarithms. That of 0 is −∞, with a derivative of 0."""
+    xp, empty = namespace(weights), weights == 0
+    return xp.where(empty, -np.inf, xp.log(xp.where(empty, 1, weights)))
+
+
 def argmax_and_max(scores: FloatNK) -> tuple[IntN, FloatN]:
     """The first argmax and the maximum of each row. With a NaN, the maximum is NaN."""
     xp, count = namespace(scores), scores.shape[1]

@@ -21,12 +21,12 @@ from vmfjax._backend.control import map_rows
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._rows.base import Block, Rows, ceil_div
 from vmfjax._rows.data import Data, RowSummary
-from vmfjax._rows.host.rows import HostRows
 from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntN
 
 T = TypeVar("T")
 
 _FEW_DIFFERENCES = 2**20  # An array of differences with this many entries counts as small.
+_LARGEST_TABLE = 2**24  # No K × K table has more entries.
 _FEW_COORDINATES = 512  # Up to this K × D, differences compile sooner than anchors, and run faster.
 
 
@@ -73,6 +73,10 @@ def _refined_where_close(some: FloatKD, points: FloatKD) -> FloatNK:
     return squares
 
 
+def _exact(some: FloatKD, points: FloatKD) -> FloatNK:
+    return (_refined_where_close if on_host(some, points) else _by_differences)(some, points)
+
+
 def separations(data: Data, some: FloatKD, points: FloatKD, tight: Flag) -> FloatNK:
     """The squared distance from each of `some` points to each of `points`.
 
@@ -80,8 +84,7 @@ def separations(data: Data, some: FloatKD, points: FloatKD, tight: Flag) -> Floa
     """
     if points.size * len(some) <= _FEW_DIFFERENCES:
         return _by_differences(some, points)
-    exact = _refined_where_close if on_host(points) else _by_differences
-    return data.if_needed(tight, lambda: exact(some, points), lambda: _by_product(some, points))
+    return data.if_needed(tight, lambda: _exact(some, points), lambda: _by_product(some, points))
 
 
 def in_chunks(f: Callable[..., T], *arrays: Any) -> T:
@@ -144,13 +147,16 @@ class Centers(NamedTuple):
     def of(cls, data: Data, points: FloatKD) -> "Centers":
         direct = data.dim <= data.rows.short and points.size <= _FEW_DIFFERENCES // 64
         direct |= not data.rows.eager and points.size <= _FEW_COORDINATES
-        if (
-            not direct
-            and len(points) ** 2 * data.dim > 64 * _FEW_DIFFERENCES
-            and isinstance(data.rows, HostRows)
-        ):
-            return cls(points, points[:0, :0])
-        return cls(points, None if direct else _by_differences(points, points))
+        if direct:
+            return cls(points, None)
+        count, n_rows = len(points), data.rows.shape[0]
+        if count * points.size <= 64 * _FEW_DIFFERENCES:
+            return cls(points, _by_differences(points, points))
+        # On a device, a block's own part of the table is slow, so the whole is worth its memory.
+        few_rows = isinstance(n_rows, int) and 2 * n_rows < count
+        if data.rows.on_device and count**2 <= _LARGEST_TABLE and not few_rows:
+            return cls(points, _exact(points, points))
+        return cls(points, points[:0, :0])
 
     @property
     def width(self) -> int:
@@ -165,7 +171,7 @@ class Centers(NamedTuple):
         if separations.size:
             products += separations[anchors]
         else:
-            products += _refined_where_close(self.points[anchors], self.points)
+            products += _exact(self.points[anchors], self.points)
         products += dot(offsets.dense(), offsets.dense())[:, None]
         return Anchored(products, self.points, anchors, offsets)
 

@@ -219,4 +219,4 @@ def centered_e_step(data: Data, scorer: Scorer, hard: bool = False) -> Statistic
         sums = data.sum_blocks(block_kernel(form, hard), form, 2 * means.width)
         return sums.statistics(form.origins)
 
-    return data.if_needed(stats.any_tight(), again, lambda: stats)
+    return data.if_tight(stats.any_tight(), again, lambda: stats)

@@ -11,6 +11,7 @@ from vmfjax import approx
 from vmfjax._backend import is_traced, namespace, stop_gradient
 from vmfjax._backend.placement import call
 from vmfjax._distribution.concentration import capped_dpsi, marginal
+from vmfjax._em.assignment import log_weights
 from vmfjax._em.distances import finest_variance, is_tight, tight_variance
 from vmfjax._em.options import Options
 from vmfjax._em.priors import Shrinkage, prior_shares
@@ -27,12 +28,6 @@ from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import BoolK, Flag, FloatK, FloatKD, Scalar
 
 EMPTY = 1e-15  # A smaller share of the weight is too little to take a mean of.
-
-
-def log_weights(weights: FloatK) -> FloatK:
-    """The logarithms. That of 0 is −∞, with a derivative of 0."""
-    xp, empty = namespace(weights), weights == 0
-    return xp.where(empty, -np.inf, xp.log(xp.where(empty, 1, weights)))
 
 
 class Params(NamedTuple):

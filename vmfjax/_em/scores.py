@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from vmfjax._backend import namespace
+from vmfjax._backend import namespace, stop_gradient
 from vmfjax._backend.arrays import transposed
-from vmfjax._em.assignment import argmax_and_max, softmax_terms
+from vmfjax._em.assignment import argmax_and_max, log_weights, softmax_terms
 from vmfjax._em.distances import Centers, any_are_close
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
@@ -132,7 +132,7 @@ class Scorer(NamedTuple):
         def quick() -> T:
             return f(padded.by_product(), len(padded.slopes))
 
-        return data.if_needed(self.tight, exact, quick) if data.rows.supports_centering else quick()
+        return data.if_tight(self.tight, exact, quick) if data.rows.supports_centering else quick()
 
     def map_blocks(self, data: Data, kernel: Callable[[Block, Form], T]) -> T:
         """`kernel`'s result for every row. The kernels are below."""
@@ -154,6 +154,14 @@ def log_density(block: Block, form: Form) -> FloatN:
 def responsibilities(block: Block, form: Form) -> FloatNK:
     odds, total, _ = softmax_terms(form.scores(block), form.factors, floored=False)
     return odds * (1 / total)[:, None]
+
+
+def log_responsibilities(block: Block, form: Form) -> FloatNK:
+    scores = form.scores(block)
+    logs = 0 if form.factors is None else log_weights(form.factors)[None]
+    # With the best score at 0, the total is small and keeps its digits.
+    scores -= stop_gradient(scores + logs).max(axis=1, keepdims=True)
+    return scores + logs - softmax_terms(1 * scores, form.factors, floored=True)[2][:, None]
 
 
 def best_with_score(block: Block, form: Form) -> tuple[IntN, FloatN]:

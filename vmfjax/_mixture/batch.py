@@ -12,7 +12,7 @@ from vmfjax import _checks
 from vmfjax._backend import is_traced
 from vmfjax._distribution import formulas
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._em.assignment import weighted_odds
+from vmfjax._em.assignment import log_weights, weighted_odds
 from vmfjax._masking import nan_gradient, nan_unless
 from vmfjax._mixture.weights import Weights
 from vmfjax._radial.negative_entropy import log_area
@@ -59,6 +59,15 @@ def log_prob(weights: Weights, q: Parameters, x: Array) -> Array:
 def responsibilities(weights: Weights, q: Parameters, x: Array) -> Array:
     valid, odds, _ = _odds(weights, q, x)
     return nan_unless(valid, odds / odds.sum(axis=-1, keepdims=True))
+
+
+@jax.jit
+def log_responsibilities(weights: Weights, q: Parameters, x: Array) -> Array:
+    valid, weights, ratios = _log_ratios(weights, q, x)
+    log, factors = weights.split(ratios.dtype)
+    odds, top = weighted_odds(ratios + log, factors, axis=-1)
+    total = jnp.log(odds.sum(axis=-1, keepdims=True))
+    return nan_unless(valid, ratios + log - top + log_weights(factors) - total)
 
 
 @jax.jit

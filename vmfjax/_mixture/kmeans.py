@@ -83,7 +83,7 @@ class KMeansFit:
         return self.centers
 
     def _nearest(self, x: Any, n: int | None) -> Any:
-        return nearest_to(prepared_for(self, self._centers), self._centers, x, n)
+        return nearest_to(prepared_for(self, self._centers, x), self._centers, x, n)
 
 
 def _as_mixture(centers: Any, r: Any) -> Mixture:

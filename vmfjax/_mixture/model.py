@@ -242,6 +242,21 @@ class Mixture(Unconstrained[Weights]):
             scores.responsibilities, scoring.responsibilities, batch.responsibilities, x
         )
 
+    def log_responsibilities(self, x: Any) -> Array:
+        """The logarithms of `responsibilities`. They stay finite where those underflow.
+
+        Use them in a loss, which then has a slope also for the rows that are most wrong.
+
+        Args:
+            x: Rows of length D, as for `responsibilities`.
+
+        Returns:
+            K values for each row. Only a component of weight 0 has −∞.
+        """
+        return self._evaluate(
+            scores.log_responsibilities, scoring.log_responsibilities, batch.log_responsibilities, x
+        )
+
     def predict(self, x: Any) -> Array:
         """The most probable component of each row.
 
@@ -253,7 +268,8 @@ class Mixture(Unconstrained[Weights]):
         Returns:
             An integer for each row. A traced row that has no direction gets −1.
         """
-        if (prepared := self._prepared()) is not None and prepared.is_kmeans:
+        prepared = self._prepared(x)
+        if prepared.is_kmeans if prepared is not None else self._is_kmeans():
             return serving.nearest_to(prepared, self._centers, x, None)
         return self._evaluate(scoring.block_predict, scoring.predict, batch.predict, x)
 
@@ -270,7 +286,7 @@ class Mixture(Unconstrained[Weights]):
             `(indices, cosines)`, each of shape (N, n). A traced row that has no direction gets −1
             and NaN.
         """
-        return serving.nearest_to(self._prepared(), self._centers, x, check_integer("n", n, 1))
+        return serving.nearest_to(self._prepared(x), self._centers, x, check_integer("n", n, 1))
 
     def statistics(self, x: Any, sample_weight: ArrayLike | None = None) -> "SufficientStatistics":
         """The E-step: each component's count Σ γ and sum Σ γ x, with γ its responsibilities.
@@ -291,12 +307,21 @@ class Mixture(Unconstrained[Weights]):
         check_single(self)
         return self.mean_directions
 
-    def _prepared(self) -> serving.Prepared | None:
-        return None if self.batch_shape else serving.prepared_for(self, partial(constrained, self))
+    def _prepared(self, x: Any) -> serving.Prepared | None:
+        if self.batch_shape:
+            return None
+        return serving.prepared_for(self, partial(constrained, self), x)
+
+    def _is_kmeans(self) -> bool:
+        """As `Prepared.is_kmeans`, for a mixture that stays on its device."""
+        if self.batch_shape or is_traced(self):
+            return False
+        arrays = self._constrained.log, self.components._constrained.kappa
+        return bool(to_host(computed(serving.is_kmeans, *arrays)))
 
     def _evaluate(self, few: Kernel, single: Kernel, several: Kernel, x: Any) -> Array:
         """By one of three kernels: for a few rows, for any rows, or for a batch of mixtures."""
-        if (values := serving.few_scores(self._prepared(), few, x)) is not None:
+        if (values := serving.few_scores(self._prepared(x), few, x)) is not None:
             return values
         if not self.batch_shape:
             return serving.for_each_row(single, constrained(self), (self.n_components, self.dim), x)

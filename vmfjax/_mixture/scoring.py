@@ -62,6 +62,11 @@ def responsibilities(data: Data, mixture: Constrained) -> FloatNK:
 
 
 @nan_for_bad_rows
+def log_responsibilities(data: Data, mixture: Constrained) -> FloatNK:
+    return scorer_for(data, mixture).map_blocks(data, scores.log_responsibilities)
+
+
+@nan_for_bad_rows
 def predict(data: Data, mixture: Constrained) -> IntN:
     return scores.labels_of(data, scorer_for(data, mixture, hard=True))
 

@@ -29,10 +29,11 @@ from vmfjax._em.scores import Form
 from vmfjax._mixture.nearest import nearest, nearest_by_product, nearest_centers
 from vmfjax._mixture.scoring import Constrained, scorer_for
 from vmfjax._rows import checks
+from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import DenseHostBlock, HostRows
 from vmfjax._rows.reading import read, with_a_row
-from vmfjax._types import FloatKD
+from vmfjax._types import Flag, FloatK, FloatKD
 
 _FEW_PRODUCTS, _FEW_ROWS = 2**23, 1024  # Up to these, the general path would start no thread.
 
@@ -58,6 +59,12 @@ def for_each_row(
     return given.deliver(values) if deliver else values
 
 
+def is_kmeans(log_weights: FloatK, kappa: FloatK) -> Flag:
+    """Whether a mixture's weights are equal and its κ tied, so that the nearest center wins."""
+    alike = (log_weights == log_weights[0]).all() & (kappa == kappa[0]).all()
+    return alike & (kappa[0] > 0) & (kappa[0] < np.inf)
+
+
 class Prepared:
     """What the short path keeps of a concrete model. It is safe to share among threads."""
 
@@ -74,9 +81,7 @@ class Prepared:
 
     @cached_property
     def is_kmeans(self) -> bool:
-        """Whether a mixture's weights are equal and its κ tied, so that the nearest center wins."""
-        (_, log), (_, kappa, _) = self.model
-        return bool((log == log[0]).all() and (kappa == kappa[0]).all() and 0 < kappa[0] < np.inf)
+        return bool(is_kmeans(self.model.weights.log, self.model.components.kappa))
 
     def rows(self, x: Any) -> Any:
         """`x` as a block of checked unit rows, if they are few, dense and on the host; or None."""
@@ -111,13 +116,21 @@ class Prepared:
         )
 
 
+def _is_on_device(x: Any) -> bool:
+    """Whether these are concrete rows on an accelerator, or on several devices."""
+    arrays = device_arrays(x)
+    return bool(arrays) and (on_accelerator(arrays) or len(arrays[0].devices()) > 1)
+
+
 # They are kept outside the models, whose leaves and pickles therefore do not change. The key is
 # the model's `id`, since a subclass may define equality in any way.
 _prepared: dict[int, Prepared] = {}
 
 
-def prepared_for(owner: Any, model: Callable[[], Constrained | FloatKD]) -> Prepared | None:
-    """The `model` of `owner`, prepared on first use; or None if it is traced."""
+def prepared_for(owner: Any, model: Callable[[], Constrained | FloatKD], x: Any) -> Prepared | None:
+    """The `model` of `owner`, prepared on first use. It is None if traced, or for device rows."""
+    if isinstance(x, Array | Rows) and _is_on_device(x):
+        return None
     if (found := _prepared.get(id(owner))) is not None and found.is_current():
         return found
     if is_traced(owner) or not all(a.is_fully_addressable for a in device_arrays(owner)):

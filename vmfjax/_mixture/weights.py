@@ -18,7 +18,7 @@ import numpy as np
 from vmfjax._arrays import widen
 from vmfjax._backend import is_traced, namespace, stop_gradient
 from vmfjax._backend.placement import placed_like, to_host
-from vmfjax._em.parameters import log_weights
+from vmfjax._em.assignment import log_weights
 from vmfjax._leaves import are_arrays, computed
 from vmfjax._masking import nan_unless, stand_in, with_value, zero_valued
 from vmfjax._types import BoolK, FloatK

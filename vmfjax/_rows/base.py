@@ -116,6 +116,7 @@ class Rows(ABC):
     """
 
     eager = False  # Whether Python and NumPy drive the algorithms, or they are compiled.
+    on_device = True  # Whether kernels are compiled, or may run in NumPy.
     remote = False  # Whether a pass is slow to begin, so that a start should fetch its rows.
     calls_user = False  # Whether a pass runs the user's code, which must find BLAS as it was.
     short = 16  # Rows no longer than this are quickest to subtract from every center.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -108,6 +108,14 @@ class Data:
         return control.if_needed(
             self.rows.broadcast_from_first_process(needed), thorough, quick, self.weight
         )
+
+    def if_tight(self, tight: Flag, exact: Callable[[], T], quick: Callable[[], T]) -> T:
+        """`if_needed`, for a pass that may be differentiated.
+
+        Reverse mode would store the large arrays of `exact`, as zeros, also when it is not taken.
+        """
+        lean = partial(control.recomputed, like=self.weight)
+        return lean(lambda: self.if_needed(tight, lean(exact), quick))()
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ class StreamedRows(Rows):
     errors: Any = None  # The caller's handling of NumPy's errors, under which the source runs.
 
     eager = remote = calls_user = True
-    short = host.HostRows.short
+    on_device, short = False, host.HostRows.short
 
     @property
     def kind(self) -> Kind:

@@ -9,6 +9,7 @@ from sklearn import base
 
 from vmfjax import _checks
 from vmfjax._backend.placement import to_device, to_host
+from vmfjax._em.assignment import log_weights
 from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
 from vmfjax._em.options import Options
@@ -205,6 +206,10 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
     def predict_proba(self, X: Any) -> np.ndarray:
         """The posterior over components for each row."""
         return self._evaluate(scoring.responsibilities, X, lambda: self.weights_)
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """The logarithm of `predict_proba`, which stays finite where that underflows."""
+        return self._evaluate(scoring.log_responsibilities, X, lambda: log_weights(self.weights_))
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log density of each row, by surface area."""

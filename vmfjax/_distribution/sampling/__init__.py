@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from vmfjax._backend.arrays import dot
+from vmfjax._backend.arrays import dot, materialize
 from vmfjax._backend.control import vary_like
 from vmfjax._distribution.sampling.latitude import Latitude, draw_latitude
 from vmfjax._distribution.sampling.reparameterization import rate
@@ -71,7 +71,7 @@ def _draw(key: Array, direction: Array, kappa: Array) -> _Draw:
     sign, scale = _mirror(direction)
     first = lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0
     # z lies across the first axis. The reflection takes it across m, and keeps its length.
-    turn = scale * dot(direction, z)
+    turn = materialize(scale * dot(direction, z), kappa)
     length = jnp.sqrt(latitude.sin2 / dot(z, z))
     across = z - turn[..., None] * (direction + jnp.where(first, sign[..., None], 0))
     offset = length[..., None] * across - latitude.below[..., None] * direction
@@ -90,7 +90,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
     x, offset, latitude = draw = _attach(*primals)
     _, m, kappa, tilt = primals
     _, dm, dkappa, dtilt = tangents
-    dim, w = m.shape[-1], latitude.cos
+    dim, w, once = m.shape[-1], latitude.cos, partial(materialize, like=kappa)
     # x moves by dx + by_offset × offset + by_mean × m. Collecting the terms in this way leaves
     # reverse mode only two sums over the last axis. The cosine w moves by dw.
     dx, dw, by_offset, by_mean = jnp.zeros_like(m), *(jnp.zeros_like(w),) * 3
@@ -104,7 +104,7 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
         # At κ = 0, a change of η pushes x along the part of that change which lies across x.
         # Near the origin the push weakens by η·x/D. That makes second derivatives unbiased.
         push = dtilt * ((1 - zero_valued(dot(tilt, x)) / dim) / (dim - 1))[..., None]
-        radial = dot(x, push)
+        radial = once(dot(x, push))
         dx, by_offset, by_mean = dx + push, by_offset - radial, by_mean - radial
         dw += dot(m, push) - w * radial
 
@@ -118,8 +118,8 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
         pull, turn = k / (dim - 1), -(k * w + jnp.expm1(-k * w)) / (dim - 1)
         sign, scale = _mirror(m)
         scale = jnp.where(broad, 0, scale)
-        moved = dot(x, dm)
-        dx += (pull + turn * w + scale * (w + sign * _first(x)))[..., None] * dm
+        moved = once(dot(x, dm))
+        dx += once(pull + turn * w + scale * (w + sign * _first(x)))[..., None] * dm
         dx -= jnp.pad((moved * scale * sign)[..., None], [(0, 0)] * w.ndim + [(0, dim - 1)])
         by_offset, by_mean = by_offset - moved * pull, by_mean - moved * (pull + turn + scale)
         dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved

@@ -10,7 +10,7 @@ from vmfjax._backend.arrays import dot, matmul
 from vmfjax._backend.control import select, while_loop
 from vmfjax._em.em import m_step
 from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, fixed_concentrations, log_weights
+from vmfjax._em.parameters import Params, fixed_concentrations
 from vmfjax._em.priors import prior_shares
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics
@@ -43,7 +43,7 @@ def _prior_values(data: Data, stats: Statistics, options: Options) -> FloatKK:
         m_step(stats, blank, options.for_search(), rows),
         prior_shares(options, rows),
     )
-    at_mode = log_weights(data.xp.maximum(params.weights, data.row_share)) + params.at_mode
+    at_mode = data.xp.log(data.xp.maximum(params.weights, data.row_share)) + params.at_mode
     shortfalls = counts[:, None] - matmul(sums, params.directions.T)
     return counts[:, None] * at_mode[None] - params.kappa[None] * shortfalls
 

@@ -28,10 +28,10 @@ from vmfjax._types import Array, Count, Flag, FloatK, FloatN, Scalar, Seed
 # In a round, each member takes this many steps. The best of them are the next round's parents.
 MEMBERS, STEPS, PARENTS = 8, 8, 2
 # There are as many candidates as the members have components, or at least this many.
-CANDIDATES, CANDIDATE_STEPS, NEWCOMERS = 32, 3, 3
+CANDIDATES, CANDIDATE_STEPS, NEWCOMERS = 64, 3, 3
 # A candidate's gap is that of its row's component times exp(u / √(D − 1)), for u in this range. A
 # first member's gaps are drawn likewise, from that of all the rows.
-CANDIDATE_GAPS, FIRST_GAPS = (-6, 2), (-3.5, 0)
+CANDIDATE_GAPS, FIRST_GAPS = (-8, 2), (-3.5, 0)
 # A round has gained if a new member beats the parents by this many nats in all.
 LEAST_NATS = 0.5
 # A newcomer gains up to this many nats for each of its parameters by chance. If no candidate

@@ -177,7 +177,7 @@ class HostRows(Rows):
     sums_by_label: bool = False
     _last_cut: dict[Any, Any] = field(default_factory=dict)  # SciPy copies a block's entries.
 
-    eager, gathers, short = True, True, SHORT
+    eager, on_device, gathers, short = True, False, True, SHORT
 
     @property
     def kind(self) -> Kind:
