@@ -48,6 +48,7 @@ nav:
       - Recipes: recipes.md
       - Training by gradient: training.md
       - Transformations and padding: composition.md
+      - Uncertainty and many fits: uncertainty.md
       - Cones and many classes: distribution.md
       - scikit-learn: sklearn.md
       - NumPyro: numpyro.md

@@ -1,7 +1,8 @@
 """What each part of the start and of the loop's guards buys: switch it off, and compare.
 
 For each switch it prints the sets whose objective, NMI, rare cluster or work it changes. Work is
-the multiplications in passes over rows, which unlike time repeats exactly.
+the multiplications in passes over rows, which unlike time repeats exactly. It leaves out those of
+a population, which holds its own sample.
 """
 
 import argparse
@@ -26,13 +27,13 @@ from vmfjax._rows.host.rows import HostRows
 
 SWITCHES: dict[str, dict[str, float]] = {
     "no exchanges": {"ROUNDS": 0},
+    "exchanges in place of a population": {"FEW_COMPONENTS": 0},
+    "one step for each candidate": {"CANDIDATE_STEPS": 1},
+    "no early end of a population, and no margin on samples": {"NOISE_NATS": 0},
     "no second sample": {"SECOND_ROWS": 0},
     "no worst rows in it": {"WORST_SHARE": 0},
     "no light clusters in it": {"LIGHT_SHARE": 0},
     "no larger sparse sample": {"SPARSE_ROWS": 0},
-    "no rival start": {"RIVAL_DIMENSIONS": 0},
-    "annealing in few dimensions": {"SEEDED_DIMENSIONS": 0},
-    "k-means++ in all dimensions": {"SEEDED_DIMENSIONS": 10**6},
     "annealing for any K": {"MANY_COMPONENTS": 10**6},
     "no slow rate": {"SLOW_RATE": annealing.RATE},
     "only the slow rate": {"RATE": annealing.SLOW_RATE},
@@ -42,21 +43,19 @@ SWITCHES: dict[str, dict[str, float]] = {
     "no cut across the axis": {"AXIS_STEPS": 0, "POWER_AXIS_STEPS": 0},
     "no power steps in it": {"POWER_AXIS_STEPS": 0},
     "no cut around the worst row": {"OUTLIER_STEPS": 0},
-    "no search for a peak": {"PEAK_LOSS": -np.inf},
     "no round that promises a loss": {"RECOVERABLE_LOSS": 0},
     "every round, whatever it promises": {"RECOVERABLE_LOSS": 1e30},
     "any gain earns a round": {"LEAST_GAIN": 0},
     "trials of two steps": {"TRIAL_STEPS": 2},
     "trials to convergence": {"TRIAL_STEPS": 100},
-    "no stop at noise": {"NOISE": 0},
-    "no least gain in nats": {"LEAST_NATS": 0},
+    "no stop at noise": {"NOISE_SHARE": 0},
     "one sweep": {"SWEEPS": 0},
     "no annealing in sweeps": {"FIRST_TEMPERATURE": 1},
     "no quota in sweeps": {"INTAKE": 1e9},
     "clusters never count as separate": {"SEPARATE_SHARE": 2},
     "no power steps in quick cuts": {"QUICK_POWER_STEPS": 0},
-    "Lloyd's tolerance after sweeps": {"SWEPT_TOLERANCE": 0},
-    "no guard against collapse": {"TINY_ROWS": 0, "COLLAPSED_ROWS": 0},
+    "Lloyd's tolerance after sweeps": {"SWEPT_SHARE": 0},
+    "no shrinkage": {"ENOUGH_ROWS": 1e-3},
 }
 FITS = {
     "tied": partial(vmf.fit_mixture, tied=True),
@@ -116,6 +115,7 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "long": (partial(planted, 4096, (*range(25, 76, 5),), 1200, 1200), 11, ("tied",), 16),
     "light": (partial(planted, 64, (8000,) * 8 + (40,) * 8, 60, 400), 16, ("tied", "free"), 8),
     "projected": (partial(components, 4), 4, ("k-means",), 60),
+    "components": (partial(components, 3), 6, ("tied", "free"), 20),
     "peak": (peaked, 3, ("free",), 16),
     "few rows": (partial(planted, 3, (40, 40), 20, 20), 3, ("free",), 12),
     "rare": (partial(planted, 64, (15_000,) * 4 + (30,), 100, 120), 5, ("tied", "free"), 6),

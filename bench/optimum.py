@@ -1,19 +1,24 @@
-"""How close a default fit comes to the best optimum where components overlap, and how soon.
+"""How close a default fit comes to the best optimum, on planted sets and on real directions.
 
 The optimum is found in float64 by SciPy's L-BFGS-B on Bessel functions, from the generating model
-and from random starts. It owes nothing to vmfjax.
+and from random starts. It owes nothing to vmfjax, and leaves out the optima that have a component
+of under eight rows.
 """
 
 import argparse
 import itertools
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import optimize, special, stats
+from sklearn.mixture import GaussianMixture
 
 import vmfjax as vmf
+from bench import corpora, directions
+from bench.timing import timed
 
 KINDS = "side by side", "three in a row", "peak on a base", "peak beside another"
 DIMS = 2, 3, 6, 16
@@ -40,12 +45,12 @@ def planted(kind: str, dim: int, seed: int) -> tuple[np.ndarray, Model]:
         places = np.array([0, rng.uniform(0, 0.3), rng.uniform(2.2, 3.2)])[:count]
     angles = places / np.sqrt(kappa[0])
     plane = np.linalg.qr(rng.normal(size=(dim, 2)))[0].T
-    directions = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane
+    axes = np.column_stack([np.cos(angles), np.sin(angles)]) @ plane
     weights = rng.dirichlet(np.full(count, 6))
     sizes = rng.multinomial(rng.integers(2000, 10_000), weights)
-    parts = zip(directions, kappa, sizes, strict=True)
+    parts = zip(axes, kappa, sizes, strict=True)
     x = np.concatenate([stats.vonmises_fisher(m, k).rvs(n, rng) for m, k, n in parts])
-    return np.float32(x), Model(weights, kappa[:, None] * directions)
+    return np.float32(x), Model(weights, kappa[:, None] * axes)
 
 
 def likelihood(x: np.ndarray, model: Model) -> tuple[float, Model]:
@@ -63,7 +68,7 @@ def likelihood(x: np.ndarray, model: Model) -> tuple[float, Model]:
 
 
 def climb(x: np.ndarray, start: Model) -> float:
-    """The optimum that L-BFGS-B reaches; −∞ if a component ends on under 1% of the rows."""
+    """The optimum that L-BFGS-B reaches; −∞ if a component ends on under eight rows."""
     count, scale = len(start.weights), np.linalg.norm(start.natural, axis=1, keepdims=True) ** 0.5
 
     def model(v: np.ndarray) -> Model:
@@ -77,7 +82,7 @@ def climb(x: np.ndarray, start: Model) -> float:
     limits = {"maxiter": 2000, "maxcor": 40, "ftol": 1e-14, "gtol": 1e-5}
     with np.errstate(all="ignore"):
         found = optimize.minimize(loss, first, jac=True, method="L-BFGS-B", options=limits)
-    return -found.fun if model(found.x).weights.min() > 0.01 else -np.inf
+    return -found.fun if model(found.x).weights.min() * len(x) >= 8 else -np.inf
 
 
 def best_optimum(x: np.ndarray, truth: Model, n_random: int = 5) -> float:
@@ -132,31 +137,78 @@ def report(name: str, rows: list[tuple[float, ...]]) -> None:
     )
 
 
-def collapses(n_sets: int) -> None:
-    """Small sets, on which a fit that goes on is apt to shrink a component onto a few rows."""
-    rng, collapsed, unfinished = np.random.default_rng(0), 0, 0
-    for seed in range(n_sets):
-        x = rng.normal(size=(100, 8)) + 0.5 * rng.normal(size=(4, 8))[rng.integers(4, size=100)]
-        fit = vmf.fit_mixture(jax.random.key(seed), np.float32(x), 4)
-        collapsed += np.sum((100 * np.asarray(fit.mixture.weights) < 3.5) | np.asarray(fit.at_cap))
-        unfinished += not fit.converged
-    print(f"{collapsed} collapsed components; {unfinished} of {n_sets} fits have not converged")
+def many(count: int, dim: int, seed: int) -> tuple[np.ndarray, Model]:
+    """3,000 rows from components in random directions, which overlap and differ in κ."""
+    rng = np.random.default_rng([count, dim, seed])
+    kappa = 1.5 * (dim - 1) * count ** (2 / (dim - 1)) * np.exp(0.8 * rng.normal(size=count))
+    places, weights = in_double(rng.normal(size=(count, dim))), rng.dirichlet(np.full(count, 4))
+    parts = zip(places, kappa, rng.multinomial(3000, weights), strict=True)
+    x = np.concatenate([stats.vonmises_fisher(m, k).rvs(n, rng) for m, k, n in parts])
+    return np.float32(x), Model(weights, kappa[:, None] * places)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
-    parser.add_argument("--small-sets", type=int, default=2000)
-    args = parser.parse_args()
-    warnings.filterwarnings("ignore", "The concentration")
-    cases = itertools.product(KINDS, DIMS, range(*args.seeds))
-    results = {case: measure(*case) for case in cases}
+def searched_optimum(x: np.ndarray, count: int, n_starts: int) -> float:
+    """The best of many climbs from random rows, with κ from the rows' own to far tighter."""
+    rng, own = np.random.default_rng(0), stats.vonmises_fisher.fit(x)[1]
+    kappa = (own + 1) * np.exp(rng.uniform(0, 6 / np.sqrt(x.shape[1] - 1), (n_starts, count, 1)))
+    starts = (Model(np.full(count, 1 / count), k * rng.choice(x, count)) for k in kappa)
+    return np.nanmax([climb(x, start) for start in starts])
+
+
+def shortfalls(name: str, cases: list[tuple[np.ndarray, int, float]], efforts: list[float]) -> None:
+    """Eight keys for each case of rows, K and optimum. A fit at the cap counts as far short."""
+    for effort in efforts:
+        short, ratios = [], []
+        for x, count, best in cases:
+            fit = partial(vmf.fit_mixture, x=x, n_components=count, effort=effort)
+            runs = [timed(partial(fit, jax.random.key(seed))) for seed in range(8)]
+            short += [
+                np.inf if f.at_cap.any() else best - score(in_double(x), f.mixture) for f, _ in runs
+            ]
+            peer = GaussianMixture(count, covariance_type="spherical", random_state=0)
+            ratios.append(
+                np.median([t for _, t in runs]) / timed(lambda p=peer, x=x: p.fit(x).n_iter_)[1]
+            )
+        print(
+            f"{name}, effort={effort}: of {len(short)} fits, {np.mean(np.less(short, 1)):.1%} are "
+            f"within 1 nat, {np.mean(np.greater(short, 10)):.1%} are over 10 short, and "
+            f"{np.mean(np.less(short, -1)):.1%} are better | median time {np.median(ratios):.1f} x "
+            "GaussianMixture's",
+            flush=True,
+        )
+
+
+def overlapping(seeds: range) -> None:
+    results = {case: measure(*case) for case in itertools.product(KINDS, DIMS, seeds)}
     for group in *KINDS, *DIMS:
         rows = [row for case, row in results.items() if group in case[:2]]
         report(group if group in KINDS else f"D = {group}", rows)
     report("all", list(results.values()))
-    collapses(args.small_sets)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = "few", "many", "published", "others"
+    parser.add_argument("--only", choices=parts, nargs="+", default=parts)
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
+    parser.add_argument("--efforts", type=float, nargs="+", default=[1, 2])
+    parser.add_argument("--starts", type=int, default=60, help="for the optima of the other sets")
+    args = parser.parse_args()
+    warnings.filterwarnings("ignore", "The concentration")
+    if "few" in args.only:
+        overlapping(range(*args.seeds))
+    for count in (6, 12) * ("many" in args.only):
+        sets = [many(count, dim, args.seeds[0] + seed) for dim in DIMS for seed in range(2)]
+        cases = [(x, count, best_optimum(in_double(x), truth)) for x, truth in sets]
+        shortfalls(f"planted, K = {count}", cases, args.efforts)
+    if "published" in args.only:
+        cases = [(x, count, best) for (_, x, count), best in directions.published()]
+        shortfalls("published directions", cases, args.efforts)
+    if "others" in args.only:
+        sets = [(x, count) for _, x, count in directions.others()]
+        cases = [(x, k, searched_optimum(in_double(x), k, args.starts)) for x, k in sets]
+        shortfalls("cities and digits", cases, args.efforts)
 
 
 if __name__ == "__main__":
-    main()
+    corpora.run(main)

@@ -29,7 +29,7 @@ from vmfjax._rows.device.sparse import pack
 from vmfjax._rows.streamed import stream
 from vmfjax.compat._pickles import restore_old_paths as _restore_old_paths
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "IdentityPlusRankOne",

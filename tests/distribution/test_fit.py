@@ -134,7 +134,7 @@ def test_each_member_may_have_its_own_weights(wrap):
     for rows, own in (padded, x.swapaxes(0, 1)), (x[:, 0], [x[:, 0]] * 3):
         repeated = [member.repeat(w, axis=0) for member, w in zip(own, weight.T, strict=True)]
         close(wrap(VonMisesFisher.fit)(rows, weight).mean, [r.mean(axis=0) for r in repeated], 1e-5)
-    cones = wrap(vmf.confidence_cone)(x[:, 0], 0.9, weight)
-    close(cones, [vmf.confidence_cone(r, 0.9) for r in repeated], 1e-4)
+    cones = wrap(vmf.confidence_cone)(x[:, 0], 0.9, weight)[1]
+    close(cones, [vmf.confidence_cone(r, 0.9)[1] for r in repeated], 1e-4)
     with pytest.raises(ValueError, match="Row 99 of x"):
         VonMisesFisher.fit(np.r_[x[:99], 0 * x[:1]], 1 + weight)

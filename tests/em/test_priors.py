@@ -74,8 +74,9 @@ def test_the_marginal_estimate_is_shrunk_towards_its_own_pool():
 
 def test_few_rows_leave_the_plain_bic_usable():
     sets = (np.float32(vonmises_fisher([1, 0, 0], 30).rvs(15, random_state=s)) for s in range(20))
-    chosen = [np.argmin([fit(x, n_components=k).bic for k in (1, 2, 4)]) for x in sets]
-    assert chosen.count(0) >= 17 and 2 not in chosen
+    fits = [(fit(x, n_components=1), fit(x, n_components=4)) for x in sets]
+    assert sum(one.bic < four.bic for one, four in fits) >= 18
+    assert all(four.mixture.concentrations.max() < 1e4 for _, four in fits)
 
 
 def test_nearly_empty_components_and_tiny_samples_stay_ordinary():

@@ -40,7 +40,7 @@ def marginal(counts: Array, r: Array, c: Array, dim: int, cap: Any) -> Any:
     """
     xp = namespace(counts, r, c, cap)
     total = counts.sum(axis=-1)
-    shares = counts / xp.where(total > 0, total, 1)[..., None]
+    shares = counts / xp.maximum(total, 0.5)[..., None]  # Less than a row shows no direction.
     resultants = counts * r
     signal = (resultants**2).sum(axis=-1) > total * (1 + 16 * xp.finfo(r.dtype).eps)
     # Where there is none, harmless stand-ins keep the derivatives finite.

@@ -73,8 +73,10 @@ def _cone(rows: estimation.WeightedRows, p: Array) -> tuple[Array, Array]:
     (direction, r), eps = polar(mean), float(np.finfo(c.dtype).eps)
     several, inside = n > 1 + 8 * eps, (p > 0) & (p < 1)
     n = jnp.where(several, n, 2)
-    quantile = partial(log_f_quantile, n=jnp.minimum(n, 1e15), dim=mean.shape[-1])
-    log_f = jax.vmap(quantile)(stand_in(inside, p, 0.5).ravel()).reshape(p.shape)
+    with jax.numpy_rank_promotion("allow"):
+        levels, sizes = jnp.broadcast_arrays(stand_in(inside, p, 0.5), jnp.minimum(n, 1e15))
+    quantile = jax.vmap(partial(log_f_quantile, dim=mean.shape[-1]))
+    log_f = quantile(levels.ravel(), sizes.ravel()).reshape(levels.shape)
     with jax.numpy_rank_promotion("allow"):
         point = (c <= 0) | (p == 0)
         across = jnp.where(

@@ -32,7 +32,6 @@ from vmfjax._em.distances import Centers
 from vmfjax._em.iterate import Run, Start, has_same_partition
 from vmfjax._em.options import Options
 from vmfjax._em.parameters import (
-    EMPTY,
     Params,
     concentration_cap,
     other_concentrations,
@@ -41,7 +40,7 @@ from vmfjax._em.parameters import (
 )
 from vmfjax._em.priors import Shrinkage, log_prior, with_prior
 from vmfjax._em.scores import ByProduct, Form, Scorer
-from vmfjax._em.statistics import Statistics, Sums
+from vmfjax._em.statistics import EMPTY, Statistics, Sums
 from vmfjax._em.stopping import Stopping
 from vmfjax._radial.log_partition import kl_to_uniform, log_density_at_mode
 from vmfjax._rows.base import Block, SumKernel
@@ -174,7 +173,7 @@ def m_step(stats: Statistics, previous: Params, options: Options, rows: RowSumma
 
 
 def scored(data: Data, params: Params, n_iter: Count, options: Options) -> Run:
-    """A run that stands at `params`, after an E-step under them."""
+    """A run at `params`, after an E-step under them."""
     stats = e_step(data, params.scorer(), options.hard)
     objective, no = objective_of(data, params, stats, options), data.xp.asarray(False)
     return Run(params=params, stats=stats, objective=objective, n_iter=n_iter, converged=no)

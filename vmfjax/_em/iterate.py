@@ -23,7 +23,7 @@ Start = Params | Statistics  # Parameters to be scored, or clusters to take an M
 
 
 class Run(NamedTuple):
-    """Where a solver stands."""
+    """A solver's present point."""
 
     params: Params
     stats: Statistics  # From an E-step under `params`.

@@ -16,7 +16,7 @@ from vmfjax._em.distances import finest_variance, is_tight, tight_variance
 from vmfjax._em.options import Options
 from vmfjax._em.priors import Shrinkage, prior_shares
 from vmfjax._em.scores import Scorer
-from vmfjax._em.statistics import Statistics
+from vmfjax._em.statistics import EMPTY, Statistics
 from vmfjax._masking import with_value, zero_valued
 from vmfjax._radial.log_partition import (
     circular_variance,
@@ -26,8 +26,6 @@ from vmfjax._radial.log_partition import (
 )
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import BoolK, Flag, FloatK, FloatKD, Scalar
-
-EMPTY = 1e-15  # A smaller share of the weight is too little to take a mean of.
 
 
 class Params(NamedTuple):

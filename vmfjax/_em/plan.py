@@ -20,8 +20,10 @@ from vmfjax._rows.base import Kind
 FEW_DIMENSIONS = 32
 # Up to this K, a population searches there. Its work grows with the square of K.
 FEW_COMPONENTS = 32
-# With more components than this, annealing is too slow for what it gains; and k-means++ with that.
+# With more components than these, annealing and k-means++ are too slow for what they gain.
 MANY_COMPONENTS, MOST_SEEDS = 64, 256
+# With fewer than this many times D rows, EM is quick to harden, so annealing goes slowly.
+FEW_ROWS = 4
 # L-BFGS holds twenty arrays of K × D. Above this size they would cost too much.
 MOST_PARAMETERS = 2**18
 
@@ -34,7 +36,7 @@ POPULATION_ROWS = 2048
 SECOND_ROWS = 2**15
 # At effort 1, a search takes up to this many rounds of exchanges; a population takes K more.
 ROUNDS = 6
-# A population stops once 1 + K times this many rounds in a row have gained nothing.
+# A population stops once 1 + `PATIENCE` × K rounds in a row have gained nothing.
 PATIENCE = 1 / 3
 
 # By default a fit takes up to this many steps, and its history has that many entries.
@@ -68,7 +70,8 @@ class Plan:
     seeding: Seeding = field(metadata=_STATIC)
     search: Search = field(metadata=_STATIC)
     rounds: int = field(metadata=_STATIC)  # The most that the search takes.
-    patience: int = field(metadata=_STATIC)
+    patience: int = field(metadata=_STATIC)  # See `PATIENCE`.
+    few_rows: int = field(metadata=_STATIC)  # See `FEW_ROWS`. Weights count as repeats.
     # The rows of each sample. If the first has them all, or the second has 0, there is no second.
     samples: tuple[int, int] = field(metadata=_STATIC)
     hard_trials: bool = field(metadata=_STATIC)  # A hard step takes one product in place of two.
@@ -93,6 +96,7 @@ def plan_for(rows: Kind, options: Options) -> Plan:
         search=search,
         rounds=rounds,
         patience=math.ceil((1 + PATIENCE * count) * effort),
+        few_rows=FEW_ROWS * dim,
         samples=_samples(rows, options, search),
         hard_trials=options.hard or (seeding == "rows" and dim > FEW_DIMENSIONS),
         keeps_labels=count > MANY_COMPONENTS,
@@ -104,13 +108,11 @@ def plan_for_refit(rows: Kind, options: Options) -> Plan:
     plan = plan_for(rows, options)
     if options.kmeans:
         return plan
-    most = plan.stopping.history_length
-    stopping = plan.stopping
+    stopping, most = plan.stopping, plan.stopping.history_length
     if options.tol is None:
         stopping = replace(_rough_stopping(options, most, options.effort), tol=REFIT_TOLERANCE)
-    return replace(
-        plan, solver="plain", stopping=replace(stopping, max_iter=most, history_length=most)
-    )
+    stopping = replace(stopping, max_iter=most, history_length=most)
+    return replace(plan, solver="plain", stopping=stopping)
 
 
 def _start(rows: Kind, options: Options) -> tuple[Seeding, Search]:
@@ -159,7 +161,8 @@ def _loosening(effort: float) -> float:
 def _rough_stopping(options: Options, max_iter: int, effort: float) -> Stopping:
     """For plain steps that only have to come near an optimum."""
     noise_share = 0 if options.hard else NOISE_SHARE
-    return Stopping(max_iter, None, SCALE_SHARE * _loosening(effort), noise_share, COSTLY_PASS)
+    share = SCALE_SHARE * _loosening(effort)
+    return Stopping(max_iter, scale_share=share, noise_share=noise_share, costly_pass=COSTLY_PASS)
 
 
 def _stopping(options: Options, smooth: bool, swept: bool) -> Stopping:
@@ -172,8 +175,9 @@ def _stopping(options: Options, smooth: bool, swept: bool) -> Stopping:
     if tol is not None:
         return Stopping(most, tol, history_length=length)
     if smooth:
+        tol, share = TOLERANCE * loosening, NOISE_SHARE * loosening
         return Stopping(
-            most, TOLERANCE * loosening, 0, NOISE_SHARE * loosening, COSTLY_PASS, length
+            most, tol, noise_share=share, costly_pass=COSTLY_PASS, history_length=length
         )
     share = SWEPT_SHARE * 100 ** (1 - options.effort) if swept else 0
-    return Stopping(most, None, max(share, SCALE_SHARE * loosening), history_length=length)
+    return Stopping(most, scale_share=max(share, SCALE_SHARE * loosening), history_length=length)

@@ -11,6 +11,10 @@ from vmfjax._em.scores import Scorer
 from vmfjax._rows.base import Block
 from vmfjax._types import Flag, FloatK, FloatKD, FloatN, IntN, Scalar
 
+# A smaller share of the weight is too little to take a mean of. Its square could underflow, and the
+# derivative of its reciprocal could overflow.
+EMPTY = 1e-15
+
 
 class Statistics(NamedTuple):
     """Means over the rows, with γ the responsibility of a component for a row x.
@@ -25,7 +29,7 @@ class Statistics(NamedTuple):
     scatter: FloatK  # The mean of γ ‖x − μ‖², where μ is the cluster's mean.
 
     def _per_weight(self) -> FloatK:
-        return 1 / namespace(self.weights).where(self.weights > 0, self.weights, 1)
+        return 1 / namespace(self.weights).where(self.weights > EMPTY, self.weights, 1)
 
     def means(self) -> FloatKD:
         """The mean μ of each cluster."""
@@ -42,7 +46,8 @@ class Statistics(NamedTuple):
 
     def variances(self) -> FloatK:
         """1 − r² for each cluster, accurate even where r rounds to 1. An empty cluster has 1."""
-        return namespace(self.weights).where(self.weights > 0, self.scatter * self._per_weight(), 1)
+        variances = self.scatter * self._per_weight()
+        return namespace(variances).where(self.weights > EMPTY, variances, 1)
 
     def any_tight(self) -> Flag:
         """Whether any variance is too small to be found by subtracting r² from 1."""
@@ -104,7 +109,7 @@ class Sums(NamedTuple):
         total = self.counts.sum() if total is None else total
         scale = 1 / (total + 0 * self.objective)  # A NaN in the objective spreads to everything.
         weights, sums, squares = self.counts * scale, self.offsets * scale, self.squares * scale
-        some = weights > 1e-15  # The square of a smaller sum could underflow.
+        some = weights > EMPTY
         scatter = squares - dot(sums, sums) / xp.where(some, weights, 1)
         # Where that cancels, err on the broad side: the next step starts from a nearer origin.
         scatter = xp.maximum(scatter, 64 * np.finfo(weights.dtype).eps * squares)

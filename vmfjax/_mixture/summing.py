@@ -21,9 +21,9 @@ from vmfjax._distribution.parameters import Parameters
 from vmfjax._em.centered import labelled_sums
 from vmfjax._em.em import block_kernel, m_step
 from vmfjax._em.options import Options
-from vmfjax._em.parameters import EMPTY, Params, at_cap, tilt_of
+from vmfjax._em.parameters import Params, at_cap, tilt_of
 from vmfjax._em.scores import Form
-from vmfjax._em.statistics import Statistics
+from vmfjax._em.statistics import EMPTY, Statistics
 from vmfjax._masking import memberwise, nan_unless, stand_in, with_value
 from vmfjax._mixture.scoring import Constrained, scorer
 from vmfjax._mixture.validity import nan_for_bad_input

@@ -156,7 +156,8 @@ def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Dat
         # (Σ √w)² / Σ w, then that number is used.
         present = weight > 0
         effective = (present * xp.sqrt(xp.where(present, weight, 1))).sum() ** 2 / mass
-        n_rows = xp.where(mass * unit >= (1 - 1e-5) * effective, mass * unit, effective)
+        total = mass * xp.where(unit > 0, unit, 0)  # A NaN would spoil the other's derivative.
+        n_rows = xp.where(total >= (1 - 1e-5) * effective, total, effective)
     return Data(rows.scaled(rows.scales()), weight, mass, unit, 1 / n_rows, size)
 
 

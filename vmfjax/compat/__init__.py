@@ -20,7 +20,7 @@ from vmfjax._online.state import StoredStatistics, stored_statistics
 
 __all__ = ["template", "upgrade"]
 
-_RELEASES = "0.1", "0.2", "0.3", "0.4", "0.5"
+_RELEASES = "0.1", "0.2", "0.3", "0.4", "0.5", "0.6"
 _ADDED_TO_FITS = "log_evidence", "at_cap", "_spurious"  # By release 0.2.
 
 

@@ -36,11 +36,8 @@ def _with_background(data: Data, stats: Statistics, options: Options) -> Statist
     """K − 1 clusters and the background, if there is one."""
     if not options.background:
         return stats
-    xp, (weights, sums, objective, scatter) = (
-        data.xp,
-        stats.scaled(data.xp.asarray(1 - BACKGROUND_SHARE, data.dtype)),
-    )
-    share = np.full(1, BACKGROUND_SHARE, data.dtype)
+    xp, share = data.xp, np.full(1, BACKGROUND_SHARE, data.dtype)
+    weights, sums, objective, scatter = stats.scaled(1 - share)
     sums = xp.concatenate([sums, 0 * sums[:1]])
     return Statistics(xp.append(weights, share), sums, objective, xp.append(scatter, share))
 
@@ -72,21 +69,21 @@ def _at_prior(data: Data, options: Options) -> Params:
     return _held(data, Params.of_centers(centers), replace(options, tied=True))
 
 
+def _clusters_alone(data: Data, seed: Seed, options: Options, plan: Plan) -> Statistics:
+    """The K − 1 clusters beside a background. With a free κ, one would go to the outliers."""
+    count = options.n_components - 1
+    if count == 1:
+        return seeding.random_partition(data, seed, 1)
+    tied = replace(options.for_start(tied=True), n_components=count, background=False)
+    return search(data, seed, tied, plan)
+
+
 def _searched(data: Data, seed: Seed, options: Options, plan: Plan) -> Statistics:
     # With K fixed κ, the search estimates each cluster's, since it cannot know which is whose.
-    several = bool(np.ndim(options.concentration))
-    model = replace(options, concentration=None) if several else options
-    model = model.for_search()
+    several, model = bool(np.ndim(options.concentration)), options.for_search()
+    model = replace(model, concentration=None) if several else model
     if options.background and plan.search != "population":
-        # Outliers would draw a component to themselves if its κ were free.
-        model = replace(
-            model.for_start(tied=True), n_components=options.n_components - 1, background=False
-        )
-        single = model.n_components == 1
-        stats = (
-            seeding.random_partition(data, seed, 1) if single else search(data, seed, model, plan)
-        )
-        stats = _with_background(data, stats, options)
+        stats = _with_background(data, _clusters_alone(data, seed, model, plan), options)
     else:
         stats = search(data, seed, model, plan)
     as_drawn = options.start == "kmeans++" and not several and options.prior is None

@@ -25,8 +25,7 @@ from vmfjax._types import Count, Flag, FloatD, FloatK, FloatKD, FloatN, Scalar, 
 
 # These steps of power iteration find the largest variance, which says where the first split is.
 POWER_STEPS = 5
-# Each step raises log κ by this much. With fewer than 4 D rows EM is quick to harden, so it takes
-# the slow rate.
+# Each step raises log κ by this much. With few rows it takes the slow rate.
 RATE = 0.08
 SLOW_RATE = 0.04
 # A push of this many nats keeps components that have merged apart.
@@ -97,7 +96,7 @@ class _Stage(NamedTuple):
 
 
 @scoped("anneal")
-def anneal(data: Data, seed: Seed, options: Options) -> Statistics:
+def anneal(data: Data, seed: Seed, options: Options, few_rows: int) -> Statistics:
     """The statistics of the rows once nearly every row belongs to one component."""
     xp, count = data.xp, options.n_components
     _, mean, _, nudges, squares = _power_iteration(
@@ -108,8 +107,8 @@ def anneal(data: Data, seed: Seed, options: Options) -> Statistics:
     # where the responsibilities start to differ.
     first = xp.maximum(xp.sqrt(dot(mean, mean)), deviation) / deviation**2
     rates = [rate / max(options.effort, 0.125) for rate in (SLOW_RATE, RATE)]
-    plans = [(data.dtype.type(math.exp(r)), np.int32(WIDEST_RANGE / r)) for r in rates]
-    growth, last_step = select(1 / data.row_share < 4 * data.dim - 0.5, *plans)
+    schedules = [(data.dtype.type(math.exp(r)), np.int32(WIDEST_RANGE / r)) for r in rates]
+    growth, last_step = select(1 / data.row_share < few_rows - 0.5, *schedules)
 
     def step(stage: _Stage) -> _Stage:
         # Merged components would stay merged, so each is nudged in a direction of its own.

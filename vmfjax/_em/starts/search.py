@@ -29,10 +29,13 @@ class _Found(NamedTuple):
 def _seeded(data: Data, seed: Seed, options: Options, plan: Plan) -> Statistics:
     if plan.seeding is None:  # A population draws its own members.
         return Params.blank(data, options.n_components).statistics()
+    if plan.seeding == "anneal":
+        return anneal(data, seed, options, plan.few_rows)
+    if plan.seeding == "kmeans++":
+        return seeding.kmeans_plus_plus(data, seed, options)
     # The first sweep assigns the rows, so it needs only the centers.
-    rows = seeding.draw_rows if plan.search == "sweeps" else seeding.random_rows
-    methods = {"kmeans++": seeding.kmeans_plus_plus, "anneal": anneal, "rows": rows}
-    return methods[plan.seeding](data, seed, options)
+    on_rows = seeding.draw_rows if plan.search == "sweeps" else seeding.random_rows
+    return on_rows(data, seed, options)
 
 
 def search(data: Data, seed: Seed, options: Options, plan: Plan) -> Statistics:

@@ -51,7 +51,7 @@ def split_and_merge(
         best = select(merit > state.merit, (run.params, run.stats), state.best)
         scale = gain_scale(run.params, run.stats)
         gained = (number == 1) | (merit - state.merit > LEAST_GAIN * scale)
-        trial, go = state.trial, gained & (number <= rounds)
+        wanted = gained & (number <= rounds)
 
         def exchange() -> tuple[Statistics, Flag]:
             params = best[0]
@@ -60,9 +60,8 @@ def split_and_merge(
             stats, changed = propose(data, parts, params, -loss * scale, options)
             return stats, wanted & xp.any(changed)
 
-        if rounds:
-            wanted = go
-            trial, go = data.if_needed(wanted, exchange, lambda: (state.trial, wanted))
+        kept = state.trial, wanted
+        trial, go = data.if_needed(wanted, exchange, lambda: kept) if rounds else kept
         if options.progress:
             progress.report("exchanges", None, number, ~go)
         merit = xp.maximum(merit, state.merit)
