@@ -10,7 +10,6 @@ from scipy import optimize, special
 
 import vmfjax as vmf
 from tests.helpers import KEY, circle, close, draws, planted, same_mixture
-from vmfjax._em import plan
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -146,7 +145,7 @@ def test_many_overlapping_components_take_the_steps_that_they_need():
 
 
 def test_one_more_row_does_not_change_the_stopping_rule():
-    rng, n_rows = np.random.default_rng(0), plan.COSTLY_PASS // (4 * 64)
+    rng, n_rows = np.random.default_rng(0), 2**18
     centers = 8 * np.eye(1, 64) + np.eye(4, 64, 1)
     x = np.float32(centers)[rng.integers(4, size=n_rows + 1)]
     x += rng.standard_normal(x.shape, np.float32)

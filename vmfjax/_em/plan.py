@@ -42,9 +42,9 @@ PATIENCE = 1 / 3
 # By default a fit takes up to this many steps, and its history has that many entries.
 MOST_STEPS, HISTORY = 1000, 100
 # A soft fit stops at this many nats for each row, or at this share of what fitting noise gains.
-TOLERANCE, NOISE_SHARE = 1e-8, 0.01
+TOLERANCE, NOISE_SHARE = 1e-8, 0.04
 # That share holds in full from this N K D on. A smaller fit can afford to go on.
-COSTLY_PASS = 2**27
+COSTLY_PASS = 2**28
 # Other fits stop at this share of `gain_scale`. Sweeps leave k-means less to gain.
 SCALE_SHARE, SWEPT_SHARE = 2e-5, 1e-3
 # At effort 0, these shares are this many times larger.
