@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from vmfjax._arrays import polar, rescaled
 from vmfjax._backend.arrays import dot
-from vmfjax._backend.control import if_needed
+from vmfjax._backend.control import if_needed, recomputed
 from vmfjax._distribution import formulas
 from vmfjax._distribution.formulas import finite, plain_natural, with_rank
 from vmfjax._distribution.parameters import Parameters, from_natural
@@ -150,7 +150,10 @@ def _pairwise_difference(t: Array, q: Parameters) -> Array:
     across = formulas.inner(y, natural)
     own, kappa = (jnp.expand_dims(a, range(t.ndim - 1)) for a in (dot(natural, natural), q.kappa))
     size, square, t_square = (aligned(a, across) for a in (size, dot(y, y), dot(t, t)))
-    huge = _is_huge(own) | _is_huge(t_square)
+    huge, any_huge = (
+        _is_huge(own) | _is_huge(t_square),
+        _is_huge(own).any() | _is_huge(t_square).any(),
+    )
     own, t_square = (jnp.where(_is_huge(a), 0, a) for a in (own, t_square))
     sizes = t_square + own
     squares = jnp.where(huge, sizes, sizes + 2 * size * across)
@@ -167,7 +170,11 @@ def _pairwise_difference(t: Array, q: Parameters) -> Array:
     cancels = ((rough < 0.02 * sizes) & (sizes > dim**2)).any()
     squares = with_value(~huge, if_needed(cancels, exact, lambda: rough, rough), squares)
     values = _log_normalizer_at(squares, dim) - _log_normalizer_at(own, dim)
-    return jnp.where(huge, _huge_difference(size, square, across, kappa), values)
+
+    def with_huge() -> Array:
+        return jnp.where(huge, _huge_difference(size, square, across, kappa), values)
+
+    return if_needed(any_huge, recomputed(with_huge, values), lambda: values, values)
 
 
 @jax.jit

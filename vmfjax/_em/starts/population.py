@@ -221,18 +221,22 @@ def evolve(
         merits = matmul(members.densities, sample.weight) - noise * unseen
         top, ranks = top_k(merits, PARENTS)
 
-        gained = top[0] - merits[:PARENTS].max() > LEAST_NATS * nat * data.row_share
+        least = LEAST_NATS * nat * data.row_share
+        gained = top[0] - merits[:PARENTS].max() > least
         n_idle = xp.where(gained | (state.number == 0), 0, state.n_idle + 1)
         explained = (n_idle > 0) & (old.promise < noise * data.row_share)
         go = (state.number < plan.rounds) & (n_idle < patience) & ~explained
-        if options.progress:
-            progress.report("search", None, state.number + 1, ~go)
         own_seed = fork(seed, Stream.CANDIDATE, state.number)
         new = data.if_needed(
             go,
             lambda: _next_generation(sample, own_seed, members, ranks),
             lambda: old._replace(parts=_copies(members.parts, ranks[:1].repeat(MEMBERS), count)),
         )
+        # If two of the first members agree and nothing is left to explain, no child is needed.
+        agreed = fresh & (state.number == 0) & (top[0] - top[1] < least)
+        go &= ~agreed | (new.promise >= noise * data.row_share)
+        if options.progress:
+            progress.report("search", None, state.number + 1, ~go)
         return _Round(state.number + 1, new, n_idle, go)
 
     parts = _first_members(sample, fork(seed, Stream.MEMBER, 0), start, fresh)
