@@ -135,6 +135,17 @@ def test_small_sets_end_at_an_optimum(rows):
         assert rows == "rounded" or not fit.at_cap.any()
 
 
+@pytest.mark.parametrize("repeated", [False, True])
+def test_a_heavy_row_does_not_draw_a_component_from_a_real_cluster(repeated):
+    for seed in range(3):
+        x, weights, natural = overlapping(3, (300, 300, 300), (0, 0.6, 2.5), (20, 20, 20), seed)
+        counts = np.append(np.ones(899, int), 70)
+        repeats = x.repeat(counts, axis=0)
+        rows, weight = (repeats, None) if repeated else (x, counts)
+        fit = vmf.fit_mixture(jax.random.key(seed), np.float32(rows), 3, sample_weight=weight)
+        close(reached(repeats, fit), optimum(repeats, weights, natural), atol=0.05)
+
+
 def test_many_overlapping_components_take_the_steps_that_they_need():
     rng = np.random.default_rng(0)
     x = np.float32(rng.normal(size=(20, 3)).repeat(250, 0) + 0.4 * rng.normal(size=(5000, 3)))

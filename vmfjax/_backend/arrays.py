@@ -127,6 +127,10 @@ def set_at(array: Array, index: Array, value: Array) -> Array:
     return array
 
 
+def cummax(values: Array) -> Array:
+    return np.maximum.accumulate(values) if on_host(values) else lax.cummax(jnp.asarray(values))
+
+
 def lgamma(x: Array) -> Array:
     return np.vectorize(math.lgamma, [x.dtype])(x) if on_host(x) else lax.lgamma(x)
 

@@ -58,8 +58,8 @@ def _warn_of_cap(
 
 
 def warn_of_cap(at_cap: BoolK, rows: Rows, options: Options, stacklevel: int = 3) -> None:
-    advice = f"Ask for fewer components, drop duplicates, or pass tied=True.{_finer(rows)}"
-    _warn_of_cap(at_cap, rows, options, advice, stacklevel)
+    advice = "Ask for fewer components, drop duplicates, or pass shrinkage or tied=True."
+    _warn_of_cap(at_cap, rows, options, advice + _finer(rows), stacklevel)
 
 
 def warn_of_cap_in_statistics(at_cap: BoolK, rows: RowSummary, options: Options) -> None:

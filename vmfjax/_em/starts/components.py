@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmfjax._backend import namespace
-from vmfjax._backend.arrays import dot, matmul, transposed
+from vmfjax._backend.arrays import cummax, dot, matmul, transposed
 from vmfjax._backend.control import if_needed
 from vmfjax._distribution.concentration import capped_dpsi
 from vmfjax._em.distances import finest_variance, is_tight
@@ -56,6 +56,14 @@ def _dense(block: Block, _: None) -> FloatND:
     return block.dense()
 
 
+def _squared_weights(weight: FloatN, is_new: Array) -> FloatN:
+    """Terms that sum, over each run of identical rows, to the square of its total weight."""
+    xp = namespace(weight)
+    before = xp.cumsum(weight) - weight
+    earlier_in_run = xp.abs(before - cummax(xp.where(is_new, before, 0)))
+    return weight * (weight + 2 * earlier_in_run)
+
+
 @dataclass(frozen=True)
 class Sample:
     """Unit rows, sorted along a random axis. So neither their order nor repeats change a draw."""
@@ -65,7 +73,7 @@ class Sample:
     rows: FloatND
     columns: Array
     weight: FloatN  # They sum to 1.
-    # For each row: its weight times itself, its weight, and 1 unless it repeats the row before.
+    # For each row: its weight times itself, its weight, and its term of `_squared_weights`.
     features: Array
 
     @classmethod
@@ -75,8 +83,8 @@ class Sample:
         order = xp.argsort(xp.where(data.weight > 0, heights, np.inf))[: data.size]
         x, weight = x[order], data.weight[order] / data.mass
         apart = x - xp.concatenate([-x[:1], x[:-1]])
-        distinct = (weight > 0) & (dot(apart, apart) > finest_variance(data.rows))
-        features = [weight[:, None] * x, weight[:, None], distinct[:, None].astype(x.dtype)]
+        squares = _squared_weights(weight, dot(apart, apart) > finest_variance(data.rows))
+        features = [weight[:, None] * x, weight[:, None], squares[:, None]]
         return cls(data, options, x, transposed(x), weight, xp.concatenate(features, axis=1))
 
     @property
@@ -127,7 +135,10 @@ class Sample:
         return reduce(iadd, (ipow(point[:, None] - x[None], 2) for point, x in pairs))
 
     def averaged(self, scored: Scored, shares: Array) -> tuple[Components, FloatK]:
-        """The M-step for these responsibilities, and how many distinct rows each component has."""
+        """The M-step for these responsibilities, and each component's effective number of rows.
+
+        That is Kish's (Σw)² / Σw², in which identical rows are one row with all their weight.
+        """
         xp, old, eps = self.data.xp, scored.parts.directions, float(np.finfo(self.data.dtype).eps)
         sums = matmul(shares, self.features)
         weights = sums[:, -2] + 1e-20
@@ -144,10 +155,11 @@ class Sample:
             scored.tight, exact, lambda: xp.maximum(1 - squares, 16 * eps), weights
         )
         gaps = xp.minimum(variances / (1 + xp.sqrt(squares)), 1)
-        return Components(weights, unit(means + 1e-12 * old), gaps), sums[:, -1]
+        n_rows = weights * (weights / (sums[:, -1] + 1e-30))
+        return Components(weights, unit(means + 1e-12 * old), gaps), n_rows
 
     def shrunk(self, parts: Components, n_rows: FloatK, pooled: Array) -> Components:
-        """With the default shrinkage. Identical rows count once, so that none collapses on them."""
+        """With the default shrinkage, so that none gains by collapsing on a heavy row."""
         if self.has_one_kappa:
             return parts._replace(gaps=0 * parts.gaps + pooled)
         added = default_shrinkage(n_rows, self.options.enough_rows)
