@@ -79,6 +79,12 @@ def test_every_size(case):
     check(case)
 
 
+@pytest.mark.parametrize("model", FACTORS["model"])
+@pytest.mark.parametrize("dtype", FACTORS["dtype"])
+def test_long_rows_that_are_scaled_where_they_lie(dtype, model):
+    check(Case((3001, 384, 9), dtype=dtype, model=model, weights="shares", start="given"))
+
+
 @pytest.mark.parametrize("dtype", FACTORS["dtype"])
 def test_too_many_parameters_for_lbfgs(dtype):
     check(Case((200, plan.MOST_PARAMETERS // 4 + 1, 4), dtype=dtype, start="given"))

@@ -147,15 +147,15 @@ def test_an_accelerators_trips_keep_their_budget(monkeypatch, members, shape, co
     assert memory.temp_size_in_bytes < 4 * blocked.TRIP_ENTRIES + for_each_row
 
 
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-def test_a_sample_on_a_device_has_its_own_weights(accelerator, form):
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, partial(vmf.stream, batch_size=3000)])
+def test_a_sample_has_unit_rows_and_its_own_weights(accelerator, form):
     weight = np.float32(np.arange(len(X)) % 50 == 0) * np.float32(1 + np.arange(len(X)) % 7)
 
     def sums(data):
         whole, sample = of_labels(data, 0 * LABELS, 1), data.take(weight, 201, 1)
         return whole.sums, of_labels(sample, np.zeros(len(sample.weight), np.int32), 1).sums
 
-    found = reading.read(form(X), None, 1, fitting=True).run(sums)
+    found = reading.read(form(3 * X), None, 1, fitting=True).run(sums)
     close(found, [[X.mean(axis=0)], [weight @ X / weight.sum()]], atol=1e-5)
 
 
