@@ -119,6 +119,7 @@ SETS: dict[str, tuple[Callable[[int], Labelled], int, tuple[str, ...], int]] = {
     "peak": (peaked, 3, ("free",), 16),
     "few rows": (partial(planted, 3, (40, 40), 20, 20), 3, ("free",), 12),
     "rare": (partial(planted, 64, (15_000,) * 4 + (30,), 100, 120), 5, ("tied", "free"), 6),
+    "rarer": (partial(planted, 64, (100_000,) * 4 + (30,), 100, 120), 5, ("tied", "free"), 4),
 }
 
 

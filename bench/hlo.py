@@ -48,5 +48,9 @@ class Program:
         return [int(match[1]) for match in found if match]
 
     def products(self) -> list[str]:
-        """The matrix products, whether XLA generates them or calls cuBLAS."""
-        return [a for a in self.text.splitlines() if re.search(r" dot\(|__cublas", a)]
+        """The matrix products, whether XLA generates them or calls cuBLAS.
+
+        A triangular solve calls cuBLAS too, but is no product, and has no precision to set.
+        """
+        product = r" dot\(|__cublas(?!\$triangularSolve)"
+        return [a for a in self.text.splitlines() if re.search(product, a)]
