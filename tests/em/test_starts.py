@@ -193,9 +193,22 @@ def test_tight_clumps_inside_broad_clusters(seed):
     assert min(vmf.fit_mixture(key, x, 6).log_likelihood for key in KEYS) > best - 1 / len(x)
 
 
-def test_a_search_ends_early_on_an_easy_set(monkeypatch):
+@pytest.fixture
+def rounds(monkeypatch):
+    """A list that gains an entry for each round of a population."""
     rounds, after_steps = [], population._after_steps
     monkeypatch.setattr(population, "_after_steps", lambda *a: rounds.append(1) or after_steps(*a))
+    return rounds
+
+
+def test_a_search_takes_one_round_where_its_first_members_agree(rounds, dtype):
+    x, labels, _ = planted(16, (300, 200), (100, 200))
+    found = np.asarray(vmf.fit_mixture(KEY, dtype(x), 2).predict(x))
+    assert len(rounds) == 1
+    np.testing.assert_array_equal(found == found[0], labels == labels[0])
+
+
+def test_a_search_ends_early_on_an_easy_set(rounds):
     vmf.fit_mixture(KEY, planted(16, (50,) * 4, (100,) * 4)[0], 4, effort=4)
     n_easy, digits = len(rounds), load_digits().data[:500, 16:32] + 0.1
     vmf.fit_mixture(KEY, digits, 4, effort=4)
