@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
+from tests.compiling import xla_option
 from tests.helpers import KEY, close, planted, same_mixture
 from vmfjax._backend import control, placement
 from vmfjax._rows.device import blocked, dense, sparse
@@ -102,6 +103,26 @@ def test_constant_rows_are_not_normalized_while_compiling(method):
     rows = np.random.default_rng(0).normal(size=(3000, 6))
     score = jax.jit(lambda eta: getattr(vmf.VonMisesFisher.from_natural(eta), method)(rows))
     assert re.search(r"\[3000\S* r?sqrt", score.lower(np.ones(6)).compile().as_text())
+
+
+def test_a_batch_of_short_products_and_its_gradient_can_leave_a_branch(dtype):
+    """XLA aborts if it merges a transpose into a batched product that no library kernel takes."""
+    rng = np.random.default_rng(0)
+    x, means, pulled = (dtype(rng.normal(size=(4, *s))) for s in ((20, 3), (2, 3), (20, 2)))
+    product = jax.vmap(lambda x, columns: dense.DenseBlock(x).matmul(columns))
+
+    @jax.jit
+    def with_gradient(first, x, means):
+        def branched(means):
+            return jax.lax.cond(first, product, lambda x, c: product(x * x, c), x, means.mT)
+
+        values, pull = jax.vjp(branched, means)
+        return values, *pull(pulled)
+
+    with xla_option("xla_cpu_experimental_ynn_fusion_type", ""):
+        values, gradient = with_gradient(True, x, means)
+    close(values, x @ means.mT, atol=50 * np.finfo(dtype).eps)
+    close(gradient, pulled.mT @ x, atol=200 * np.finfo(dtype).eps)
 
 
 def test_inside_the_callers_shard_map(start):

@@ -27,9 +27,12 @@ class DenseBlock(NamedTuple):
         if self.x.shape[1] > _SHORT or columns.shape[1] > 32:
             return matmul(self.x, columns)
         # With so little to each row, what follows vectorizes only if the rows run along memory.
-        # Without the first barrier, XLA picks a kernel that is twice as slow under `vmap`.
+        # Without the barrier, XLA picks a kernel that is twice as slow under `vmap`.
         turned = lax.optimization_barrier(columns.T)
-        return lax.optimization_barrier(jnp.inner(turned, self.x, precision=HIGHEST)).T
+        # A 1 that XLA cannot foresee stands between each transpose and the product, or its
+        # derivative. XLA would otherwise merge them, and can abort on the layout that results.
+        one = lax.optimization_barrier(jnp.ones((), self.x.dtype))
+        return (jnp.inner(turned * one, self.x, precision=HIGHEST) * one).T
 
     def dot_by_label(self, vectors: FloatKD, labels: IntN) -> FloatN:
         return dot(self.x, vectors[labels])
