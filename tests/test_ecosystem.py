@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen
 from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
@@ -16,6 +15,8 @@ X = np.float32(vonmises_fisher(TRUTH, 20).rvs(300, random_state=0))
 
 
 def test_inside_a_flax_module():
+    from flax import linen
+
     class Head(linen.Module):
         @linen.compact
         def __call__(self, features):

@@ -11,6 +11,7 @@ import pytest
 
 import vmfjax as vmf
 from tests.helpers import ROOT
+from tests.third_party import reason_to_skip
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -26,8 +27,18 @@ def examples(page):
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    exec(compile("\n".join(examples(page)), page.name, "exec"), {})
+    names, skipped = {}, None
+    for example in examples(page):
+        try:
+            exec(compile(example, page.name, "exec"), names)
+        except Exception as error:
+            # An example that goes on from a skipped one lacks its names.
+            skipped = reason_to_skip(error) or (isinstance(error, NameError) and skipped)
+            if not skipped:
+                raise
     plt.close("all")
+    if skipped:
+        pytest.skip(f"The page's other examples passed, but {skipped}")
 
 
 def test_links_resolve_and_every_public_name_is_documented():

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
 from scipy.special import softmax
 from scipy.stats import vonmises_fisher
 
@@ -155,7 +154,9 @@ def test_inside_equinox():
     assert_one_step(model.q, model.offset)
 
 
-def test_inside_flax():
+def test_inside_linen():
+    from flax import linen
+
     class Linen(linen.Module):
         @linen.compact
         def __call__(self):
@@ -163,6 +164,10 @@ def test_inside_flax():
             return nll(q) + (self.param("offset", linen.initializers.zeros, ()) - 2) ** 2
 
     assert_one_step(**train(BOTH, Linen().apply, Linen().init(KEY), 1)["params"])
+
+
+def test_inside_nnx():
+    from flax import nnx
 
     class Model(nnx.Module):
         def __init__(self):

@@ -16,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import scipy.sparse
-from flax import serialization
 
 import vmfjax as vmf
 from tests.helpers import KEY, planted
+from tests.third_party import Deferred
+
+ocp, serialization = Deferred("orbax.checkpoint"), Deferred("flax.serialization")
 
 FOLDER = Path(__file__).with_name("released")
 X, _, CENTERS = planted(3, (40, 25, 15), (30, 20, 40), seed=3)

@@ -8,16 +8,17 @@ import shutil
 import equinox as eqx
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 import pytest
-from flax import serialization
 
 import vmfjax as vmf
 from tests.compat import objects
 from tests.compat.objects import FOLDER, X
 from tests.helpers import KEY, all_finite, close, same_mixture
+from tests.third_party import Deferred
 from vmfjax import compat
 from vmfjax.optax import natural_gradient
+
+ocp, serialization = Deferred("orbax.checkpoint"), Deferred("flax.serialization")
 
 pytestmark = [
     pytest.mark.usefixtures("light"),

@@ -1,5 +1,6 @@
 """Transformations nest in any order, for every public name."""
 
+import importlib
 import inspect
 
 import jax
@@ -7,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import vmfjax as vmf
 from tests.compiling import xla_option
 from tests.composition.cases import CASES, NOT_TRACED, WALKED_BY
 from tests.helpers import close
@@ -37,10 +37,9 @@ def public_names(module, prefix=""):
             yield from (f"{name}.{attribute}" for attribute in own)
 
 
-def test_every_public_name_is_walked():
-    names = set(public_names(vmf))
-    for name in "ode", "optax", "numpyro":
-        names.update(public_names(getattr(vmf, name), f"{name}."))
+@pytest.mark.parametrize("prefix", ["", "ode.", "optax.", "numpyro."])
+def test_every_public_name_is_walked(prefix):
+    names = set(public_names(importlib.import_module(f"vmfjax.{prefix}"[:-1]), prefix))
     known = {*CASES, *NOT_TRACED, *(name for case in WALKED_BY.values() for name in case)}
     assert names <= known, "Add these to tests/composition/cases.py."
     assert WALKED_BY.keys() <= CASES.keys()

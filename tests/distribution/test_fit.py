@@ -1,6 +1,5 @@
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from scipy import optimize, special
@@ -8,7 +7,10 @@ from scipy.stats import vonmises_fisher
 
 import vmfjax as vmf
 from tests.helpers import KEY, all_finite, by_dtype, close, planted, unit
+from tests.third_party import Deferred
 from vmfjax import VonMisesFisher
+
+pd = Deferred("pandas")
 
 pytestmark = pytest.mark.usefixtures("light")
 

@@ -8,9 +8,6 @@ from types import SimpleNamespace
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import polars as pl
-import pyarrow as pa
 import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
@@ -19,7 +16,10 @@ from threadpoolctl import threadpool_limits
 
 import vmfjax as vmf
 from tests.helpers import KEY, close, planted, same_mixture, unit
+from tests.third_party import Deferred
 from vmfjax._rows.device import sparse
+
+pd, pl, pa = Deferred("pandas"), Deferred("polars"), Deferred("pyarrow")
 
 pytestmark = pytest.mark.usefixtures("light")
 
@@ -47,7 +47,7 @@ def scales(x, power):
 FORMS = {
     "float64": np.float64,
     "list": np.ndarray.tolist,
-    "frame": pd.DataFrame,
+    "frame": lambda x: pd.DataFrame(x),
     "nullable frame": lambda x: pd.DataFrame(x).astype("Float64"),
     "sparse frame": lambda x: pd.DataFrame(x).astype(pd.SparseDtype(float, 0)),
     "series of arrays": lambda x: pd.Series(list(x), index=np.arange(len(x))[::-1]),
@@ -57,7 +57,7 @@ FORMS = {
         x.tolist(), dtype=pd.ArrowDtype(pa.list_(pa.float32()))
     ),
     "polars list": lambda x: pl.Series(x.tolist()),
-    "polars array": pl.Series,
+    "polars array": lambda x: pl.Series(x),
     "polars frame of one list": lambda x: pl.DataFrame({"vector": x.tolist()}),
     "polars frame of one array": lambda x: pl.DataFrame({"vector": pl.Series(x)}),
     "arrow list": lambda x: pa.array(x.tolist()),
@@ -168,14 +168,17 @@ def test_bad_rows_are_named(x, form, value, cause):
         ({"x": [[1, 2], [3]]}, "rectangular"),
         ({"x": [["a", "b"]] * 3}, "real numbers"),
         ({"x": ["a text", "another"]}, "not text"),
-        ({"x": pd.DataFrame({"text": ["a text", "another"]})}, "not text"),
+        ({"x": lambda: pd.DataFrame({"text": ["a text", "another"]})}, "not text"),
         ({"x": {"rows": np.eye(3)}}, "holds records"),
         ({"x": [{"a": 1}, {"a": 2}]}, "holds records"),
         ({"init": None}, "init must be the name of a start"),
         ({"x": np.ones((4, 2), complex)}, "real numbers"),
         ({"x": np.ma.masked_equal(np.eye(3) + 1, 2)}, "Row 0 of x contains NaN"),
         ({"x": list(np.ma.masked_equal(np.eye(3) + 1, 2))}, "Row 0 of x contains NaN"),
-        ({"x": pd.Series(list(np.ma.masked_equal(np.eye(3) + 1, 2)))}, "Row 0 of x contains NaN"),
+        (
+            {"x": lambda: pd.Series(list(np.ma.masked_equal(np.eye(3) + 1, 2)))},
+            "Row 0 of x contains NaN",
+        ),
         ({"concentration": 1e38}, "concentration=1e.38 .* overflow float32"),
         ({"x": np.broadcast_to(1.0, (2**31, 2))}, "32-bit"),
         ({"x": sp.coo_array((3, 2**31))}, "32-bit"),
@@ -190,11 +193,11 @@ def test_bad_rows_are_named(x, form, value, cause):
         ({"method": "bessel"}, "method must be one of"),
         ({"init": "best"}, "init must be one of"),
         ({"init": vmf.Mixture([1.0], [[0.1, 0]])}, "init has"),
-        ({"x": pd.Series([[1, 2], [3, 4], [5]])}, r"row 2 has shape \(1,\)"),
-        ({"x": pd.Series([None, [1, 2], [3, 4]])}, "Row 0 of x is missing"),
-        ({"x": pl.Series([[1, 2], None, [3, 4]])}, "Row 1 of x is missing"),
-        ({"x": pa.array([[1, 2], [3, 4], None])}, "Row 2 of x is missing"),
-        ({"x": pa.array([[1, 2], [3, None], [1, 1]])}, "Row 1 of x contains NaN"),
+        ({"x": lambda: pd.Series([[1, 2], [3, 4], [5]])}, r"row 2 has shape \(1,\)"),
+        ({"x": lambda: pd.Series([None, [1, 2], [3, 4]])}, "Row 0 of x is missing"),
+        ({"x": lambda: pl.Series([[1, 2], None, [3, 4]])}, "Row 1 of x is missing"),
+        ({"x": lambda: pa.array([[1, 2], [3, 4], None])}, "Row 2 of x is missing"),
+        ({"x": lambda: pa.array([[1, 2], [3, None], [1, 1]])}, "Row 1 of x contains NaN"),
         ({"init": np.zeros((3, 6))}, "center that is all zero"),
         ({"estimator": "map"}, "estimator must be one of"),
         ({"effort": -1}, "effort must be"),
@@ -206,6 +209,7 @@ def test_bad_rows_are_named(x, form, value, cause):
     ],
 )
 def test_bad_arguments_are_named(x, options, message):
+    options = {name: value() if callable(value) else value for name, value in options.items()}
     with pytest.raises(ValueError, match=message):
         fit(**{"x": x} | options)
 
@@ -263,10 +267,10 @@ def test_long_rows_of_any_length_are_not_copied(kappa):
 COLUMNS = {
     "pandas": lambda rows: pd.Series(rows, np.arange(len(rows))[::-1] / 2),
     "pandas table": lambda rows: pd.DataFrame({"v": rows}),
-    "polars": pl.Series,
+    "polars": lambda x: pl.Series(x),
     "polars table": lambda rows: pl.DataFrame({"v": rows}),
     "polars arrays": lambda rows: pl.DataFrame({"v": rows}, {"v": pl.Array(pl.Float64, 6)}),
-    "arrow": pa.array,
+    "arrow": lambda x: pa.array(x),
     "arrow fixed": lambda rows: pa.array(rows, pa.list_(pa.float64(), 6)),
     "arrow chunks": lambda rows: pa.chunked_array([rows[:70], rows[70:]]),
     "arrow table": lambda rows: pa.table({"v": rows}),

@@ -2,8 +2,6 @@ import pickle
 
 import jax
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
@@ -15,7 +13,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import vmfjax as vmf
 from tests.helpers import close, planted
+from tests.third_party import Deferred
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
+
+pd, pl = Deferred("pandas"), Deferred("polars")
 
 pytestmark = pytest.mark.usefixtures("light")
 

@@ -3,17 +3,19 @@ import pickle
 
 import joblib
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import adjusted_rand_score
 
 from tests.helpers import close, draws, planted, unit
+from tests.third_party import Deferred
 from vmfjax._em import plan
 from vmfjax._online import streaming
 from vmfjax._online.reservoir import Reservoir
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
+
+pd = Deferred("pandas")
 
 
 def tied(count, **options):
