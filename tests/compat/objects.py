@@ -1,7 +1,8 @@
 """The objects that the files in `released` hold. This module runs under every release.
 
 To write the files of a release, put its package first on the path and run this module. It writes
-only the files that are missing.
+only the files that are missing. Release 0.6 ordered the leaves of a NumPyro distribution anew in
+each process, so it was run with several values of PYTHONHASHSEED until both orders were written.
 """
 
 import importlib
@@ -89,7 +90,22 @@ def pickled(tree, release):
         # Clusters this tight are scored by distances, and a learner in mid-stream holds the scorer.
         tight = tight_rows()
         stored["tight"] = VonMisesFisherMixture(3).partial_fit(tight).partial_fit(tight[:2])
+    if release >= "0.6":
+        constrained = [VonMisesFisherMixture(3, random_state=0, **o) for o in constraints()]
+        stored["constrained"] = [e.partial_fit(X[:70]).partial_fit(X[70:72]) for e in constrained]
+        later = (e.partial_fit(X[72:]) for e in pickle.loads(pickle.dumps(constrained)))
+        stored["constrained next"] = np.array([e.means_ for e in later])
     return stored
+
+
+def constraints():
+    """Between them, they set every option that says what a mixture may be."""
+    return [
+        {"prior": mixture_sums() / 20, "shrinkage": 3.0, "max_concentration": 30.0},
+        {"background": True, "tied": True, "min_weight": 0.001},
+        {"concentration": [20.0, 30.0, 40.0], "equal_weights": True, "assignment": "hard"},
+        {"estimator": "marginal"},
+    ]
 
 
 def tight_rows():
@@ -124,26 +140,39 @@ def numpyro_objects():
     return [(q, jax.tree.flatten(q)) for q in (*smooth, kind(NATURAL, kappa), kind(NATURAL[0], 2))]
 
 
+def numpyro_tree():
+    """A batch with as many members as coordinates, one distribution, and a stack of them."""
+    kind, kappa = importlib.import_module("vmfjax.numpyro").VonMisesFisher, np.float32([2, 5, 9])
+    return [kind(NATURAL, kappa), kind(NATURAL[0], 2.0), jax.vmap(kind)(NATURAL, kappa)]
+
+
+def write_checkpoints(path, tree):
+    path.mkdir(exist_ok=True)
+    np.savez(path / "leaves.npz", *(leaves := jax.tree.leaves(tree)))
+    eqx.tree_serialise_leaves(path / "leaves.eqx", tree)
+    (path / "leaves.msgpack").write_bytes(serialization.to_bytes(leaves))
+    with tempfile.TemporaryDirectory() as folder:
+        ocp.PyTreeCheckpointer().save(Path(folder, "tree"), tree)
+        for marker in Path(folder).glob("tree/commit_success.txt"):
+            marker.write_text("")  # It names the temporary folder.
+        shutil.make_archive(str(path / "orbax"), "zip", Path(folder, "tree"))
+
+
 def write():
     release, objects = vmf.__version__[:3], tree()
-    path, leaves = FOLDER / release, jax.tree.leaves(objects)
-    path.mkdir(exist_ok=True)
+    (path := FOLDER / release).mkdir(exist_ok=True)
     if not (path / "names.pickle").exists():
         (path / "names.pickle").write_bytes(pickle.dumps(names_and_structures(objects)))
     if release >= "0.4" and not (path / "numpyro.pickle").exists():
         (path / "numpyro.pickle").write_bytes(pickle.dumps(numpyro_objects()))
-    if (path / "facts.npz").exists():
-        return
-    np.savez(path / "facts.npz", **facts(objects))
-    np.savez(path / "leaves.npz", *leaves)
-    eqx.tree_serialise_leaves(path / "leaves.eqx", objects)
-    (path / "leaves.msgpack").write_bytes(serialization.to_bytes(leaves))
-    (path / "objects.pickle").write_bytes(pickle.dumps(pickled(objects, release)))
-    with tempfile.TemporaryDirectory() as folder:
-        ocp.PyTreeCheckpointer().save(Path(folder, "tree"), objects)
-        for marker in Path(folder).glob("tree/commit_success.txt"):
-            marker.write_text("")  # It names the temporary folder.
-        shutil.make_archive(str(path / "orbax"), "zip", Path(folder, "tree"))
+    if release >= "0.6":
+        first = "direction" if jax.tree.leaves(numpyro_tree())[0].ndim == 2 else "kappa"
+        if not (folder := path / f"numpyro-{first}-first").exists():
+            write_checkpoints(folder, numpyro_tree())
+    if not (path / "facts.npz").exists():
+        np.savez(path / "facts.npz", **facts(objects))
+        (path / "objects.pickle").write_bytes(pickle.dumps(pickled(objects, release)))
+        write_checkpoints(path, objects)
 
 
 if __name__ == "__main__":

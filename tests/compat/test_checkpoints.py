@@ -26,7 +26,7 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4", "0.5"])
+@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4", "0.5", "0.6"])
 def release(request):
     return request.param
 
@@ -125,7 +125,7 @@ def test_training_goes_on(release):
     close(training[0].weights, training[0].responsibilities(X).mean(axis=0), atol=0.005)
 
 
-@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5"])
+@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5", "0.6"])
 def test_optimizers_and_estimators_in_mid_stream(release, blank):
     stored = unpickled(release)
     state = natural_gradient(0.1, others=objects.ADAM).init(blank["model"])
@@ -134,7 +134,7 @@ def test_optimizers_and_estimators_in_mid_stream(release, blank):
     close([mixture.mean_directions_, kmeans.cluster_centers_], stored["streaming next"], atol=1e-5)
 
 
-@pytest.mark.parametrize("release", ["0.4", "0.5"])
+@pytest.mark.parametrize("release", ["0.4", "0.5", "0.6"])
 def test_estimators_statistics_and_rows(release):
     stored = unpickled(release)
     (mixture, kmeans), fit = stored["estimators"], stored["kmeans"]
@@ -148,6 +148,13 @@ def test_estimators_statistics_and_rows(release):
     close(np.sort(kappa), np.sort(vmf.fit_mixture(KEY, rows, 3).mixture.concentrations), 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The concentration")
+def test_estimators_with_constraints_in_mid_stream():
+    stored = unpickled("0.6")
+    later = [estimator.partial_fit(X[72:]).means_ for estimator in stored["constrained"]]
+    close(later, stored["constrained next"], atol=1e-5)
+
+
 def test_every_public_name(release):
     stored, today = unpickled(release, "names")["names"], objects.public_names()
     assert len(stored) > 40
@@ -155,7 +162,7 @@ def test_every_public_name(release):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read later structures.")
-@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5"])
+@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5", "0.6"])
 def test_a_pickled_structure(release, blank):
     leaves, structure = pickle.loads(unpickled(release, "names")["flattened"])
     tree = jax.tree.unflatten(structure, leaves)
@@ -165,7 +172,7 @@ def test_a_pickled_structure(release, blank):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read later structures.")
-@pytest.mark.parametrize("release", ["0.4", "0.5"])
+@pytest.mark.parametrize("release", ["0.4", "0.5", "0.6"])
 def test_numpyro_distributions_and_their_structures(release):
     for q, (leaves, structure) in unpickled(release, "numpyro"):
         natural = objects.NATURAL if q.batch_shape else objects.NATURAL[0]
