@@ -75,12 +75,17 @@ class Statistics(NamedTuple):
         return self.objective - (self.weights * at_mode - scorer.slopes / 2 * squares).sum()
 
 
+def scatter_between(a: Statistics, b: Statistics) -> FloatK:
+    """What each cluster's scatter gains if its two parts are measured from one mean."""
+    weights, apart = a.weights + b.weights, a.means() - b.means()
+    reduced = a.weights * b.weights / namespace(weights).where(weights > 0, weights, 1)
+    return reduced * dot(apart, apart)
+
+
 def merge(a: Statistics, b: Statistics) -> Statistics:
     """The statistics of each cluster of `a` joined with the same cluster of `b`."""
-    weights, apart = a.weights + b.weights, a.means() - b.means()
-    between = a.weights * b.weights / namespace(weights).where(weights > 0, weights, 1)
-    scatter = a.scatter + b.scatter + between * dot(apart, apart)
-    return Statistics(weights, a.sums + b.sums, b.objective, scatter)
+    scatter = a.scatter + b.scatter + scatter_between(a, b)
+    return Statistics(a.weights + b.weights, a.sums + b.sums, b.objective, scatter)
 
 
 class Sums(NamedTuple):

@@ -23,7 +23,7 @@ from vmfjax._em.scores import Form, labels_of, row_losses
 from vmfjax._em.solve import merit, start_and_iterate
 from vmfjax._em.starts.exchanges import bisect
 from vmfjax._em.starts.randomness import seed_of
-from vmfjax._em.statistics import Statistics, Sums
+from vmfjax._em.statistics import Statistics, Sums, merge, scatter_between
 from vmfjax._em.stopping import Stopping, gain_scale
 from vmfjax._mixture.arguments import read_start
 from vmfjax._mixture.fit import summarize
@@ -50,8 +50,9 @@ MANY_KEPT = 1 / 4
 LEAST_GROWTH = 1 / 16
 MOST_GROWTH = 3
 
-# New rows also bring a refit if they cost this share of the variance that the clusters explain.
-STALE = 0.03
+# New rows also bring a refit if they differ from the old by this share of the variance that the
+# clusters explain. Between M-steps, that is looked for each time that so many rows have come.
+STALE, WATCHED_ROWS = 0.03, 256
 
 # A refit forgets the rows of an earlier `fit`. So it waits until they have faded to this share.
 UNSEEN_SHARE = 0.1
@@ -138,6 +139,9 @@ class StreamingEM:
     It begins with nothing, or with the `state` of a fit whose rows it cannot see again.
     """
 
+    # The scatter between the rows of each M-step and those before it, since the last refit.
+    _drift = 0.0
+
     def __init__(self, key: np.ndarray, options: Options, state: OnlineState | None) -> None:
         self.key, self.options = key, options
         self.state: Any = state  # The state after the last M-step.
@@ -188,7 +192,7 @@ class StreamingEM:
         self.dtype, size, boost = x.dtype, float(weight.sum()), 1.0
         if size == 0:
             return
-        self.n_rows += int(np.count_nonzero(weight))
+        self.n_rows += (n_new := int(np.count_nonzero(weight)))
         self.total_weight += size
         if self.state is not None:
             rate = (size / self.total_weight) ** decay
@@ -196,7 +200,7 @@ class StreamingEM:
             self._add(x, weight / size, boost * size / self._old)
         self._new += boost * size
         self._kept.offer(x, boost * weight)
-        if self._is_time_to_advance():
+        if self._is_time_to_advance() or (self.n_rows % WATCHED_ROWS < n_new and self._is_stale()):
             self._advance(x, start)
 
     def current(self, x: Any) -> OnlineState:
@@ -206,9 +210,7 @@ class StreamingEM:
         """
         if not self._sums:
             return self.state
-        total = Sums(*self._sums).counts.sum()
-        sums = Sums(*(np.asarray(a / total, self.dtype) for a in self._sums))
-        new, rate = sums.statistics(self._origins), np.asarray(self._share(), self.dtype)
+        new, rate = self._pending(), np.asarray(self._share(), self.dtype)
         row_share = np.asarray(1 / max(self.total_weight, self.n_rows), self.dtype)
 
         def step(seen: Data) -> OnlineState:
@@ -217,6 +219,12 @@ class StreamingEM:
             ]
 
         return self._seen(x, self.total_weight).run(step)
+
+    def _pending(self) -> Statistics:
+        """The statistics of the rows since the last M-step."""
+        total = Sums(*self._sums).counts.sum()
+        sums = Sums(*(np.asarray(a / total, self.dtype) for a in self._sums))
+        return sums.statistics(self._origins)
 
     def _add(self, x: Any, weight: np.ndarray, factor: float) -> None:
         """Take an E-step on these rows, and add their sums times `factor`."""
@@ -261,6 +269,7 @@ class StreamingEM:
         """Take the M-step and trim the kept rows. Then refit or revive components, if it is due."""
         if first := self.state is None:
             self._refit(self._sample(self.total_weight), start)
+        self._drift = self._up_to_date()[1]
         self.state, self._sums, self._origins, self._form = self.current(x), [], None, None
         enough = max(KEPT_ROWS, enough_rows(gathered([x[:1]]).kind, self.n_components))
         self._capacity = min(enough, self.options.init_size or enough)
@@ -272,7 +281,7 @@ class StreamingEM:
         own_weight = self.total_weight * n_kept / self.n_rows
         # A component that a refit or an earlier try left idle stays so, until the next refit.
         idle = self._idle() & ~self._left_idle & (self.options.min_weight is None)
-        if self._is_due():
+        if self._has_grown() or self._is_stale():
             self._refit(self._sample(own_weight), start)
         elif idle.any() and n_kept >= SETTLED_ROWS * self.n_components:
             arguments = seed_of(self.key), self.state, idle, self.options
@@ -285,21 +294,43 @@ class StreamingEM:
         few = statistics_of(self.state).weights * n_rows < ENOUGH_ROWS - 0.5
         return few & ~self.options.is_background
 
-    def _is_due(self) -> bool:
-        """Whether the kept rows have grown enough for a refit, or have changed."""
-        fitted, stats = self._n_fitted, statistics_of(self.state)
-        n_new = self.n_rows - fitted
-        least = max(LEAST_GROWTH * len(self._kept), self.n_components)
-        if self._unseen_share > UNSEEN_SHARE or n_new < least:
-            return False
+    def _may_refit(self) -> bool:
+        """Whether the kept rows stand for all, and enough of them are new."""
+        least = max(min(LEAST_GROWTH * len(self._kept), WATCHED_ROWS), self.n_components)
+        enough = self.n_components > 1 and self.n_rows - self._n_fitted >= least
+        return enough and self._unseen_share <= UNSEEN_SHARE
+
+    def _has_grown(self) -> bool:
+        """Whether the kept rows have grown enough for a refit."""
+        fitted = self._n_fitted
         growth = min((fitted / (MANY_KEPT * self._capacity)) ** 2, MOST_GROWTH)
-        if fitted < self._capacity and n_new >= growth * fitted:
-            return True
+        grown = fitted < self._capacity and self.n_rows - fitted >= growth * fitted
+        return grown and self._may_refit()
+
+    def _up_to_date(self) -> tuple[Statistics, float]:
+        """The statistics and the drift, with every row so far included."""
+        if not self._sums:
+            return statistics_of(self.state), self._drift
+        share = np.asarray(self._share())
+        old, new = statistics_of(self.state).scaled(1 - share), self._pending().scaled(share)
+        stats, between = merge(old, new), scatter_between(old, new)
+        # A change also counts by its component's own spread, so that tight ones are not overlooked.
+        variances = np.maximum(stats.variances(), 1e-150)
+        widening = np.minimum(old.weights, new.weights) * (new.variances() - old.variances()) ** 2
+        relative = (between / variances + widening / variances**2 / 2).sum()
+        moved = max(between.sum(), relative * stats.scatter.sum())
+        return stats, float((1 - share) * self._drift + moved)
+
+    def _is_stale(self) -> bool:
+        """Whether the rows since the last refit have other means or another spread."""
+        if self.state is None or not self._may_refit():
+            return False
+        stats, drift = self._up_to_date()
         within, mean = stats.scatter.sum(), stats.sums.sum(axis=0)
         explained = min(1 - mean @ mean - within, within)
         # Even rows of the same distribution fit this much worse than those that were fitted.
-        noise = 2 * self.n_components / min(fitted, self._capacity) * within
-        return bool(within - self._scatter > max(STALE * explained, noise))
+        noise = 2 * self.n_components / min(max(self._n_fitted, 1), self._capacity) * within
+        return bool(max(drift, within - self._scatter) > max(STALE * explained, noise))
 
     def _refit(self, given: Input, start: Start) -> None:
         """Fit the kept rows afresh, and adopt that fit if it beats the present state."""
@@ -308,12 +339,13 @@ class StreamingEM:
         spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.
         init, options = read_start("anneal" if spent else init, rows, self.options)
         plan = plan_for_refit(rows.kind, options)
+        key = self.key ^ np.uint32(self._n_fitted % 2**32)  # What one search missed, the next may find.
 
         def run(data: Data) -> None:
             # The kept rows stand for all, so beside them a prior counts for less.
             seen = replace(data, unit=np.asarray(self.total_weight / data.mass, data.dtype))
             own = data if options.prior is None else seen
-            found, better = start_and_iterate(own, self.key, init, options, plan), True
+            found, better = start_and_iterate(own, key, init, options, plan), True
             if self.state is not None:
                 kept = data.size / self.n_rows
                 found, better = _choose_refit(own, found, self.state, kept, options, plan)
@@ -324,4 +356,4 @@ class StreamingEM:
 
         given.run(run)
         self._n_fitted, self._scatter = self.n_rows, float(statistics_of(self.state).scatter.sum())
-        self._left_idle = self._idle()
+        self._left_idle, self._drift = self._idle(), 0.0
