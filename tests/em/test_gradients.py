@@ -142,14 +142,17 @@ def test_an_eager_gradient_in_a_cap_that_binds(x, start):
 def test_steps_store_little_for_reverse_mode(dtype):
     """The branch for tight clusters has arrays of N × K × D, which is 4 times the rows."""
 
-    def loss(x):
+    def loss(x, n_steps=10):
         start = vmf.Mixture(np.ones(4), vmf.VonMisesFisher(x[:4], 20.0))
-        found = jax.lax.scan(lambda m, _: (vmf.em_step(m, x), None), start, length=10)[0]
+        found = jax.lax.scan(lambda m, _: (vmf.em_step(m, x), None), start, length=n_steps)[0]
         return found.concentrations.sum()
 
     x = dtype(planted(16, (50,) * 4, (20,) * 4)[0])
-    program = jax.jit(jax.grad(loss)).lower(x).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 25 * x.nbytes
+    program, longer = (
+        jax.jit(jax.grad(loss), static_argnums=1).lower(x, n).compile() for n in (10, 30)
+    )
+    less, more = (p.memory_analysis().temp_size_in_bytes / x.nbytes for p in (program, longer))
+    assert less < 30 and more - less < 20 * 0.75  # No step stores a copy of the rows.
     step = dtype(np.random.default_rng(0).normal(size=x.shape))
     with jax.enable_x64(True):
         mixtures = [

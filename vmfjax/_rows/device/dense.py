@@ -1,6 +1,7 @@
 """Dense rows on a device. They are scaled to unit length a block at a time, and never copied."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._backend import is_traced
 from vmfjax._backend.arrays import HIGHEST, by_label, dot, matmul, one_hot, top_k
 from vmfjax._masking import stand_in
 from vmfjax._rows.base import Kind, ceil_div, summed_at_once
@@ -70,7 +70,6 @@ class DenseRows(BlockedRows):
     scale: Array | None = None
     n_used: Array | None = None
     fixed_height: int | None = field(default=None, metadata={"static": True})
-    only_block: DenseBlock | None = None  # Rows that fit in one block are scaled once.
 
     @property
     def kind(self) -> Kind:
@@ -93,19 +92,16 @@ class DenseRows(BlockedRows):
             self.height * (2 * self.shape[1] + 3 * width) + min(width, self.height) * self.shape[1]
         )
 
+    @partial(jax.checkpoint, prevent_cse=False)  # Reverse mode would store copies of the rows.
     def scales(self) -> FloatN:
         # The barrier keeps XLA from working through constant rows as it compiles.
         x = lax.optimization_barrier(self.x)
         return self.join(lambda i: _inverse_length(self.cut(x, i)), 1, x)
 
     def scaled(self, scales: Array) -> Self:
-        rows = replace(self, scale=scales, only_block=None)
-        once = self.n_blocks == 1 and is_traced(scales)
-        return replace(rows, only_block=rows.block(jnp.int32(0))) if once else rows
+        return replace(self, scale=scales)
 
     def block(self, i: Array) -> DenseBlock:
-        if self.only_block is not None:
-            return self.only_block
         assert self.scale is not None
         scale = self.cut(self.scale, i)
         usable = ~jnp.isnan(scale)
