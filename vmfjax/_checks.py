@@ -14,16 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmfjax import _limits
 from vmfjax._arrays import floating, masked_as_nan, widen
 from vmfjax._backend import is_traced
 
 P = ParamSpec("P")
 
-MAX_INDEX = 2**31 - 1
 
-
-def check_integer(name: str, value: Any, least: int) -> int:
-    """Return `value` as a Python integer, or say why it is not one of at least `least`."""
+def check_integer(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    """Return `value` as a Python integer, or say why it is not one from `least` to `most`."""
     try:
         value = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]
     except TypeError:
@@ -34,11 +33,16 @@ def check_integer(name: str, value: Any, least: int) -> int:
         raise TypeError(f"{name} must be a static integer, got {value!r}.") from None
     if value < least:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
+    _limits.check(name, value, most)
     return value
 
 
+def check_components(name: str, count: Any) -> int:
+    return check_integer(name, count, 1, _limits.COMPONENTS)
+
+
 def check_dim(dim: Any) -> int:
-    if check_integer("dim", dim, 1) == 1:
+    if check_integer("dim", dim, 1, _limits.INDEX) == 1:
         raise ValueError(
             "dim must be at least 2, got 1: the sphere in one dimension is just the points "
             "-1 and +1. For angles, pass their cosine and sine."
@@ -103,10 +107,16 @@ def batch_index(index: Any, batch_shape: tuple[int, ...]) -> tuple[Any, ...]:
     return parts
 
 
-def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
+def as_shape(
+    sample_shape: int | Sequence[int], batch_shape: tuple[int, ...], dim: int
+) -> tuple[int, ...]:
+    """The checked shape of the draws for each member of a batch."""
     several = isinstance(sample_shape, Sequence) or np.ndim(sample_shape) == 1
     sizes: Any = sample_shape if several else (sample_shape,)
-    return tuple(check_integer("sample_shape", size, 0) for size in sizes)
+    shape = tuple(check_integer("sample_shape", size, 0) for size in sizes)
+    _limits.check_product("The number of draws", (*shape, *batch_shape), _limits.DRAWS)
+    _limits.check_product("Draws × dim", (*shape, *batch_shape, dim), _limits.ENTRIES)
+    return shape
 
 
 def elementwise(formula: Callable[P, Array]) -> Callable[P, Array]:
@@ -138,7 +148,7 @@ def working_dtype(dtype: Any) -> np.dtype:
 
 def check_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> None:
     """Check a scalar option, unless it is traced."""
-    if (type(value) in (int, float) and valid(value)) or is_traced(value):
+    if (type(value) in (int, float) and abs(value) < 1e308 and valid(value)) or is_traced(value):
         return
     number = np.asarray(jax.device_get(value))
     if number.ndim or number.dtype.kind in "cSUMmO" or not valid(number):
@@ -223,8 +233,8 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(
             f"x must have shape (rows, dim) with at least one row and dim >= 2, got {shape}."
         )
-    if any(isinstance(size, int) and size > MAX_INDEX for size in shape):  # Or symbolic.
-        raise ValueError(f"x has shape {shape}, but 32-bit indices allow at most {MAX_INDEX}.")
+    if any(isinstance(size, int) and size > _limits.INDEX for size in shape):  # Or symbolic.
+        raise ValueError(f"x has shape {shape}, but 32-bit indices allow at most {_limits.INDEX}.")
 
 
 def checked_labels(name: str, labels: Any, n_rows: int, count: int) -> Any:

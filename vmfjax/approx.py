@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from vmfjax import _checks
+from vmfjax import _checks, _limits
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._radial import negative_entropy
 
@@ -130,17 +130,17 @@ def dphi_perron(kappa: ArrayLike, dim: int, terms: int = 20) -> Array:
     kappa = jnp.asarray(kappa)
     valid, infinite = kappa >= 0, kappa == math.inf
     kappa = stand_in(valid & ~infinite, kappa, 1)
-    g = _perron(kappa, dim, _checks.check_integer("terms", terms, 1))
+    g = _perron(kappa, dim, _checks.check_integer("terms", terms, 1, _limits.TERMS))
     return nan_unless(valid, jnp.where(infinite, 1, kappa / (kappa + g)))
 
 
 @_of_length
 def dpsi_newton(r: ArrayLike, dim: int, steps: int = 2, terms: int = 20) -> Array:
     """κ by `steps` Newton steps on `dphi_perron`(κ) = r, from `dpsi_banerjee`."""
-    terms = _checks.check_integer("terms", terms, 1)
+    terms = _checks.check_integer("terms", terms, 1, _limits.TERMS)
     r, u, c = _ruc(r)
     kappa = dpsi_banerjee(r, dim)
-    for _ in range(_checks.check_integer("steps", steps, 0)):
+    for _ in range(_checks.check_integer("steps", steps, 0, _limits.NEWTON_STEPS)):
         g = _perron(kappa, dim, terms)
         scale = 1 / (kappa + g)
         slope = scale * (g * (1 + kappa * scale) - (dim - 1))  # 1 − A² − (D−1)A/κ

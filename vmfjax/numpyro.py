@@ -18,6 +18,7 @@ from vmfjax._backend import is_traced
 from vmfjax._checks import check_dim, vector_dim
 from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless
+from vmfjax.compat._numpyro import stored_fields
 
 try:
     from numpyro.distributions import Distribution, biject_to, constraints, kl, transforms, util
@@ -47,25 +48,6 @@ class _NearSphere(type(constraints.sphere)):  # type: ignore[misc]
 
     def eq(self, other: object, static: bool = False) -> bool:
         return isinstance(other, type(constraints.sphere))
-
-
-def _unnamed_fields(static: Any, leaves: Any) -> dict[str, Any]:
-    """The fields of a structure that a release up to 0.5 pickled, in an order that is unknown.
-
-    Release 0.5 had a third leaf, which was None or zero.
-    """
-    kappa, *vectors = sorted((a for a in leaves if a is not None), key=np.ndim)
-    direction = max(vectors, key=np.count_nonzero) if len(vectors) > 1 else vectors[0]
-    (validate,) = (field for field in static if not isinstance(field, tuple))
-    shapes = [field for field in static if isinstance(field, tuple)]
-    shapes.remove(direction.shape[-1:])
-    return {
-        "mean_direction": direction,
-        "concentration": kappa,
-        "_batch_shape": shapes[0],
-        "_event_shape": direction.shape[-1:],
-        "_validate_args": validate,
-    }
 
 
 class VonMisesFisher(Distribution):
@@ -153,19 +135,24 @@ class VonMisesFisher(Distribution):
     def mean_direction(self, vector: Any) -> None:
         self.__dict__["mean_direction"] = vector
 
+    # NumPyro takes the order of the fields from a set, which differs from process to process.
+
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_data_fields(), reverse=True))
+
+    @classmethod
+    def gather_pytree_aux_fields(cls) -> tuple[str, ...]:
+        return tuple(sorted(super().gather_pytree_aux_fields()))
+
     def tree_flatten(self) -> tuple[Any, Any]:
-        """NumPyro orders the fields anew in each process, so their names are kept with them."""
         leaves, static = super().tree_flatten()
         names = self.gather_pytree_data_fields(), self.gather_pytree_aux_fields()
         return leaves, (names, static)
 
     @classmethod
     def tree_unflatten(cls, aux_data: Any, params: Any) -> Self:
-        if len(aux_data) == 2:
-            (names, static_names), static = aux_data
-            fields = dict(zip((*names, *static_names), (*params, *static), strict=True))
-        else:
-            fields = _unnamed_fields(aux_data, params)
+        fields = stored_fields(aux_data, params)
         return super().tree_unflatten(
             [fields[name] for name in cls.gather_pytree_aux_fields()],
             [fields[name] for name in cls.gather_pytree_data_fields()],

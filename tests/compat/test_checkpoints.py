@@ -60,6 +60,11 @@ def by_orbax(folder, template, scratch):
     return ocp.StandardCheckpointer().restore(scratch, template)
 
 
+def by_shapeless_orbax(folder, template, scratch):
+    shutil.unpack_archive(folder / "orbax.zip", scratch)
+    return ocp.PyTreeCheckpointer().restore(scratch, item=template)
+
+
 def by_partial_orbax(folder, template, scratch):
     shutil.unpack_archive(folder / "orbax.zip", scratch)
     arguments = ocp.checkpoint_utils.construct_restore_args(template)
@@ -203,3 +208,13 @@ def test_new_pickles_name_only_public_things():
             assert thing in public.values() if inspect.isclass(thing) else path in public
     rows = objects.tight_rows()
     close(*(a["tight"].partial_fit(rows[2:4]).concentrations_ for a in (loaded, stored)))
+
+
+@pytest.mark.parametrize("first", ["direction", "kappa"])
+@pytest.mark.parametrize("restore", [by_equinox, by_numpy, by_flax, by_shapeless_orbax])
+def test_numpyro_leaves_in_either_order(first, restore, tmp_path):
+    template = jax.tree.map(jax.numpy.zeros_like, objects.numpyro_tree())
+    assert [leaf.ndim for leaf in jax.tree.leaves(template)] == [2, 1, 1, 0, 2, 1]
+    batch, one, stack = restore(FOLDER / "0.6" / f"numpyro-{first}-first", template, tmp_path)
+    for q, natural in (batch, objects.NATURAL), (one, objects.NATURAL[0]), (stack, objects.NATURAL):
+        close(q.concentration[..., None] * q.mean_direction, natural, 1e-6)

@@ -148,5 +148,5 @@ def test_strict_promotion_and_no_implicit_transfer(kind):
 
 def test_the_faulty_jaxlib_is_refused(monkeypatch):
     monkeypatch.setattr(jaxlib.version, "__version__", "0.10.2")
-    with pytest.raises(ImportError, match=r"jaxlib 0\.10\.2.*pip install"):
+    with pytest.raises(ImportError, match=r"jaxlib 0\.10\.2.*pip install 'jax\[cuda12\]!=0.10.2'"):
         runpy.run_path(_backend.__file__)

@@ -14,7 +14,15 @@ from scipy.stats import vonmises_fisher
 from sklearn.metrics import adjusted_rand_score
 
 import vmfjax as vmf
-from tests.helpers import KEY, by_dtype, close, finish, planted, start_python, unit
+from tests.helpers import (
+    KEY,
+    by_dtype,
+    close,
+    finish,
+    planted,
+    start_python,
+    unit,
+)
 from vmfjax import SufficientStatistics as S
 from vmfjax._rows.host import rows as host
 from vmfjax.sklearn import SphericalKMeans, VonMisesFisherMixture
@@ -209,3 +217,47 @@ def test_numpys_errors_may_be_raised(x):
     expected = [read(model) for model, read in fitted_objects(rows)]
     with np.errstate(all="raise"):
         jax.tree.map(close, [read(model) for model, read in fitted_objects(rows)], expected)
+
+
+def test_models_that_come_and_go_while_python_exits():
+    code = """
+import atexit, numpy as np, vmfjax as vmf
+
+def predict(order):
+    return int(vmf.Mixture([1, 2], np.eye(2)[order] * 0.9).predict([1.0, 0]))
+
+atexit.register(lambda: print([predict([i % 2, 1 - i % 2]) for i in range(40)] == [0, 1] * 20))
+predict([0, 1])
+"""
+    assert finish(start_python(code)).strip().endswith("True")
+
+
+def by_each_path(mixture, x, n):
+    few = mixture.nearest(x[0], n), mixture.nearest(x[:7], n)
+    many = mixture.nearest(x, n), jax.jit(lambda m, x: m.nearest(x, n))(mixture, x)
+    return [tuple(np.atleast_2d(a) for a in pair) for pair in (*few, *many)]
+
+
+@pytest.mark.parametrize("dim, count", [(3, 5), (64, 41), (385, 303)])
+def test_of_equal_centers_the_first_are_nearest(dim, count, dtype):
+    rng = np.random.default_rng(0)
+    centers, x = unit(rng.normal(size=(2, dim))), dtype(rng.normal(size=(1100, dim)))
+    mixture = vmf.Mixture(
+        np.ones(count), vmf.VonMisesFisher(dtype(centers[np.arange(count) % 2]), 5)
+    )
+    best = (x @ centers.T).argmax(axis=1)
+    for indices, _ in by_each_path(mixture, x, 2):
+        close(indices, best[: len(indices), None] + [0, 2])
+    close(mixture.predict(x), best)
+
+
+@pytest.mark.parametrize("spread", [1, 1e-4], ids=["apart", "close"])
+def test_a_background_is_no_center(spread):
+    centers = np.float32(unit(np.array([[1, spread, 0], [1, 0, 0], [1, 0, 2 * spread]])))
+    mixture = vmf.Mixture(np.ones(3), vmf.VonMisesFisher(centers, [5.0, 0, 5.0]))
+    x = np.tile(centers[1], (1100, 1))
+    for indices, cosines in by_each_path(mixture, x, 3):
+        close(indices - np.array([0, 2, -1]), 0)
+        close(cosines[:, :2] - centers[[0, 2], 0], 0, atol=1e-6)
+        assert np.isnan(cosines[:, 2]).all()
+    assert not any(indices.any() for indices, _ in by_each_path(mixture, x, 1))

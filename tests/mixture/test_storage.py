@@ -97,6 +97,29 @@ def test_a_replaced_file_keeps_its_permissions(start, tmp_path):
         assert path.stat().st_mode & 0o777 == mode
 
 
+@pytest.mark.skipif(os.geteuid() != 0, reason="Only root may give a file away.")
+def test_a_replaced_file_keeps_its_owner_and_group(start, tmp_path):
+    (path := tmp_path / "m.npz").touch(0o640)
+    os.chown(path, 1234, 5678)
+    os.utime(path, (0, 0))
+    vmf.save(path, start)
+    found = path.stat()
+    assert (found.st_uid, found.st_gid, found.st_mode & 0o777) == (1234, 5678, 0o640)
+    assert found.st_mtime > 0
+
+
+def test_a_system_that_refuses_owners_and_modes(start, tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError
+
+    (path := tmp_path / "m.npz").touch(0o600)
+    for name in "chown", "chmod":
+        monkeypatch.setattr(os, name, refuse)
+    vmf.save(path, start)
+    same_mixture(vmf.load(path), start, 0)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
 def test_only_a_regular_file_is_replaced(start, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     for path in pipe, tmp_path:

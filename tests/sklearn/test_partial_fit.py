@@ -54,10 +54,20 @@ def test_planted_clusters_are_found_and_keep_their_numbers(make, form, size):
 
 
 @ALL
-def test_clusters_that_come_one_after_another(make, few_kept):
-    x, labels, directions = planted(32, (700,) * 4, (150,) * 4)
-    model = feed(make(4, random_state=0), x[np.argsort(labels, kind="stable")], 50)
-    assert adjusted_rand_score(labels, model.predict(x)) == 1
+@pytest.mark.parametrize(
+    "sizes, kappas",
+    [
+        ((700,) * 4, (150,) * 4),
+        ((1500, 400, 400, 400), (40, 1000, 1000, 1000)),
+        ((400, 400, 400, 1500), (1000, 1000, 1000, 40)),
+        ((2000, 2000, 300), (60, 60, 3000)),  # The last rows are too few to bring an M-step.
+    ],
+    ids=["alike", "diffuse first", "tight first", "a late one"],
+)
+def test_clusters_that_come_one_after_another(make, sizes, kappas, few_kept):
+    x, labels, directions = planted(32, sizes, kappas)
+    model = feed(make(len(sizes), random_state=0), x[np.argsort(labels, kind="stable")], 50)
+    assert adjusted_rand_score(labels, model.predict(x)) > 0.99
     assert (centers(model) @ directions.T).max(axis=0).min() > 0.998
 
 

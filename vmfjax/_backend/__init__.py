@@ -20,8 +20,9 @@ from jax import lax
 # The requirements exclude this jaxlib, but a later install can still bring it in.
 if jaxlib.version.__version__.split("+")[0] == "0.10.2":
     raise ImportError(
-        "vmfjax cannot run on jaxlib 0.10.2, which gives wrong results. Install another release: "
-        "pip install 'jax!=0.10.2' 'jaxlib!=0.10.2'."
+        "vmfjax cannot run on jaxlib 0.10.2, which gives wrong results. Install another release, "
+        "and name the extra that you installed JAX with, so that its plugin moves too: "
+        "pip install 'jax[cuda12]!=0.10.2'. On a CPU: pip install 'jax!=0.10.2' 'jaxlib!=0.10.2'."
     )
 
 

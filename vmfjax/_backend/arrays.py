@@ -110,13 +110,23 @@ def segment_max(values: FloatN, labels: IntN, count: int) -> FloatK:
 
 
 def top_k(values: Array, count: int) -> tuple[Array, Array]:
-    """The `count` largest values along the last axis, in falling order, and where they are."""
+    """The `count` largest values along the last axis, in falling order, and where they are.
+
+    Of equal values, the first comes first.
+    """
     if not isinstance(values, np.ndarray):
         largest, places = lax.top_k(values, count)
         return largest, places.astype(np.uint32)
-    index = np.argpartition(values, -count)[..., -count:]
-    index = np.take_along_axis(index, np.argsort(-np.take_along_axis(values, index, -1)), -1)
-    return np.take_along_axis(values, index, -1), index
+    index = np.sort(np.argpartition(values, -count)[..., -count:])
+    # The partition takes any of the values that tie for the last place.
+    least = np.take_along_axis(values, index, -1).min(axis=-1, keepdims=True)
+    if np.count_nonzero(eligible := values >= least) != index.size:
+        tied, above = eligible.sum(axis=-1) > count, values > least
+        ranks = np.uint8(2) - above[tied] - eligible[tied]
+        index[tied] = np.argsort(ranks, kind="stable")[..., :count]
+    found = np.take_along_axis(values, index, -1)
+    order = np.argsort(-found, kind="stable")
+    return np.take_along_axis(found, order, -1), np.take_along_axis(index, order, -1)
 
 
 def set_at(array: Array, index: Array, value: Array) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vmfjax import _checks
+from vmfjax import _checks, _limits
 from vmfjax._arrays import as_array, polar, unit_or_stand_in
 from vmfjax._backend import is_traced, namespace
 from vmfjax._backend.arrays import dot
@@ -50,6 +50,7 @@ def _weights(given: Any, n_rows: int, dtype: np.dtype) -> tuple[Any, Any]:
     weight, unit = checks.sample_weights(given, n_rows, dtype)
     if not is_traced(weight):
         checks.check_some_weight(np.count_nonzero(weight))
+        _limits.check_weight(unit, dtype)
         unit = max(unit, float(np.finfo(dtype).tiny))  # A unit of 0 means no weight at all.
     return weight, unit
 

@@ -77,7 +77,7 @@ def natural(q: Parameters) -> Array:
 
 def _covariance(q: Parameters, dtype: np.dtype) -> operator.IdentityPlusRankOne:
     _, across, along = radial.moments(q.kappa, q.dim)
-    across -= _tilt_square(q) / (q.dim**2 * (q.dim + 2))  # r/κ = 1/D − κ²/(D²(D + 2)) + ...
+    across -= _tilt_square(q) / (q.dim**2 * (q.dim + 2.0))  # r/κ = 1/D − κ²/(D²(D + 2)) + ...
     return covariance_at(_mean(q), q.direction, along, across, dtype)
 
 
@@ -172,7 +172,7 @@ def _kl_between_densities(q: Parameters, p: Parameters, dim: int) -> Array:
     longer = jnp.where(shorter[..., None], p.direction, q.direction)
     difference = dr[..., None] * longer + (q.tilt - p.tilt) / dim
     difference += jnp.where(shorter, r[0], r[1])[..., None] * (q.direction - p.direction)
-    u_a, u_b = _tilt_square(q) / dim**2, _tilt_square(p) / dim**2
+    u_a, u_b = _tilt_square(q) / dim**2.0, _tilt_square(p) / dim**2.0
     a, b = (r[0] ** 2 + u_a, c[0] - u_a), (r[1] ** 2 + u_b, c[1] - u_b)
     return divergence(a, b, dr * (r[0] + r[1]) + u_a - u_b, dot(difference, difference), dim)
 

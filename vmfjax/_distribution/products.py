@@ -167,7 +167,7 @@ def _pairwise_difference(t: Array, q: Parameters) -> Array:
         return lax.scan(add, 0 * rough, tuple(jnp.moveaxis(a, -1, 0) for a in vectors))[0]
 
     # Where t is close to −η, those terms cancel. Then the squares are summed by coordinates.
-    cancels = ((rough < 0.02 * sizes) & (sizes > dim**2)).any()
+    cancels = ((rough < 0.02 * sizes) & (sizes > dim**2.0)).any()
     squares = with_value(~huge, if_needed(cancels, exact, lambda: rough, rough), squares)
     values = _log_normalizer_at(squares, dim) - _log_normalizer_at(own, dim)
 

@@ -316,7 +316,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
             Unit vectors of shape `sample_shape + batch_shape + (D,)`.
         """
         _checks.check_key(key)
-        return formulas.sample(self._constrained, key, as_shape(sample_shape), self.dtype)
+        shape = as_shape(sample_shape, self.batch_shape, self.dim)
+        return formulas.sample(self._constrained, key, shape, self.dtype)
 
     def sample_and_log_prob(
         self, key: Array, sample_shape: int | Sequence[int] = ()
@@ -333,9 +334,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
             `(x, log_prob)`. The second has the shape `sample_shape + batch_shape`.
         """
         _checks.check_key(key)
-        return formulas.sample_and_log_prob(
-            self._constrained, key, as_shape(sample_shape), self.dtype
-        )
+        shape = as_shape(sample_shape, self.batch_shape, self.dim)
+        return formulas.sample_and_log_prob(self._constrained, key, shape, self.dtype)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log density κ m·x − φ(κ), with respect to surface area.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import register_dataclass
 
+from vmfjax import _limits
 from vmfjax._arrays import floating
 from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
@@ -21,7 +22,6 @@ Assignment = Literal["soft", "hard"]
 FitMethod = Literal["table", "ode", "closed_form", "natural"]
 
 STARTS = "anneal", "kmeans++", "random"
-MOST_ITERATIONS = 10**7  # `history` has an entry for each.
 _STATIC = {"static": True}
 
 
@@ -134,6 +134,7 @@ def _checked_shrinkage(shrinkage: Any, tol: Any, estimator: Estimator) -> dict[s
     wanted = "None or a finite number that is not negative"
     check_number("shrinkage", shrinkage, lambda v: 0 <= v < np.inf, wanted)
     if not is_traced(shrinkage):
+        _limits.check("shrinkage", _number(shrinkage), _limits.SHRINKAGE)
         return {"shrinkage": _number(shrinkage) or None}
     (rows,) = floating(shrinkage)
     if rows.ndim:
@@ -162,13 +163,10 @@ def checked_options(
         check_number("tol", given.tol, lambda v: v >= 0, "None or a number that is not negative")
     if is_traced(given.effort):
         raise TypeError("effort must be a static number: it sets the sizes of arrays.")
-    check_number("effort", given.effort, lambda v: 0 <= v <= 100, "a number from 0 to 100")
-    max_iter = None if given.max_iter is None else check_integer("max_iter", given.max_iter, 0)
-    if max_iter is not None and max_iter > MOST_ITERATIONS:
-        raise ValueError(
-            f"max_iter must be at most {MOST_ITERATIONS:,}, because the history of a fit has that "
-            f"length; got {max_iter:,}. A fit that converges stops long before."
-        )
+    wanted = f"a number from 0 to {_limits.EFFORT}"
+    check_number("effort", given.effort, lambda v: 0 <= v <= _limits.EFFORT, wanted)
+    max_iter = given.max_iter
+    max_iter = None if max_iter is None else check_integer("max_iter", max_iter, 0, _limits.STEPS)
     background = checked_flag("background", given.background)
     unbounded = given.init_size is None
     return replace(
@@ -183,7 +181,7 @@ def checked_options(
         equal_weights=equal_weights,
         effort=float(given.effort),
         init_size=None if unbounded else check_integer("init_size", given.init_size, count),
-        n_init=check_integer("n_init", given.n_init, 1),
+        n_init=check_integer("n_init", given.n_init, 1, _limits.FITS),
         max_iter=max_iter,
         progress=bool(given.progress),
         **_checked_shrinkage(shrinkage, _number(given.tol), given.estimator),

@@ -18,6 +18,7 @@ from vmfjax._mixture import summing
 from vmfjax._mixture.model import Mixture, SufficientStatistics, params_of
 from vmfjax._mixture.precision import check_no_overflow
 from vmfjax._rows.base import Rows
+from vmfjax._rows.checks import check_entries
 from vmfjax._rows.data import Input
 from vmfjax._types import Array, IntN
 
@@ -50,15 +51,17 @@ def _checked_prior(prior: Any, count: int) -> tuple[Array, Array]:
         counts, sums = nan_unless(valid, counts), stand_in(valid, sums, 0)
     else:
         summing.check_valid(counts, sums, to_host(valid), " of the prior")
-    counts, sums = xp.broadcast_to(counts, (count,)), xp.broadcast_to(sums, (count, sums.shape[-1]))
-    return xp.array(counts), xp.array(sums)
+    check_entries(count, dim := sums.shape[-1])
+    return xp.broadcast_to(xp.array(counts), (count,)), xp.broadcast_to(
+        xp.array(sums), (count, dim)
+    )
 
 
 def mixture_options(
     n_components: Any, prior: Any = None, shrinkage: Any = None, **arguments: Any
 ) -> Options:
     """The options of a mixture's fit."""
-    count = _checks.check_integer("n_components", n_components, 1)
+    count = _checks.check_components("n_components", n_components)
     options = checked_options(count, shrinkage=shrinkage, **arguments)
     if prior is None:
         return options
@@ -90,9 +93,11 @@ def prepared(
     given: Input, key: Any, init: Any, options: Options
 ) -> tuple[Input, tuple[Array, Any, Options]]:
     """The rows, and the key, start and options that the engine takes, from a caller's arguments."""
-    check_no_overflow(given.rows, options)
+    check_no_overflow(given.rows, given.unit, options)
     least = fewest_rows(init, options)
     key, (init, options) = key_data(key), read_start(init, given.rows, options)
+    if given.weight is None and options.start != "labels" and not options.kmeans:
+        given = replace(given, rows=given.rows.in_any_order())
     if options.start == "labels" and is_traced(init):
         # Labels have no NaN. So traced ones that are out of range make the weights invalid.
         in_range = ((init >= -1) & (init < options.n_components)).all()

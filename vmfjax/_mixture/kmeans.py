@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._backend import namespace
-from vmfjax._checks import check_integer
+from vmfjax._checks import check_components, check_integer
 from vmfjax._distribution.concentration import capped_dpsi
 from vmfjax._em.implicit import with_gradient
 from vmfjax._em.options import Options, checked_options
@@ -50,6 +50,9 @@ class KMeansFit:
     n_iter: Array
     converged: Array
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_serving"}
+
     def predict(self, x: Any) -> Array:
         """The index of the nearest center for each row of `x`, as an array of shape (N,)."""
         return self._nearest(x, None)
@@ -83,7 +86,9 @@ class KMeansFit:
         return self.centers
 
     def _nearest(self, x: Any, n: int | None) -> Any:
-        return nearest_to(prepared_for(self, self._centers, x), self._centers, x, n)
+        return nearest_to(
+            prepared_for(self, self._centers, x), lambda: (self._centers(), None), x, n
+        )
 
 
 def _as_mixture(centers: Any, r: Any) -> Mixture:
@@ -106,7 +111,7 @@ def _fit(data: Data, key: Array, init: Any, options: Options) -> tuple[Any, ...]
 
 
 def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
-    count = check_integer("n_clusters", n_clusters, 1)
+    count = check_components("n_clusters", n_clusters)
     return replace(checked_options(count, assignment="hard", tied=True, **arguments), kmeans=True)
 
 

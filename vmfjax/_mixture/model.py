@@ -28,6 +28,7 @@ from vmfjax._em.parameters import Params, tilt_of
 from vmfjax._em.statistics import Statistics
 from vmfjax._leaves import Unconstrained, are_arrays, computed, note_reading, wrapper_for
 from vmfjax._mixture import batch, scoring, serving, summing
+from vmfjax._mixture.nearest import without_direction
 from vmfjax._mixture.precision import warn_of_cap_in_statistics
 from vmfjax._mixture.weights import (
     Weights,
@@ -276,15 +277,17 @@ class Mixture(Unconstrained[Weights]):
     def nearest(self, x: Any, n: int = 1) -> tuple[Array, Array]:
         """The `n` components whose directions are nearest to each row, best first.
 
-        Weights and concentrations play no part. No N × K array is formed.
+        Weights and concentrations play no part, except that a uniform component, such as a
+        background, has no direction and is left out. Of equal ones the first comes first. No N × K
+        array is formed.
 
         Args:
             x: N rows of length D, of any kind that `fit_mixture` takes.
             n: How many to find; a static integer from 1 to K.
 
         Returns:
-            `(indices, cosines)`, each of shape (N, n). A traced row that has no direction gets −1
-            and NaN.
+            `(indices, cosines)`, each of shape (N, n). They end with −1 and NaN if fewer than `n`
+            components have a direction. So are all those of a traced row that has none.
         """
         return serving.nearest_to(self._prepared(x), self._centers, x, check_integer("n", n, 1))
 
@@ -303,9 +306,9 @@ class Mixture(Unconstrained[Weights]):
         sums = summing.of_posterior(x, constrained(self), sample_weight)
         return SufficientStatistics.tree_unflatten(None, sums)
 
-    def _centers(self) -> Array:
+    def _centers(self) -> tuple[Array, Any]:
         check_single(self)
-        return self.mean_directions
+        return self.mean_directions, without_direction(self.concentrations)
 
     def _prepared(self, x: Any) -> serving.Prepared | None:
         if self.batch_shape:
@@ -342,7 +345,7 @@ class Mixture(Unconstrained[Weights]):
             Unit vectors of shape `sample_shape + batch_shape + (D,)`.
         """
         _checks.check_key(key)
-        return sample_with_labels(self, key, as_shape(sample_shape))[0]
+        return sample_with_labels(self, key, sample_shape)[0]
 
     def prune(self) -> "Mixture":
         """The same mixture without its components of weight 0. Not for use under `jit`."""
@@ -434,7 +437,7 @@ class SufficientStatistics:
         Returns:
             Statistics with counts of shape (K,). A class with no rows has the count 0.
         """
-        count = _checks.check_integer("n_classes", n_classes, 1)
+        count = _checks.check_components("n_classes", n_classes)
         return cls.tree_unflatten(None, summing.of_labels(x, labels, count, sample_weight))
 
     def __add__(self, other: "SufficientStatistics") -> Self:
@@ -628,6 +631,6 @@ def constrained(mixture: Mixture) -> scoring.Constrained:
     return scoring.Constrained(mixture._constrained, mixture.components._constrained)
 
 
-def sample_with_labels(mixture: Mixture, key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    q = mixture.components
+def sample_with_labels(mixture: Mixture, key: Array, sample_shape: Any) -> tuple[Array, Array]:
+    q, shape = mixture.components, as_shape(sample_shape, mixture.batch_shape, mixture.dim)
     return batch.sample(mixture._constrained, q._constrained, key, shape, q.dtype)

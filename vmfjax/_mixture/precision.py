@@ -1,9 +1,11 @@
 """Warnings and errors for results that a cap or the precision decides, unless they are traced."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
+from vmfjax import _limits
 from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
 from vmfjax._em.distances import finest_variance
@@ -13,8 +15,16 @@ from vmfjax._rows.data import RowSummary
 from vmfjax._types import BoolK, Scalar
 
 
-def check_no_overflow(rows: Rows, options: Options) -> None:
-    """Refuse a fixed κ at which the rows' log densities, each down to −2κ, cannot be added up."""
+def check_no_overflow(rows: Rows, largest_weight: Any, options: Options) -> None:
+    """Refuse weights, imagined rows and a fixed κ that would make the sums of a fit overflow."""
+    if not is_traced(largest_weight):
+        _limits.check_weight(largest_weight, rows.dtype)
+        counts = None if options.prior is None else options.prior[0]
+        for name, imagined in ("shrinkage", options.shrinkage), ("A prior's count", counts):
+            if imagined is not None and not is_traced(imagined):
+                ratio = float(np.max(imagined)) / largest_weight
+                _limits.check(f"{name}, over the largest weight,", ratio, _limits.IMAGINED_ROWS)
+    # Each row's log density may be as low as −2κ.
     kappa, n_rows = options.concentration, rows.shape[0]
     if kappa is None or is_traced(kappa) or not isinstance(n_rows, int):
         return

@@ -1,17 +1,20 @@
 """Choosing the number of components."""
 
+import reprlib
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import Array
 
+from vmfjax import _limits
 from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
-from vmfjax._checks import check_integer, check_option
+from vmfjax._checks import check_components, check_option
 from vmfjax._em import progress as progress_bar
 from vmfjax._mixture.arguments import mixture_options
 from vmfjax._mixture.fit import MixtureFit, criterion_score, fit_input, fit_mixture
@@ -67,20 +70,24 @@ def select_mixture(
     check_option("criterion", criterion, ("bic", "aic", "evidence"))
     if not np.iterable(candidates):
         raise TypeError(f"candidates must be several K, such as range(1, 9); got {candidates!r}.")
-    counts = sorted({check_integer("candidates", k, 1) for k in candidates})
+    candidates = list(islice(candidates, _limits.FITS + 1))
+    if len(candidates) > _limits.FITS:
+        raise ValueError(f"candidates must hold at most {_limits.FITS:,} values, and holds more.")
+    counts = sorted({check_components("candidates", k) for k in candidates})
     if not counts:
         raise ValueError("candidates is empty: give at least one number of components.")
     init, sample_weight = options.pop("init", "anneal"), options.pop("sample_weight", None)
     if unknown := options.keys() - fit_mixture.__kwdefaults__.keys():  # type: ignore[union-attr]
         raise TypeError(f"select_mixture got {sorted(unknown)}, not among fit_mixture's options.")
-    variants = [mixture_options(count, **options) for count in counts]
-    given = read(x, sample_weight, counts[-1], key, init, variants, fitting=True, least=counts[0])
+    first = mixture_options(counts[0], **options)
+    given = read(x, sample_weight, counts[-1], key, init, first, fitting=True, least=counts[0])
     if impossible := [count for count in counts if count > given.n_weighted]:
         warnings.warn(
-            f"Only {given.n_weighted} rows have weight, so K = {impossible} was not tried.",
+            f"Only {given.n_weighted} rows have weight, so K = {reprlib.repr(impossible)} was not "
+            "tried.",
             stacklevel=2,
         )
-        variants = variants[: -len(impossible)]
+    variants = [mixture_options(count, **options) for count in counts if count <= given.n_weighted]
     scores, evidence = {}, {}
     for i, variant in enumerate(variants, 1):
         fit = fit_input(key, given, init, variant)

@@ -5,7 +5,6 @@ as the product of one row. The short path does none of that, and calls the same 
 """
 
 import math
-import weakref
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -26,7 +25,14 @@ from vmfjax._backend.placement import (
 )
 from vmfjax._checks import check_same_dim, vector_dim
 from vmfjax._em.scores import Form
-from vmfjax._mixture.nearest import nearest, nearest_by_product, nearest_centers
+from vmfjax._mixture.nearest import (
+    Query,
+    first_copies,
+    nearest,
+    nearest_by_product,
+    nearest_centers,
+    without_direction,
+)
 from vmfjax._mixture.scoring import Constrained, scorer_for
 from vmfjax._rows import checks
 from vmfjax._rows.base import Rows
@@ -72,6 +78,7 @@ class Prepared:
         self.home, self.model = place_beside(model), to_host(model)
         is_mixture = isinstance(model, Constrained)
         self.centers = self.model.components.direction if is_mixture else self.model
+        self.absent = without_direction(self.model.components.kappa) if is_mixture else None
         self._forms: dict[Any, Any] = {}
         self._watched = [(leaf, leaf.copy()) for leaf in leaves if is_writable(leaf)]
 
@@ -82,6 +89,10 @@ class Prepared:
     @cached_property
     def is_kmeans(self) -> bool:
         return bool(is_kmeans(self.model.weights.log, self.model.components.kappa))
+
+    @cached_property
+    def originals(self) -> Any:
+        return first_copies(self.centers)
 
     def rows(self, x: Any) -> Any:
         """`x` as a block of checked unit rows, if they are few, dense and on the host; or None."""
@@ -122,16 +133,14 @@ def _is_on_device(x: Any) -> bool:
     return bool(arrays) and (on_accelerator(arrays) or len(arrays[0].devices()) > 1)
 
 
-# They are kept outside the models, whose leaves and pickles therefore do not change. The key is
-# the model's `id`, since a subclass may define equality in any way.
-_prepared: dict[int, Prepared] = {}
-
-
 def prepared_for(owner: Any, model: Callable[[], Constrained | FloatKD], x: Any) -> Prepared | None:
-    """The `model` of `owner`, prepared on first use. It is None if traced, or for device rows."""
+    """The `model` of `owner`, prepared on first use. It is None if traced, or for device rows.
+
+    The owner keeps it as `_serving`, which is no leaf and is left out of its pickles.
+    """
     if isinstance(x, Array | Rows) and _is_on_device(x):
         return None
-    if (found := _prepared.get(id(owner))) is not None and found.is_current():
+    if (found := vars(owner).get("_serving")) is not None and found.is_current():
         return found
     if is_traced(owner) or not all(a.is_fully_addressable for a in device_arrays(owner)):
         return None
@@ -139,9 +148,7 @@ def prepared_for(owner: Any, model: Callable[[], Constrained | FloatKD], x: Any)
     # Only the general path deals with a model that is not finite.
     if not all((a < np.inf).all() for a in jax.tree.leaves(prepared.model)):
         return None
-    if found is None:
-        weakref.finalize(owner, _prepared.pop, id(owner), None)
-    _prepared[id(owner)] = prepared
+    vars(owner)["_serving"] = prepared
     return prepared
 
 
@@ -154,18 +161,24 @@ def few_scores(prepared: Prepared | None, kernel: Callable[..., Any], x: Any) ->
 
 
 def nearest_to(
-    prepared: Prepared | None, centers: Callable[[], FloatKD], x: Any, n: int | None
+    prepared: Prepared | None, model: Callable[[], tuple[FloatKD, Any]], x: Any, n: int | None
 ) -> Any:
-    """The indices and cosines of each row's `n` nearest centers. For None, only the best index."""
-    count, dim = (centers() if prepared is None else prepared.centers).shape
-    if n is not None and n > count:
-        raise ValueError(f"n must be at most the number of centers, {count}; got {n}.")
-    like = np.zeros(n or 1, np.int32)
-    if prepared is not None and (block := prepared.rows(x)) is not None:
-        with np.errstate(all="ignore"):
-            index, cosines, blurred = nearest_by_product(block, (prepared.centers.T, like))
-        if not blurred.any():
-            return prepared.deliver(index[:, 0] if n is None else (index, cosines), x)
+    """The indices and cosines of each row's `n` nearest centers. For None, only the best index.
+
+    `model` gives the centers, and which of them are absent.
+    """
+    centers, absent = model() if prepared is None else (prepared.centers, prepared.absent)
+    if n is not None and n > len(centers):
+        raise ValueError(f"n must be at most the number of centers, {len(centers)}; got {n}.")
+    query = Query(np.zeros(n or 1, np.int32), absent)
+    if prepared is not None:
+        if (block := prepared.rows(x)) is not None:
+            shared = centers.T, query._replace(originals=prepared.originals)
+            with np.errstate(all="ignore"):
+                index, cosines, blurred = nearest_by_product(block, shared)
+            if not blurred.any():
+                return prepared.deliver(index[:, 0] if n is None else (index, cosines), x)
+        centers = model()[0]  # Their place decides that of the result.
     if n is None:
-        return for_each_row(nearest, centers(), (count, dim), x)
-    return for_each_row(nearest_centers, (centers(), like), (count, dim), x)
+        return for_each_row(nearest, centers, centers.shape, x)
+    return for_each_row(nearest_centers, (centers, query), centers.shape, x)

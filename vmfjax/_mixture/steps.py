@@ -54,7 +54,7 @@ def run_step(
     """`step(data, *args, options)`, with a warning if it reaches the cap."""
     given = read(x, weight, options.n_components, args, options)
     check_same_dim("x", given.rows.shape[1], dim)
-    check_no_overflow(given.rows, options)
+    check_no_overflow(given.rows, given.unit, options)
     new, capped = given.run(step, *args, options)
     warn_of_cap(capped, given.rows, options, stacklevel=4)
     return given.deliver(new)

@@ -339,7 +339,8 @@ class StreamingEM:
         spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.
         init, options = read_start("anneal" if spent else init, rows, self.options)
         plan = plan_for_refit(rows.kind, options)
-        key = self.key ^ np.uint32(self._n_fitted % 2**32)  # What one search missed, the next may find.
+        # Each refit draws other random numbers, so that it may find what the last one missed.
+        key = self.key ^ np.uint32(self._n_fitted % 2**32)
 
         def run(data: Data) -> None:
             # The kept rows stand for all, so beside them a prior counts for less.

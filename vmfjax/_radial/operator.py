@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from vmfjax import _limits
 from vmfjax._arrays import floating, widen
 from vmfjax._backend.arrays import dot
 from vmfjax._checks import check_same_dim, vector_dim
@@ -127,6 +128,7 @@ def diagonal(a: IdentityPlusRankOne) -> Array:
 
 
 def to_dense(a: IdentityPlusRankOne) -> Array:
+    _limits.check_product("The number of entries of dense matrices", a.shape, _limits.ENTRIES)
     v, p, q = a._terms()
     outer = v[..., :, None] * v[..., None, :]
     eye = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=v.dtype), outer.shape)

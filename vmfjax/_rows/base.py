@@ -47,6 +47,11 @@ SumKernel = Callable[[Block, FloatN, Any, Any], Any]  # (block, weight, per_row,
 RowKernel = Callable[..., Any]  # (block, shared, *per_row)
 
 
+def heights_along(block: Block, axis: FloatDK) -> FloatN:
+    """The kernel that projects each row on one axis."""
+    return block.matmul(axis)[:, 0]
+
+
 def from_every_process(values: Any, several: bool) -> np.ndarray:
     """Stack a host array over the processes, if there are `several`."""
     values = np.asarray(values)
@@ -168,6 +173,10 @@ class Rows(ABC):
 
     def opened(self, weight: np.ndarray | None) -> "Rows":
         """Prepare these rows for one call, in which a row of weight 0 need have no direction."""
+        return self
+
+    def in_any_order(self) -> "Rows":
+        """These rows, for a call whose arguments and results do not go by position."""
         return self
 
     def scales(self) -> FloatN | None:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vmfjax import _limits
 from vmfjax._arrays import widen
 from vmfjax._backend import is_traced, namespace
 from vmfjax._backend.arrays import dot
 from vmfjax._backend.placement import place_beside, to_device, to_host
-from vmfjax._checks import MAX_INDEX, as_numbers, working_dtype
+from vmfjax._checks import as_numbers, working_dtype
 from vmfjax._masking import nan_unless, stand_in
 
 
@@ -183,8 +184,4 @@ def check_count(count: int, shape: tuple[int, ...], n_weighted: int) -> None:
 
 
 def check_entries(count: int, dim: int) -> None:
-    if count * dim > MAX_INDEX:
-        raise ValueError(
-            f"{count} components of dim {dim} have more entries than 32-bit indices allow "
-            f"({MAX_INDEX})."
-        )
+    _limits.check("With 32-bit indices, components × dim", count * dim, _limits.INDEX)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vmfjax import _checks
+from vmfjax import _checks, _limits
 from vmfjax._backend.placement import to_host
 from vmfjax._rows import checks
 
@@ -56,9 +56,9 @@ def unit_csr(x: Any, ignored: Any = None, dtype: Any = None) -> Any:
     _checks.check_shape(x.shape)
     dtype = dtype or _checks.working_dtype(x.dtype)
     n_entries = x.nnz if _is_scipy(x) else x.nse
-    if n_entries > _checks.MAX_INDEX:
+    if n_entries > _limits.INDEX:
         raise ValueError(
-            f"x has {n_entries} entries, but 32-bit indices allow at most {_checks.MAX_INDEX}. "
+            f"x has {n_entries} entries, but 32-bit indices allow at most {_limits.INDEX}. "
             "Use vmfjax.stream."
         )
     x = as_scipy(x).tocsr()

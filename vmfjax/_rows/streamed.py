@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
+import jax
 import numpy as np
 
 from vmfjax import _checks
@@ -14,6 +15,7 @@ from vmfjax._rows.base import Kind, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._rows.csr import as_scipy, is_sparse
 from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.host import rows as host
+from vmfjax._rows.order import Order, Sample, heights_of
 from vmfjax._rows.reading import as_matrix, host_rows, placed
 
 _BATCH_ENTRIES = 2**23
@@ -21,6 +23,23 @@ _BATCH_ENTRIES = 2**23
 
 def _length(batch: Any) -> int:
     return batch.shape[0] if getattr(batch, "shape", ()) else len(batch)
+
+
+def _matrices(source: Callable[[], Iterable[Any]], errors: Any) -> Iterator[Any]:
+    """The batches that have rows. The source runs under this handling of NumPy's `errors`."""
+    as_caller = np.errstate(**errors)
+    batches, start = filter(_length, as_caller(source)()), 0
+    while (batch := as_caller(next)(batches, None)) is not None:
+        try:
+            matrix = as_caller(as_matrix)(batch)
+        except ValueError as error:
+            raise ValueError(f"In the batch that starts at row {start}: {error}") from error
+        yield matrix
+        start += _length(matrix)
+
+
+def _varies(*per_row: Any) -> bool:
+    return any((a != a[:1]).any() for a in jax.tree.leaves(per_row))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +50,8 @@ class StreamedRows(Rows):
     dense_enough: bool
     weight: np.ndarray | None = None  # See `opened`.
     errors: Any = None  # The caller's handling of NumPy's errors, under which the source runs.
+    order: Any = None  # The first `Order`, or None if the source cannot shuffle its rows.
+    may_shuffle: bool = False  # See `in_any_order`.
 
     eager = remote = calls_user = True
     on_device, short = False, host.HostRows.short
@@ -42,21 +63,14 @@ class StreamedRows(Rows):
     def opened(self, weight: np.ndarray | None) -> "StreamedRows":
         return replace(self, weight=weight, errors=np.geterr())
 
-    def _batches(self) -> Iterator[Any]:
-        as_caller = np.errstate(**self.errors)
-        batches, start = filter(_length, as_caller(self.source)()), 0
-        while (batch := as_caller(next)(batches, None)) is not None:
-            try:
-                matrix = as_caller(as_matrix)(batch)
-            except ValueError as error:
-                raise ValueError(f"In the batch that starts at row {start}: {error}") from error
-            yield matrix
-            start += _length(matrix)
+    def in_any_order(self) -> "StreamedRows":
+        return replace(self, may_shuffle=self.order is not None)
 
-    def _pass(self, width: int | None) -> Iterator[tuple[slice, Rows]]:
+    def _pass(self, width: int | None, by_position: bool) -> Iterator[tuple[slice, Rows]]:
         """Yield each batch, placed as for a fit of `width` components, or else on the host."""
+        order = self.order if by_position and not self.may_shuffle else None
         span = slice(0, 0)
-        for batch in self._batches():
+        for batch in _matrices(self.source, self.errors):
             span = slice(span.stop, span.stop + _length(batch))
             if span.stop > self.shape[0]:
                 break
@@ -68,7 +82,10 @@ class StreamedRows(Rows):
                     f"The batch at row {span.start} has dim {rows.shape[1]} and dtype "
                     f"{rows.dtype}, but the first had {self.shape[1]} and {self.dtype}."
                 )
-            yield span, DrivenRows.of(rows)
+            rows = DrivenRows.of(rows)
+            if order is not None:
+                order.check(heights_of(rows), span, weight)
+            yield span, rows
         if span.stop != self.shape[0]:
             raise ValueError(
                 f"The source gave {self.shape[0]} rows at first and a different number later. "
@@ -82,23 +99,38 @@ class StreamedRows(Rows):
             own = host.cut((weight, per_row), span)
             return rows.sum_blocks(kernel, shared, own[0], own[1], width)
 
-        return host.add_up((term(*batch) for batch in self._pass(width)), self.dtype)
+        batches = self._pass(width, by_position=_varies(weight, per_row))
+        return host.add_up((term(*batch) for batch in batches), self.dtype)
 
     def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
         def part(span: slice, rows: Rows) -> Any:
-            return rows.map_blocks(kernel, shared, width, *host.cut(per_row, span))
+            values = rows.map_blocks(kernel, shared, width, *host.cut(per_row, span))
+            return values, heights_of(rows) if self.may_shuffle else None
 
-        return host.join([part(*batch) for batch in self._pass(width)])
+        values, heights = host.join([part(*batch) for batch in self._pass(width, by_position=True)])
+        return host.cut(values, self.order.restoring(heights)) if self.may_shuffle else values
 
     def take(self, weight: np.ndarray, most: int, width: int) -> tuple[Rows, np.ndarray]:
-        samples: Any = (rows.take(weight[at], most, width)[0] for at, rows in self._pass(None))
-        parts, kept = (sample.whole.x for sample in samples), weight[weight > 0]
+        by_position, kept = _varies(weight), []
+        sample = Sample(self.order, weight) if self.may_shuffle and by_position else None
+
+        def part(span: slice, rows: Any) -> Any:
+            own = weight[span] if sample is None else sample.weights_for(heights_of(rows))
+            kept.append(own[own > 0])
+            return rows.take(own, most, width)[0].whole.x
+
+        parts = (part(*batch) for batch in self._pass(None, by_position))
         if self.kind.sparse:
-            return host.gathered(list(parts)), kept
-        x, end = np.empty((len(kept), self.shape[1]), self.dtype), 0
-        for part in parts:  # Joining a list of them would hold the sample twice.
-            x[end : (end := end + len(part))] = part
-        return host.gathered([x]), kept
+            return host.gathered(list(parts)), np.concatenate(kept)
+        x, end = np.empty((np.count_nonzero(weight), self.shape[1]), self.dtype), 0
+        for taken in parts:  # Joining a list of them would hold the sample twice.
+            x[end : (end := end + len(taken))] = taken
+        return host.gathered([x[:end]]), np.concatenate(kept)
+
+
+def _unchecked(matrix: Any) -> Rows:
+    """A batch in which any row may lack a direction. Each pass checks the rows."""
+    return host_rows(matrix, np.zeros(_length(matrix)))
 
 
 def _holds_rows(source: Any) -> bool:
@@ -142,6 +174,9 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
     few numbers for each row, and the sample that the start works on. Each EM step reads the
     source once.
 
+    A source may shuffle its rows on each pass only where nothing goes by position, as in a
+    mixture's fit with no weights or labels. Elsewhere a change of order raises a `ValueError`.
+
     Args:
         source: A matrix that can be sliced by rows (a NumPy memmap, an HDF5 dataset); a
             pandas, Polars or Arrow column of vectors, or a table that has only that column; or
@@ -152,6 +187,7 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
         An opaque object with `shape` and `dtype`, to pass as `x`. It cannot be used under
         `jax.jit`.
     """
+    heights: list[np.ndarray] = []
     if _holds_rows(source):
         batches = _slices(source, batch_size)
         n_rows, any_sparse = _length(source), is_sparse(source)
@@ -167,11 +203,16 @@ def stream(source: Any, batch_size: int | None = None) -> StreamedRows:
                 "batch_size applies only to a matrix; this source has its own batches."
             )
         batches = source if callable(source) else source.__iter__
-        survey = [(_length(batch), is_sparse(batch)) for batch in batches()]
-        n_rows, any_sparse = sum(n for n, _ in survey), any(sparse for _, sparse in survey)
+        n_rows, any_sparse = 0, False
+        for matrix in _matrices(batches, np.geterr()):
+            n_rows, any_sparse = n_rows + _length(matrix), any_sparse or is_sparse(matrix)
+            if not isinstance(source, list | tuple):
+                heights.append(heights_of(_unchecked(matrix)))
     first = next(filter(_length, batches()), None)
     if first is None:
         raise ValueError("The source gave no rows. It must give the same rows on every pass.")
-    rows = host_rows(as_matrix(first), np.zeros(_length(first)))  # Each pass checks the rows.
+    rows = _unchecked(as_matrix(first))
     _checks.check_shape(shape := (n_rows, rows.shape[1]))
-    return StreamedRows(batches, shape, rows.dtype, not (any_sparse or rows.kind.sparse))
+    order = Order(np.concatenate(heights)) if heights else None
+    dense_enough = not (any_sparse or rows.kind.sparse)
+    return StreamedRows(batches, shape, rows.dtype, dense_enough, order=order)

@@ -88,7 +88,9 @@ class OnlineEstimator(Estimator):
         ignored = None if sample_weight is None else weight == 0
         x = unit_csr(X, ignored, dtype) if is_sparse(X) else checks.unit_rows(X, dtype, ignored)
 
-        check_no_overflow(gathered([x]), options)
+        check_no_overflow(
+            gathered([x]), max(unit, learner.total_weight / max(learner.n_rows, 1)), options
+        )
         learner.options, last_fit = options, learner.last_fit
         with precision_of(x):
             learner.learn(x, weight, float(self.decay), self._start_for)

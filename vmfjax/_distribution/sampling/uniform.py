@@ -41,8 +41,6 @@ class Streams(NamedTuple):
     @classmethod
     def of(cls, key: Array, like: Array) -> Self:
         """A stream for each element of `like`, sharded as `like` is."""
-        if isinstance(like.size, int) and like.size > 2**32:
-            raise ValueError(f"One call makes at most 2**32 draws, got shape {like.shape}.")
         # A default key is a seed as it is. Drawing from it still checks it, and marks it as used.
         words, drawn = jax.random.key_data(key), jax.random.bits(key, (2,), jnp.uint32)
         index = lax.iota(jnp.uint32, like.size).reshape(like.shape)

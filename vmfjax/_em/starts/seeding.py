@@ -16,9 +16,9 @@ from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer, all_scores
 from vmfjax._em.starts.randomness import Stream, centered, derive, fork, uniform
 from vmfjax._em.statistics import Statistics
-from vmfjax._rows.base import Block
+from vmfjax._rows.base import Block, heights_along
 from vmfjax._rows.data import Data
-from vmfjax._types import Count, Flag, FloatDK, FloatKD, FloatN, IntK, IntN, Seed
+from vmfjax._types import Count, Flag, FloatKD, FloatN, IntK, IntN, Seed
 
 # Each center of k-means++ is the best of at least this many rows; and of more if no search follows.
 CANDIDATES, LONE_CANDIDATES = 8, 12
@@ -44,10 +44,6 @@ def _distinct_rows(data: Data, seed: Seed, count: int) -> FloatKD:
     waits = -data.xp.log(uniform(seed, data.numbers(), data.dtype))
     speeds, index = top_k(data.weight / waits, count)
     return rows_at(data, data.xp.where(speeds > 0, index, index[0]))
-
-
-def _heights(block: Block, axis: FloatDK) -> FloatN:
-    return block.matmul(axis)[:, 0]
 
 
 def _rows_hit(block: Block, weight: FloatN, spans: tuple[IntN, IntN], targets: IntK) -> FloatKD:
@@ -99,7 +95,7 @@ def kmeans_plus_plus(data: Data, seed: Seed, options: Options) -> Statistics:
     least = LONE_CANDIDATES if options.start == "kmeans++" else CANDIDATES
     n_candidates = max(least, 2 + int(math.log(count)))
     # Along a random axis, neither the rows' order nor repeats in place of weights change a draw.
-    heights = data.map_blocks(_heights, centered(seed, (data.dim, 1), data.dtype), 1)
+    heights = data.map_blocks(heights_along, centered(seed, (data.dim, 1), data.dtype), 1)
     order = xp.argsort(heights).astype(np.uint32)
 
     def add(state: _Seeds) -> _Seeds:

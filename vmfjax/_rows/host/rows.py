@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from vmfjax import _limits
 from vmfjax._backend.arrays import FEW_COLUMNS, dot
-from vmfjax._checks import MAX_INDEX, working_dtype
+from vmfjax._checks import working_dtype
 from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, Kind, RowKernel, Rows, SumKernel, ceil_div, summed_at_once
 from vmfjax._rows.host.threads import cores, in_threads
@@ -117,7 +118,7 @@ class SparseHostBlock(NamedTuple):
     def segment_sum(self, labels: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
         x, lengths = self.x, np.diff(self.x.indptr)
         # All entries form one sparse row whose columns repeat. SciPy adds those up in `toarray`.
-        index = np.int32 if x.shape[1] * count <= MAX_INDEX else np.int64
+        index = np.int32 if x.shape[1] * count <= _limits.INDEX else np.int64
         places = x.indices * index(count) + labels.astype(index).repeat(lengths)
         flat = x.data * factors.repeat(lengths), places, [0, x.nnz]
         return type(x)(flat, (1, x.shape[1] * count)).toarray().reshape(-1, count).T
@@ -163,7 +164,7 @@ def add_up(terms: Iterable[Any], dtype: np.dtype) -> Any:
     return jax.tree.map(lambda a: np.asarray(a, dtype), _sum_in_double(terms))
 
 
-def cut(per_row: Any, span: slice) -> Any:
+def cut(per_row: Any, span: slice | np.ndarray) -> Any:
     return jax.tree.map(lambda a: a[span], per_row)
 
 
