@@ -104,35 +104,25 @@ def trained():
     return jax.tree.unflatten(jax.tree.structure(START), [jnp.float32(a) for a in leaves])
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
-def test_tree_at_replaces_a_parameter_and_no_other(trained, wrap):
-    def parameters(m):
-        return m.weights, m.mean_directions, m.concentrations
-
-    new = np.float32([0.5, 0, 0.5]), np.float32(circle([1.0, 3, 5])), np.float32([7, 8, 2])
-    for chosen in [0], [1], [2], [0, 1, 2]:
-
-        def replace(m, chosen=chosen):
-            values = [jnp.asarray(new[i]) for i in chosen]
-            return eqx.tree_at(lambda m: list(map(parameters(m).__getitem__, chosen)), m, values)
-
-        for i, value in enumerate(parameters(wrap(replace)(trained))):
-            close(value, new[i] if i in chosen else parameters(trained)[i], 1e-6, 1e-6)
+@pytest.mark.parametrize("name", ["weights", "components.mean_direction", "concentrations"])
+def test_a_parameter_is_no_leaf_to_replace(trained, name):
+    where = operator.attrgetter(name)
+    for tree in START, trained, jax.tree.map(lambda _: True, START):
+        with pytest.raises(AttributeError, match="replace the whole"):
+            eqx.tree_at(where, tree, where(START))
+        assert repr(tree).startswith("Mixture(")
+    assert where(jax.eval_shape(lambda: START)).shape == where(START).shape
+    assert not dataclasses.is_dataclass(START) and not dataclasses.is_dataclass(START.components)
 
 
-def test_an_equinox_filter_freezes_the_weights():
-    trainable = eqx.tree_at(lambda m: m.weights, jax.tree.map(lambda _: True, START), False)
+def test_the_components_can_be_replaced_or_trained_alone(trained):
+    new = eqx.tree_at(lambda m: m.components, START, trained.components)
+    same_mixture(new, Mixture(START.weights, trained.components), 1e-7)
+    trainable = eqx.tree_at(lambda m: m.components, jax.tree.map(lambda _: False, START), True)
     free, frozen = eqx.partition(START, trainable)
     free = train(optax.adam(0.1), lambda m: -eqx.combine(m, frozen).log_prob(GRID[9]), free, 20)
     close(eqx.combine(free, frozen).weights, START.weights)
     assert eqx.combine(free, frozen).log_prob(GRID[9]) > START.log_prob(GRID[9]) + 0.5
-
-
-def test_asdict_has_all_the_parameters(trained):
-    fields = dataclasses.asdict(vmf.fit_mixture(KEY, GRID, 3, init=trained, max_iter=0))["mixture"]
-    close(fields["weights"], [1 / 8, 3 / 8, 4 / 8], 1e-6)
-    close(fields["components"]["mean_direction"], trained.mean_directions, atol=1e-6)
-    close(fields["components"]["concentration"], trained.concentrations, 1e-6)
 
 
 def test_a_moving_average_lets_a_lost_component_fade():
@@ -144,24 +134,6 @@ def test_a_moving_average_lets_a_lost_component_fade():
     assert_true(average)
 
 
-def test_tree_at_scales_a_new_direction_to_unit_length(trained):
-    for q in VonMisesFisher([0.0, 1], 5.0), trained.components[1], trained.components[2]:
-        new = eqx.tree_at(lambda q: q.mean_direction, q, jnp.array([3.0, 4]))
-        close(new.natural, q.concentration * np.array([0.6, 0.8]), 1e-6)
-    new = eqx.tree_at(lambda q: q.concentration, jax.tree.map(jnp.zeros_like, q), jnp.float32(2))
-    assert new.concentration == 2
-
-
-@pytest.mark.parametrize("index, name", [(0, "mean_direction"), (1, "concentration")])
-def test_tree_at_on_a_gradient_leaves_its_other_leaves(index, name):
-    gradient = jax.grad(lambda q: -q.log_prob(GRID[:90]).sum())(VonMisesFisher([1.0, 0.5], 2.0))
-    expected = jax.tree.leaves(gradient)
-    assert expected[1] < 0
-    expected[index] = 0
-    held = eqx.tree_at(operator.attrgetter(name), gradient, replace_fn=jnp.zeros_like)
-    jax.tree.map(close, jax.tree.leaves(held), expected)
-
-
 def test_scan_carries_a_mixture_of_half_precision(x):
     start = Mixture([1, 1], VonMisesFisher(jnp.asarray(x[:2], jnp.bfloat16), 5))
 
@@ -171,12 +143,3 @@ def test_scan_carries_a_mixture_of_half_precision(x):
     found = jax.lax.scan(step, (start, vmf.online_init(start)), length=2)[0][0]
     wide = Mixture([1, 1], VonMisesFisher(start.mean_directions, 5))
     close(found.concentrations, vmf.em_step(vmf.em_step(wide, x), x).concentrations, 1e-4)
-
-
-def test_a_replaced_concentration_does_not_depend_on_the_old_leaves(trained):
-    def entropy(q):
-        return eqx.tree_at(lambda q: q.concentration, q, jnp.float32(7)).entropy()
-
-    for q in VonMisesFisher([0.0, 1], 5.0), trained.components[1], trained.components[2]:
-        for leaf in jax.tree.leaves(jax.jit(jax.grad(entropy))(q)):
-            close(leaf, 0, atol=1e-6)

@@ -5,9 +5,9 @@ through what they stand for, which is always valid.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import FrozenInstanceError
 from functools import cache
 from typing import Any, ClassVar, Generic, TypeVar
-from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
@@ -31,6 +31,11 @@ _compiled = cache(jax.jit)
 def are_arrays(leaves: Sequence[Any]) -> bool:
     """JAX and the libraries on it also put None, shapes and markers in the place of leaves."""
     return all(isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves)
+
+
+def are_shapes(leaves: Sequence[Any]) -> bool:
+    """Whether they come from `jax.eval_shape`."""
+    return all(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
 
 
 def computed(formula: Callable[..., T], *arrays: Any) -> T:
@@ -59,46 +64,22 @@ class Unconstrained(Generic[T]):
     _leaves: Sequence[Any]
     _known: T | None
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(f"A {type(self).__name__} is immutable. Build a new one.")
+
     @property
     def _constrained(self) -> T:
         if self._known is not None:
             return self._known
+        if not are_arrays(self._leaves):
+            raise AttributeError(
+                f"The parameters of a {type(self).__name__} are computed from all its leaves, and "
+                "these are no arrays. So equinox.tree_at cannot replace one: build a new "
+                f"{type(self).__name__}, and replace the whole."
+            )
         parameters = computed(type(self)._constrain, *snapshot(self._leaves))
         # A tracer is not cached, since its trace may end before that of the leaves does. Nor is
         # the meaning of NumPy leaves, which their owner may overwrite.
         if not (is_traced(parameters) or any(map(is_writable, self._leaves))):
             self.__dict__["_known"] = parameters
         return parameters
-
-
-# `equinox.tree_at(where, tree, new)` calls `where` twice: on the tree, and on a copy with each leaf
-# inside a wrapper. The second call must return the wrapper of the very object that the first
-# returned, and that leaf is then replaced. An attribute such as `concentration` is no leaf. So on
-# its second reading, one wrapper is given the attribute's value, and another a marker. When the
-# node is built again, it finds the marker, and makes leaves that stand for the new value.
-
-# An entry lasts only while the caller holds the array, so nothing is kept alive here.
-_last_read: WeakValueDictionary[tuple[int, ...], Any] = WeakValueDictionary()
-
-
-def note_reading(leaves: Sequence[Any], index: int, value: T) -> T:
-    """Return `value`, the attribute that takes the place of `leaves[index]`."""
-    if not isinstance(value, np.generic):
-        _last_read[(index, *map(id, leaves))] = value
-    return value
-
-
-def wrapper_for(node: Any, index: int, marked: Callable[..., Sequence[Any]]) -> Any:
-    """The leaf `index` of a node whose leaves are not arrays.
-
-    If they are Equinox's wrappers, their contents become `marked(*contents)`.
-    """
-    wrappers = node._leaves
-    if all(type(wrapper).__name__ == "_LeafWrapper" for wrapper in wrappers):
-        if "_unwrapped" not in vars(node):  # `where` may read several attributes.
-            vars(node)["_unwrapped"] = [wrapper.value for wrapper in wrappers]
-            for wrapper, value in zip(wrappers, marked(*node._unwrapped), strict=True):
-                wrapper.value = value
-        key = (index, *map(id, node._unwrapped))
-        wrappers[index].value = _last_read.get(key, wrappers[index].value)
-    return wrappers[index]

@@ -89,37 +89,6 @@ def of_leaves(vector: Array, factor: Array, shift: Array) -> Parameters:
     return Parameters.of(direction, kappa, linear).nan_unless(valid)
 
 
-def replaced(
-    vector: Array, factor: Array, shift: Array, direction: Array | None, kappa: Array | None
-) -> tuple[Array, Array, Array]:
-    """Leaves with a new `direction`, a new `kappa` or both. Any other parameter stays as it is.
-
-    They may be a gradient's leaves. So where it can, this changes only that parameter's own leaf.
-    """
-    xp = namespace(vector, direction, kappa)
-    if direction is not None:
-        unit, length = polar(widen(direction))
-        direction = xp.where(length[..., None] == 0, 0, unit) + 0 * length[..., None]
-        if kappa is not None:
-            return direction, kappa, xp.zeros_like(direction)
-    old, length = of_leaves(vector, factor, shift), polar(widen(vector))[1]
-    length = with_value(abs(length - 1) <= 16 * np.finfo(length.dtype).eps, 1, length)
-    shifted, signed = (shift != 0).any(axis=-1), xp.where(factor < 0, -length, length)
-    if direction is not None:
-        along, moved = (
-            xp.where(shifted, *pair)[..., None] for pair in ((0, signed), (old.kappa, 0))
-        )
-        return along * direction, factor, moved * direction
-    if kappa is None:
-        return vector, factor, shift
-    # Leaves that stand for η = 0 have no length to scale.
-    lost = xp.where(shifted, old.kappa, length) == 0
-    ratio = xp.where(shifted, kappa, 0) / xp.where(old.kappa > 0, old.kappa, 1)
-    factor = xp.where(shifted, ratio * factor, kappa / xp.where(length > 0, signed, 1))
-    vector = xp.where((lost & (kappa != 0))[..., None], old.direction, vector)
-    return vector, xp.where(lost, kappa, factor), xp.where(lost, 0, ratio)[..., None] * shift
-
-
 def mean_direction(direction: Array, kappa: Array) -> Array:
     """The direction, or NaN for a member that is not a distribution."""
     xp = namespace(kappa)

@@ -1,9 +1,8 @@
 """The von Mises-Fisher distribution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, 
 from vmfjax._distribution import angle, estimation, formulas, parameters, products
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._leaves import Unconstrained, are_arrays, computed, note_reading, wrapper_for
+from vmfjax._leaves import Unconstrained, are_arrays, are_shapes, computed
 
 # Checkpoints and pickles know the leaves by these names. `of_leaves` says what they mean.
 _LEAVES = "mean_direction", "concentration", "_origin"
@@ -28,25 +27,7 @@ _LEAVES = "mean_direction", "concentration", "_origin"
 _FOLDED = 2**14
 
 
-@dataclass(frozen=True)
-class _Replacing:
-    """While `equinox.tree_at` replaces m or κ, this is the third leaf, and remembers all three."""
-
-    old: tuple[Any, ...]
-
-    @classmethod
-    def marked(cls, *leaves: Any) -> Sequence[Any]:
-        return (*leaves[:2], cls(leaves)) if are_arrays(leaves) else leaves
-
-    def leaves(self, *given: Any) -> Sequence[Any]:
-        if not are_arrays(given):
-            return *given, self.old[2]
-        new = (None if a is old else a for a, old in zip(given, self.old, strict=False))
-        return computed(parameters.replaced, *self.old, *new)
-
-
 @jax.tree_util.register_pytree_with_keys_class
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class VonMisesFisher(Unconstrained[Parameters]):
     """The distribution of density exp(κ m·x − φ(κ)) on the unit sphere, by surface area.
 
@@ -77,10 +58,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         0.90
     """
 
-    if not TYPE_CHECKING:  # These are properties. As fields too, `dataclasses.asdict` finds them.
-        mean_direction: Array
-        concentration: Array
-    dtype: np.dtype = field(init=False)
+    dtype: np.dtype
 
     _constrain = parameters.of_leaves
 
@@ -119,8 +97,6 @@ class VonMisesFisher(Unconstrained[Parameters]):
     @classmethod
     def tree_unflatten(cls, dtype: np.dtype, leaves: Sequence[Any]) -> Self:
         """Leaves that come as `Parameters` are taken to be valid."""
-        if isinstance(leaves[2], _Replacing):
-            leaves = leaves[2].leaves(*leaves[:2])
         return object.__new__(cls)._fill(dtype, leaves)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -130,10 +106,10 @@ class VonMisesFisher(Unconstrained[Parameters]):
         self._fill(state["dtype"], tuple(state[name] for name in _LEAVES))
 
     def __repr__(self) -> str:
-        return (
-            f"VonMisesFisher(mean_direction={self.mean_direction!r}, "
-            f"concentration={self.concentration!r})"
+        shown = (
+            (self.mean_direction, self.concentration) if are_arrays(self._leaves) else self._leaves
         )
+        return f"VonMisesFisher(mean_direction={shown[0]!r}, concentration={shown[1]!r})"
 
     def _rearranged(self, f: Callable[[Array, int], Array]) -> Self:
         """With `f(leaf, the number of its axes beyond the batch's)` for each leaf."""
@@ -251,17 +227,14 @@ class VonMisesFisher(Unconstrained[Parameters]):
     @property
     def mean_direction(self) -> Array:
         """The unit vector m, of shape (..., D). For η = 0 it is the first axis."""
-        if not are_arrays(self._leaves):
-            return wrapper_for(self, 0, _Replacing.marked)
-        direction = computed(parameters.mean_direction, *self._constrained[:2])
-        return note_reading(self._leaves, 0, direction)
+        if are_shapes(self._leaves):
+            return self._leaves[0]
+        return computed(parameters.mean_direction, *self._constrained[:2])
 
     @property
     def concentration(self) -> Array:
         """The concentration κ, of shape (...). For half-precision input it is float32."""
-        if not are_arrays(self._leaves):
-            return wrapper_for(self, 1, _Replacing.marked)
-        return note_reading(self._leaves, 1, self._constrained.kappa)
+        return self._leaves[1] if are_shapes(self._leaves) else self._constrained.kappa
 
     @property
     def dim(self) -> int:

@@ -6,7 +6,7 @@ Their kernels are in `scoring`, `nearest` and `summing`, and in `batch` for seve
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from vmfjax._em import scores
 from vmfjax._em.options import Options, checked_options
 from vmfjax._em.parameters import Params, tilt_of
 from vmfjax._em.statistics import Statistics
-from vmfjax._leaves import Unconstrained, are_arrays, computed, note_reading, wrapper_for
+from vmfjax._leaves import Unconstrained, are_arrays, are_shapes, computed
 from vmfjax._mixture import batch, scoring, serving, summing
 from vmfjax._mixture.nearest import without_direction
 from vmfjax._mixture.precision import warn_of_cap_in_statistics
@@ -34,20 +34,12 @@ from vmfjax._mixture.weights import (
     Weights,
     from_logits,
     from_weights,
-    leaves_for,
     logits_for_stored,
     of_leaves,
 )
 from vmfjax._types import FloatK, FloatKD
 
 Kernel = Callable[..., Any]
-
-# While `equinox.tree_at` replaces the weights, this stands for the logits that will follow them.
-_FROM_WEIGHTS = object()
-
-
-def _plain_leaves(*leaves: Any) -> tuple[Any, Any]:
-    return _FROM_WEIGHTS, computed(of_leaves, *leaves).plain if are_arrays(leaves) else leaves[1]
 
 
 def _aligned(name: str, values: ArrayLike, q: VonMisesFisher) -> tuple[Array, VonMisesFisher]:
@@ -68,7 +60,6 @@ def _aligned(name: str, values: ArrayLike, q: VonMisesFisher) -> tuple[Array, Vo
 
 
 @jax.tree_util.register_pytree_with_keys_class
-@dataclass(frozen=True, eq=False, init=False, repr=False)
 class Mixture(Unconstrained[Weights]):
     """A mixture of K von Mises-Fisher distributions, or a batch of them; an immutable pytree.
 
@@ -90,8 +81,6 @@ class Mixture(Unconstrained[Weights]):
         [1 0]
     """
 
-    if not TYPE_CHECKING:  # This is a property. As a field too, `dataclasses.asdict` finds it.
-        weights: Array
     components: VonMisesFisher
 
     _constrain = of_leaves
@@ -138,8 +127,6 @@ class Mixture(Unconstrained[Weights]):
     @classmethod
     def tree_unflatten(cls, _: None, leaves: Sequence[Any]) -> Self:
         logits, weights, components = leaves
-        if logits is _FROM_WEIGHTS:  # A mask or a filter for the weights applies to both leaves.
-            logits, weights = leaves_for(weights) if are_arrays([weights]) else (weights, weights)
         return object.__new__(cls)._fill((logits, weights), None, components)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -184,9 +171,7 @@ class Mixture(Unconstrained[Weights]):
     @property
     def weights(self) -> Array:
         """The share of each component, of shape (..., K). They sum to 1."""
-        if not are_arrays(self._leaves):
-            return wrapper_for(self, 1, _plain_leaves)
-        return note_reading(self._leaves, 1, self._constrained.plain)
+        return self._leaves[1] if are_shapes(self._leaves) else self._constrained.plain
 
     @property
     def log_weights(self) -> Array:

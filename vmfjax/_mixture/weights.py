@@ -19,7 +19,7 @@ from vmfjax._arrays import widen
 from vmfjax._backend import is_traced, namespace, stop_gradient
 from vmfjax._backend.placement import placed_like, to_host
 from vmfjax._em.assignment import log_weights
-from vmfjax._leaves import are_arrays, computed
+from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in, with_value, zero_valued
 from vmfjax._types import BoolK, FloatK
 
@@ -137,17 +137,6 @@ def from_weights(given: FloatK) -> tuple[tuple[FloatK, FloatK], Weights]:
     given = stand_in(valid, given, 1)
     weights = Weights.of_shares(given / given.sum(axis=-1, keepdims=True)).nan_unless(valid)
     return weights.leaves(), weights
-
-
-def _leaves_for(given: FloatK) -> tuple[FloatK, FloatK]:
-    xp, zero = namespace(given), (given == 0).all(axis=-1, keepdims=True)
-    logits, weights = from_weights(xp.where(zero, 1, given))[0]
-    return xp.where(zero, 0, logits), xp.where(zero, 0, weights)
-
-
-def leaves_for(given: Any) -> tuple[FloatK, FloatK]:
-    """The leaves for new weights. Zeros, as in a gradient that is held back, give zeros."""
-    return computed(_leaves_for, widen(given))
 
 
 def _are_optimizer_moments(weights: np.ndarray, directions: np.ndarray) -> bool:
