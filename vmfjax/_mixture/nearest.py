@@ -10,11 +10,12 @@ from vmfjax._backend.placement import to_host
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._em.distances import Centers, tight_variance
 from vmfjax._em.scores import Scorer, all_scores, best_with_score
+from vmfjax._leaves import computed
 from vmfjax._masking import with_value
 from vmfjax._mixture.validity import nan_for_bad_rows
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, BoolK, FloatDK, FloatK, FloatKD, FloatN, FloatNK, IntK, IntN
+from vmfjax._types import Array, BoolK, Flag, FloatDK, FloatK, FloatKD, FloatN, FloatNK, IntK, IntN
 
 
 class Query(NamedTuple):
@@ -52,11 +53,14 @@ def first_copies(centers: FloatKD) -> IntK | None:
     return first[inverse] if len(first) < len(centers) else None
 
 
+def _uniform(kappa: FloatK) -> tuple[BoolK, Flag]:
+    return kappa == 0, (kappa == 0).any()
+
+
 def without_direction(kappa: FloatK) -> BoolK | None:
     """Which components are uniform, and so have only a placeholder. None if none is known to be."""
-    if is_traced(kappa):
-        return kappa == 0
-    return uniform if (uniform := to_host(kappa) == 0).any() else None
+    uniform, some = computed(_uniform, kappa)
+    return uniform if is_traced(some) or to_host(some) else None
 
 
 def nearest_by_product(x: Block, shared: tuple[FloatDK, Query]) -> tuple[Any, ...]:

@@ -222,6 +222,9 @@ def propose(
         scatter = scatter[:, None] + whole.scatter[None] + between
         gains = likelihoods(data, params, a + b, scatter, typical, options)
         gains = gains - alone[:, None] - values[:1]
+        # Merging with an empty cluster costs nothing. Each takes the next ones, not all the first.
+        after = ((index[None] + count - own[:, None]) % count).astype(data.dtype)
+        gains = xp.where(abs(gains) < 1e-20, -1e-30 * after, gains)
         return top_k(xp.where(own[:, None] == index[None], -np.inf, gains), min(count, _PARTNERS))
 
     index = xp.arange(count, dtype=np.uint32)
