@@ -49,7 +49,7 @@ nav:
       - Training by gradient: training.md
       - Transformations and padding: composition.md
       - Uncertainty and many fits: uncertainty.md
-      - Cones and many classes: distribution.md
+      - Cones, filters and many classes: distribution.md
       - scikit-learn: sklearn.md
       - NumPyro: numpyro.md
       - Coming from another library: migration.md

@@ -15,13 +15,13 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _limits
-from vmfjax._arrays import floating, masked_as_nan, widen
+from vmfjax._arrays import common_dtype, floating, masked_as_nan, widen
 from vmfjax._backend import is_traced
 
 P = ParamSpec("P")
 
 
-def check_integer(name: str, value: Any, least: int, most: float = np.inf) -> int:
+def check_integer(name: str, value: Any, least: float, most: float = np.inf) -> int:
     """Return `value` as a Python integer, or say why it is not one from `least` to `most`."""
     try:
         value = operator.index(None if isinstance(value, bool) else value)  # type: ignore[arg-type]
@@ -91,6 +91,23 @@ def broadcast(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -
             f"The batch axes {shape} of {name} do not broadcast with those of the distribution, "
             f"{batch_shape}."
         ) from None
+
+
+def check_no_last_axis(name: str, shape: tuple[int, ...], batch_shape: tuple[int, ...]) -> None:
+    """Refuse one number for each member that still has the last axis of a network's head."""
+    if shape == (*batch_shape, 1) and any(size != 1 for size in batch_shape):
+        raise ValueError(
+            f"{name} has shape {shape} for a batch of shape {batch_shape}. For one value for each "
+            f"member, drop its last axis: {name}[..., 0]. For every value with every member, give "
+            "the members a leading axis of length 1."
+        )
+
+
+def checked_concentration(value: Any, beside: Array, batch_shape: tuple[int, ...]) -> Array:
+    """A κ for the vectors `beside` it. It is never rounded to half precision."""
+    (kappa,) = floating(value, at_least=common_dtype(beside, np.float32), beside=[beside])
+    check_no_last_axis("concentration", kappa.shape, batch_shape)
+    return kappa
 
 
 def batch_index(index: Any, batch_shape: tuple[int, ...]) -> tuple[Any, ...]:

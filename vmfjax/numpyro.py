@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from vmfjax import _distribution
 from vmfjax._arrays import floating, polar, unit_or_stand_in, widen
 from vmfjax._backend import is_traced
-from vmfjax._checks import check_dim, vector_dim
+from vmfjax._checks import check_dim, checked_concentration, vector_dim
 from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless
 from vmfjax.compat._numpyro import stored_fields
@@ -72,8 +72,9 @@ class VonMisesFisher(Distribution):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        direction, kappa = floating(mean_direction, concentration)
+        direction = floating(mean_direction, concentration)[0]
         vector_dim("mean_direction", direction)
+        kappa = checked_concentration(concentration, direction, direction.shape[:-1])
         batch_shape, event_shape = self.infer_shapes(direction.shape, kappa.shape)
         # NumPyro's `scan` stacks parameters along a new first axis, so they need one batch rank.
         direction = jnp.expand_dims(direction, range(len(batch_shape) + 1 - direction.ndim))
@@ -169,11 +170,15 @@ class VonMisesFisher(Distribution):
     @property
     def _core(self) -> _distribution.VonMisesFisher:
         core = _distribution.VonMisesFisher(self.mean_direction, self.concentration)
-        if not is_traced(vector := self._vector):
-            return core
-        tilt = jnp.where((vector == 0).all(axis=-1, keepdims=True), vector, 0)
-        tilt = jnp.broadcast_to(widen(tilt), (*core.batch_shape, core.dim))
-        return core.tree_unflatten(core.dtype, core._constrained._replace(tilt=tilt))
+        parameters, vector = core._constrained, self._vector
+        if is_traced(vector):
+            tilt = jnp.where((vector == 0).all(axis=-1, keepdims=True), vector, 0)
+            tilt = jnp.broadcast_to(widen(tilt), (*core.batch_shape, core.dim))
+            parameters = parameters._replace(tilt=tilt)
+        # κ is at least float32, and must not decide the dtype of draws.
+        return core.tree_unflatten(
+            vector.dtype if vector.dtype.itemsize < 4 else core.dtype, parameters
+        )
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Reparametrized draws, of shape `sample_shape + batch_shape + (D,)`."""

@@ -33,6 +33,9 @@ class Case(NamedTuple):
     bad: tuple = (NAN, INFINITE)  # Points at which f, or its derivative, is not finite.
     batched: bool = True  # Whether v may have leading axes.
     differentiable: bool = True
+    pathwise: bool = (
+        True  # Whether the gradient is a finite difference's, or only right on average.
+    )
     slow: bool = False  # Whether it takes seconds to trace.
 
 
@@ -66,6 +69,15 @@ def weights_of(v):
 
 def described(mixture):
     return mixture.weights, mixture.components.natural
+
+
+def multiplied(q):
+    whole, log_z = q.prod(-1)
+    return whole.natural, log_z
+
+
+def evenly(v):
+    return mixture_of(v, np.array([0.5, 0.5]))
 
 
 def started():
@@ -170,13 +182,15 @@ def _distribution_cases():
     for name in "kl_divergence", "cross_entropy", "pairwise_kl", "pairwise_log_overlap":
         f = getattr(V, name)
         cases[name] = of_q(lambda q, f=f: (f(q, other()), f(other(), q)))
-    # For D = 3 and κ ≥ 1, a draw's gradient is the derivative of the draw itself.
     for name in "sample", "sample_and_log_prob":
-        cases[name] = of_q(lambda q, name=name: getattr(q, name)(KEY, 2), smooth=False)
+        case = of_q(lambda q, name=name: getattr(q, name)(KEY, 2), smooth=False)
+        cases[name] = case._replace(pathwise=False)
     cases |= {
         "log_mgf": Case(lambda v: q_of(v).log_mgf(v + 0.5 * CENTERS[0]), (ORIGIN,)),
         "pairwise_log_mgf": Case(lambda v: q_of(v).pairwise_log_mgf(-5 * v), (ORIGIN,)),
         "product": of_q(lambda q: (q.product(other())[0].natural, q.product(other())[1])),
+        "prod": Case(lambda v: multiplied(mixture_of(v).components), (ORIGIN,)),
+        "convolve": Case(lambda v: q_of(v).convolve(3 + total(v)).natural, (ORIGIN,)),
         "from_natural": Case(lambda v: V.from_natural(v).log_prob(CENTERS[0]), (ORIGIN,)),
         "from_mean": Case(lambda v: V.from_mean(v).log_prob(CENTERS[0]), (ORIGIN,)),
         "from_unconstrained": Case(lambda v: V.from_unconstrained(v).kl_to_uniform(), (ORIGIN,)),
@@ -200,7 +214,18 @@ def _mixture_cases():
     cases |= {
         "predict": of_mixture(methodcaller("predict", CENTERS[0]), differentiable=False),
         "nearest": Case(lambda v: mixture_of(v).nearest(X, 2), batched=False),
-        "sample": Case(lambda v: mixture_of(v, np.array([0.5, 0.5])).sample(KEY, 3)),
+        "sample": Case(lambda v: evenly(v).sample(KEY, 3), pathwise=False),
+        "sample_and_log_prob": Case(lambda v: evenly(v).sample_and_log_prob(KEY), pathwise=False),
+        "expectation": of_mixture(lambda m: m.expectation(m.log_prob, KEY), False, pathwise=False),
+        "moment_matched": Case(lambda v: mixture_of(v).moment_matched().natural, (ORIGIN,)),
+        "moment_matched (uniform)": Case(
+            lambda v: (
+                Mixture([1, 2], V.from_natural(jnp.stack([v, -3 * v], -2)))
+                .moment_matched()
+                .entropy()
+            ),
+            (ORIGIN,),
+        ),
         "components": of_mixture(lambda mixture: mixture.components.entropy()),
         "from_logits": Case(lambda v: Mixture.from_logits(v[..., :2], V(CENTERS, 2.0)).mean),
     }
@@ -255,7 +280,7 @@ CASES = {
     },
     "ode.vector_field": Case(lambda v: ode.vector_field(v[..., 0], 0.5 + v[..., 1], 3 + v[..., 2])),
     "optax.natural_gradient": Case(natural_step, slow=True),
-    "numpyro.VonMisesFisher": Case(through_numpyro, bad=(NAN, ORIGIN)),
+    "numpyro.VonMisesFisher": Case(through_numpyro, bad=(NAN, ORIGIN), pathwise=False),
 }
 
 # These names are used by the case that is named with them.
@@ -278,6 +303,7 @@ WALKED_BY = {
 NOT_TRACED = [
     *(f"VonMisesFisher.{name}" for name in ("dim", "dtype", "batch_shape", "event_shape")),
     *(f"Mixture.{name}" for name in ("dim", "n_components", "batch_shape", "prune")),
+    *(f"Mixture.{name}" for name in ("dtype", "event_shape")),
     "IdentityPlusRankOne.shape",
     "Selection",
     "Selection.n_components",

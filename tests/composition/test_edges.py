@@ -118,3 +118,18 @@ def test_a_batch_of_mixtures_is_sampled_on_an_explicit_mesh():
     expected = jax.jit(draw)(outputs)
     with jax.set_mesh(jax.make_mesh((3,), ("rows",), axis_types=(AxisType.Explicit,))):
         close(jax.jit(draw)(jax.device_put(outputs, PartitionSpec("rows"))), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("chart", ["from_natural", "from_mean", "from_unconstrained"])
+@pytest.mark.parametrize("modes", ["fff", "rrr", "ffr"])
+def test_a_third_derivative_at_the_origin_is_nan_and_spoils_no_other(chart, modes):
+    def f(t):
+        return getattr(V, chart)(t * E[0] + np.float32([0, 0.2])[:, None] * E[1]).mean[:, 0].sum(0)
+
+    def g(t):
+        return getattr(V, chart)(t * E[0] + 0.2 * E[1]).mean[0] + V.uniform(3).log_prob(E[0] + t)
+
+    for mode in modes[::-1]:
+        f, g = map(jax.jacfwd if mode == "f" else jax.grad, (f, g))
+    at_origin, elsewhere = jax.jit(lambda t: (f(t), g(t)))(0.0)
+    assert np.isnan(at_origin) and np.isfinite(elsewhere)

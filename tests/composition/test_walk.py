@@ -87,7 +87,11 @@ def test_grad_of_vmap_matches_a_loop_and_ignores_bad_members(name):
         return
     (shared, own), values = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(np.zeros(3), members)
     close(values, expected, 1e-9, 1e-12)
-    differences = np.array([slopes(lambda v: by_loop(case.f, v), v) for v in good])
+    if case.pathwise:
+        differences = np.array([slopes(lambda v: by_loop(case.f, v), v) for v in good])
+    else:
+        forward = jax.jit(jax.jacfwd(lambda shift, v: scalar(case.f)(v + shift)))
+        differences = np.array([forward(np.zeros(3), v) for v in good])
     close(own[: len(good)].reshape(len(good), -1, 3).sum(axis=1), differences, 1e-5, 1e-6)
     close(own[len(good) :], 0)
     close(shared, differences.sum(axis=0), 1e-5, 1e-6)

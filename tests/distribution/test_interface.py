@@ -217,3 +217,23 @@ def test_bad_traced_input_is_nan():
     assert np.isnan(values(axis(3), -1.0)).all()
     assert np.isnan(values(np.zeros(3), 1.0)).all()
     assert np.isnan(values(np.float32([np.nan, 1, 1]), 1.0)).all()
+
+
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_half_precision_rounds_no_concentration_or_angle(half):
+    for kappa in 1e5, 1030.0, np.array([100_001]):
+        q = VonMisesFisher(half([0, 0, 1]), kappa)
+        close([q.concentration, q.convolve(np.inf).concentration], [kappa] * 2, 1e-6)
+        assert q.sample(KEY).dtype == q.convolve(kappa).dtype == half
+    q = VonMisesFisher(jnp.ones(4096, half), 2048)
+    close(reference.angle_law(float(angle := q.angle_quantile(0.9)), 2048, 4096)[0], 0.9, 1e-4)
+    assert angle.dtype == q.angle_cdf(half(1)).dtype == np.float32
+
+
+@pytest.mark.parametrize("build", [VonMisesFisher.from_mean, jax.jit(VonMisesFisher.from_mean)])
+def test_a_unit_vector_is_the_mean_of_a_point_mass(dtype, build):
+    for dim in 3, 768:
+        m = unit(np.random.default_rng(0).normal(size=(500, dim)).astype(np.float32))
+        q = build(dtype(m))
+        assert np.all(q.concentration > 1e6)
+        close(q.mean, m, atol=1e-6)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,3 +84,48 @@ def test_concentrations_whose_squares_overflow(dtype, light):
     close(jax.grad(lambda t: q.pairwise_log_mgf(t)[:, 0].sum())(t)[:3], [m[0]] * 3, atol=1e-6)
     close(q.pairwise_log_overlap(q), q[:, None].product(q)[1], atol=1e-6 * huge)
     assert np.isfinite([q.pairwise_kl(q), q.pairwise_log_prob(t[:2])]).all()
+
+
+@pytest.mark.parametrize("dim", [3, 64, 768])
+@pytest.mark.parametrize("kappa", [2e4, 1e6, 1e8])
+def test_tight_members_agree_with_the_elementwise_methods(dtype, light, dim, kappa):
+    """The members are about as far apart as they are wide. Two are broad, and one is uniform."""
+    rng, kappa = np.random.default_rng(dim), kappa * by_dtype(dtype, 1, 1e5)
+    m = dtype(unit(unit(rng.normal(size=dim)) + rng.normal(size=(6, dim)) / np.sqrt(kappa)))
+    kappas = dtype([kappa, kappa / 2, kappa, 30, 0.5, 0])
+    t = dtype(rng.normal(size=(6, dim)) * np.array([0, 1e-3, 1, 1, 30, 30])[:, None])
+    found, expected = (tight_scores(pairwise, m, kappas, t) for pairwise in (True, False))
+    close(found[0], expected[0], 2e-6, 0.03)
+    assert np.all(abs(found[1] - expected[1]) <= 0.03 + 1e-5 * np.abs(expected).sum(axis=0))
+
+
+@partial(jax.jit, static_argnums=0)
+def tight_scores(pairwise, m, kappa, t):
+    """All four kinds of scores, and their derivatives in log κ."""
+
+    def scores(kappa):
+        q = VonMisesFisher(m, kappa)
+        if pairwise:
+            found = q.pairwise_log_prob(m), q.pairwise_log_mgf(t)
+            return jnp.stack([*found, q.pairwise_kl(q), q.pairwise_log_overlap(q)])
+        found = q.log_prob(m[:, None]), q.log_mgf(t[:, None])
+        return jnp.stack([*found, q[:, None].kl_divergence(q), q[:, None].product(q)[1]])
+
+    return jax.jvp(scores, (kappa,), (kappa * (1 + jnp.arange(6) % 2),))
+
+
+def test_tight_members_beside_uniform_ones_have_the_same_gradients(x64, light):
+    eta = np.array([[0, 0, 0], [1e9, 3e4, 0], [1e9, 0, 0], [1, 2, 3.0]])
+
+    def loss(eta, pairwise):
+        q = VonMisesFisher.from_natural(eta)
+        if pairwise:
+            return (
+                q.pairwise_kl(q) / 1e9 + q.pairwise_log_overlap(q) + q.pairwise_log_mgf(eta)
+            ).sum()
+        rows = q[:, None]
+        return (rows.kl_divergence(q) / 1e9 + rows.product(q)[1] + q.log_mgf(eta[:, None])).sum()
+
+    close(
+        *(jax.jit(jax.grad(loss), static_argnums=1)(eta, way) for way in (True, False)), atol=1e-7
+    )

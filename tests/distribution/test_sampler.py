@@ -2,8 +2,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+from bench.variance import least_mean_square
 from tests import reference
 from tests.compiling import lightly
 from tests.helpers import KEY, all_finite, angle_grid, by_dtype, close, unit
@@ -123,15 +124,40 @@ def test_gradient_and_hessian_of_a_nonlinear_function(x64):
         close(hessian, slopes(eta)[1], atol=0.003)
 
 
-@lightly()
-def test_direction_gradient_matches_differences_at_a_fixed_key(x64):
-    def draw(m):
-        return VonMisesFisher(m, 5.0).sample(KEY, 3)
+def test_the_least_mean_square_on_the_circle():
+    """There the flux of every unbiased field is known up to a constant."""
+    for kappa in 0.01, 1, 4, 200:
+        close(least_mean_square(kappa, 2), 1 - 1 / special.i0(kappa) ** 2, 1e-3)
 
-    m, step = np.array([0.3, -1, 2, 0.5]), np.array([1.0, 2, -1, 0.3])
-    jvp = jax.jit(lambda m: jax.jvp(draw, (m,), (step,)))
-    difference = (jvp(m + 1e-6 * step)[0] - jvp(m - 1e-6 * step)[0]) / 2e-6
-    close(jvp(m)[1], difference, atol=1e-8)
+
+@pytest.mark.parametrize("dim", [2, 3, 8, 100, 1000])
+def test_the_direction_gradient_has_the_right_mean_and_the_least_mean_square(dtype, dim):
+    m, turn = dtype(np.linalg.qr(np.random.default_rng(0).normal(size=(dim, 2)))[0].T)
+
+    @jax.jit
+    def moments(kappa):
+        count = 600_000 // dim
+        moves = jax.jvp(lambda m: VonMisesFisher(m, kappa).sample(KEY, count), (m,), (turn,))[1]
+        return (moves @ turn).mean(), (moves @ turn).std() / count**0.5, (moves**2).sum(1).mean()
+
+    for kappa in 0.01, 1.01, dim**0.5, dim / 2, dim, 2 * dim, 100 * dim:
+        mean, error, square = moments(dtype(kappa))
+        close(mean, reference.at_kappa(kappa, dim).r, 1e-5, 4 * error)
+        assert 0.97 < square / least_mean_square(kappa, dim) < 1.05
+
+
+@pytest.mark.parametrize("dim, kappa", [(2, 1), (8, 8), (32, 6), (3, 1e8)])
+def test_second_derivatives_in_the_direction_are_unbiased(dim, kappa):
+    """As m turns by t, the mean of a draw's first coordinate is r cos t."""
+
+    def first_coordinates(t):
+        m = jnp.zeros(dim).at[:2].set(jnp.stack([jnp.cos(t), jnp.sin(t)]))
+        return VonMisesFisher(m, kappa).sample(KEY, 100_000)[:, 0]
+
+    values = np.float64(jax.jit(jax.jacfwd(jax.jacfwd(first_coordinates)))(0.5))
+    expected = -np.cos(0.5) * float(reference.at_kappa(kappa, dim).r)
+    close(values.mean(), expected, 1e-5, 4 * values.std() / len(values) ** 0.5)
+    assert values.std() < 1
 
 
 def _samples_and_gradients(m, kappa):

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from vmfjax._arrays import unit_or_stand_in
-from vmfjax._backend.arrays import HIGHEST, dot
+from vmfjax._backend.arrays import dot
 from vmfjax._distribution import sampling
 from vmfjax._distribution.parameters import Parameters
-from vmfjax._masking import aligned, infinite_where, memberwise, nan_unless, stand_in, zero_valued
+from vmfjax._masking import infinite_where, memberwise, nan_unless, stand_in, zero_valued
 from vmfjax._radial import log_partition as radial
 from vmfjax._radial import operator
 from vmfjax._radial.negative_entropy import Pair, log_area
@@ -58,11 +58,18 @@ def tilt_energy(q: Parameters) -> Array:
     return _tilt_square(q) / (2 * q.dim)
 
 
-def _mean(q: Parameters) -> Array:
+def plain_mean(q: Parameters) -> Array:
+    """μ, for parameters that are known to be valid."""
     return radial.mean_length(q.kappa, q.dim)[..., None] * q.direction + q.tilt / q.dim
 
 
-mean = jax.jit(_nan_for_invalid(_mean))
+mean = jax.jit(_nan_for_invalid(plain_mean))
+
+
+def total_variance(q: Parameters) -> Array:
+    """E‖x − μ‖² = 1 − r², accurate even where r rounds to 1."""
+    r, short = radial.mean_length(q.kappa, q.dim), radial.circular_variance(q.kappa, q.dim)
+    return short * (1 + r) - _tilt_square(q) / q.dim**2.0
 
 
 def plain_natural(q: Parameters) -> Array:
@@ -78,7 +85,7 @@ def natural(q: Parameters) -> Array:
 def _covariance(q: Parameters, dtype: np.dtype) -> operator.IdentityPlusRankOne:
     _, across, along = radial.moments(q.kappa, q.dim)
     across -= _tilt_square(q) / (q.dim**2 * (q.dim + 2.0))  # r/κ = 1/D − κ²/(D²(D + 2)) + ...
-    return covariance_at(_mean(q), q.direction, along, across, dtype)
+    return covariance_at(plain_mean(q), q.direction, along, across, dtype)
 
 
 @partial(jax.jit, static_argnums=1)
@@ -149,11 +156,11 @@ def sample_and_log_prob(q: Parameters, key: Array, shape: tuple[int, ...], dtype
     return x.astype(dtype), nan_unless(valid, ratio - log_area(q.dim))
 
 
-def _kl_to_uniform(q: Parameters) -> Array:
+def plain_kl_to_uniform(q: Parameters) -> Array:
     return radial.kl_to_uniform(q.kappa, q.dim) + tilt_energy(q)
 
 
-kl_to_uniform = jax.jit(_nan_for_invalid(_kl_to_uniform))
+kl_to_uniform = jax.jit(_nan_for_invalid(plain_kl_to_uniform))
 
 
 @jax.jit
@@ -189,36 +196,3 @@ def kl_divergence(q: Parameters, p: Parameters, dim: int) -> Array:
 @jax.jit
 def cross_entropy(q: Parameters, p: Parameters) -> Array:
     return kl_divergence(q, p, q.dim) + entropy(with_rank(q, p.kappa.ndim))
-
-
-def inner(a: Array, b: Array) -> Array:
-    """`jnp.inner` at the highest precision, unless the user has asked for another."""
-    asked = jax.config.values["jax_default_matmul_precision"] is not None
-    return jnp.inner(a, b, precision=None if asked else HIGHEST)
-
-
-def _scores(q: Parameters, x: Array) -> Array:
-    """η·x − Φ(η) + Φ(0), for every row and every member."""
-    offset = radial.log_normalizer(q.kappa, q.dim) + tilt_energy(q)
-    return inner(x, plain_natural(q)) - jnp.expand_dims(offset, range(x.ndim - 1))
-
-
-def both(rows: Array, members: Array) -> Array:
-    """For every row and every member, whether both are true."""
-    members = jnp.expand_dims(members, range(rows.ndim))
-    return aligned(rows, members) & members
-
-
-@jax.jit
-def pairwise_log_prob(q: Parameters, x: Array) -> Array:
-    (valid, q), (has_direction, unit) = finite(q), unit_or_stand_in(x)
-    return nan_unless(both(has_direction, valid), _scores(q, unit) - log_area(q.dim))
-
-
-@jax.jit
-def pairwise_kl(q: Parameters, p: Parameters) -> Array:
-    q_valid, (p_valid, p) = ~jnp.isnan(q.kappa), finite(p)
-    q = q.or_stand_in(q_valid)
-    own = jnp.expand_dims(_kl_to_uniform(q), range(-p.kappa.ndim, 0))
-    kl = own - _scores(p, _mean(q))
-    return nan_unless(both(q_valid, p_valid), kl - jax.lax.stop_gradient(jnp.minimum(kl, 0)))

@@ -12,11 +12,43 @@ import numpy as np
 from jax import Array
 
 from vmfjax._arrays import polar, widen
-from vmfjax._backend import is_traced, namespace, on_host
-from vmfjax._backend.arrays import dot
-from vmfjax._masking import nan_unless, stand_in, with_value
+from vmfjax._backend import custom_jvp, is_traced, namespace, on_host
+from vmfjax._backend.arrays import dot, materialize
+from vmfjax._masking import nan_tangent_unless, nan_unless, stand_in, with_value
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._radial.negative_entropy import Pair, curvature, dpsi, kappa_over_r
+
+# The formulas are right to second order about η = 0. So there η is multiplied by a 1 whose first
+# derivative is 0 and whose second is NaN. Until that is asked for, XLA removes the factor.
+
+
+@jax.custom_jvp
+def _unknown_slope(size: Array) -> Array:
+    return jnp.zeros_like(size)
+
+
+_unknown_slope.defjvps(lambda change, *_: nan_tangent_unless(np.False_, change))
+
+
+@jax.custom_jvp
+def _flat_one(size: Array) -> Array:
+    return jnp.ones_like(size)
+
+
+_flat_one.defjvps(lambda change, _, size: _unknown_slope(size) * change)
+
+
+@custom_jvp
+def _to_second_order(tilt: Array) -> Array:
+    return tilt
+
+
+@_to_second_order.defjvp
+def _to_second_order_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
+    # No simple change of η is orthogonal to this axis.
+    (tilt,) = primals
+    axis = jnp.log(2 + jax.lax.broadcasted_iota(tilt.dtype, tilt.shape, tilt.ndim - 1))
+    return _to_second_order(tilt), tangents[0] * _flat_one(dot(tilt, axis))[..., None]
 
 
 class Parameters(NamedTuple):
@@ -35,7 +67,8 @@ class Parameters(NamedTuple):
     @classmethod
     def of(cls, direction: Array, kappa: Array, linear: Array) -> "Parameters":
         """`linear` is η to first order about the origin."""
-        return cls(direction, kappa, namespace(linear).where((kappa == 0)[..., None], linear, 0))
+        tilt = namespace(linear).where((kappa == 0)[..., None], linear, 0)
+        return cls(direction, kappa, _to_second_order(tilt))
 
     @property
     def dim(self) -> int:
@@ -112,11 +145,21 @@ def from_natural(eta: Array) -> Parameters:
     return Parameters.of(direction, kappa, widen(eta))
 
 
+def concentration_of(r: Array, c: Array, dim: int) -> Array:
+    """ψ′(r), given c = 1 − r² too. Where that is 0, it is a constant ∞."""
+    kappa = r * kappa_over_r(jnp.minimum(r * r, 1), jnp.where(c <= 0, 1, c), dim)
+    return jnp.where(c <= 0, np.inf, kappa)
+
+
 @jax.jit
 def from_mean(mu: Array) -> tuple[Parameters, Array]:
-    """The parameters, and the length of `mu`."""
+    """The parameters, and the length of each `mu` that lies outside the ball; or else 0."""
     dim, (direction, r) = mu.shape[-1], polar(widen(mu))
-    return Parameters.of(direction, dpsi(r, dim), dim * widen(mu)), r
+    # Rounding leaves a unit vector this much longer, even if it has since been widened.
+    rounding = max(float(jnp.finfo(mu.dtype).eps), 16 * float(np.finfo(np.float32).eps))
+    on_sphere = (r >= 1) & (r <= 1 + rounding)
+    kappa = jnp.where(on_sphere, np.inf, dpsi(jnp.where(on_sphere, 0, r), dim))
+    return Parameters.of(direction, kappa, dim * widen(mu)), jnp.where(r > 1 + rounding, r, 0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -146,4 +189,5 @@ def from_unconstrained(v: Array, limit: Array) -> Parameters:
     dim, (finite, direction, norm) = v.shape[-1], _polar_or_stand_in(widen(v))
     t = jnp.minimum(norm / dim**0.5, 1e9 * limit)
     t *= jax.lax.rsqrt(1 + (t / limit) ** 2)
-    return Parameters.of(direction, _concentration(t, dim), dim**0.5 * widen(v)).nan_unless(finite)
+    kappa = materialize(nan_unless(finite, _concentration(t, dim)), t)
+    return Parameters.of(direction, kappa, dim**0.5 * widen(v))

@@ -1,11 +1,8 @@
-"""The moment generating function, and the product of two densities.
+"""The moment generating function, and products and convolutions of densities.
 
-Both are differences of the log-partition Φ, which grows like κ. Subtracting two values of it would
-leave no digits at a large κ. So the change in κ is computed directly, and the change in Φ is that
-times the mean of its slope φ′ = r between the two.
-
-For every member against every other, ‖η + t‖² = ‖η‖² + 2 η·t + ‖t‖² takes one matrix product. Φ is
-a smooth function of that square, also at 0.
+The first two are differences of the log-partition Φ, which grows like κ. Subtracting two values of
+it would leave no digits at a large κ. So the change in κ is computed directly, and the change in Φ
+is that times the mean of its slope φ′ = r between the two.
 """
 
 from collections.abc import Callable
@@ -16,13 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vmfjax._arrays import polar, rescaled
+from vmfjax._arrays import polar
 from vmfjax._backend.arrays import dot
-from vmfjax._backend.control import if_needed, recomputed
-from vmfjax._distribution import formulas
-from vmfjax._distribution.formulas import finite, plain_natural, with_rank
-from vmfjax._distribution.parameters import Parameters, from_natural
-from vmfjax._masking import aligned, nan_unless, stand_in, with_value
+from vmfjax._distribution.formulas import finite, log_ratio, plain_natural, with_rank
+from vmfjax._distribution.parameters import Parameters, concentration_of, from_natural
+from vmfjax._masking import nan_unless, stand_in
 from vmfjax._radial.log_partition import (
     Moments,
     circular_variance,
@@ -46,15 +41,15 @@ def _slope_at(square: Array, dim: int) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _log_normalizer_at(square: Array, dim: int) -> Array:
-    """φ(κ) − φ(0), from the `square` of κ."""
+def log_normalizer_at(square: Array, dim: int) -> Array:
+    """φ(κ) − φ(0), from the `square` of κ. It is smooth in that, also at 0."""
     c, across, _ = _moments_at(square, dim)
     return square * across - kl_of_mean(square * across * across, c, dim, "table")
 
 
-@_log_normalizer_at.defjvp
+@log_normalizer_at.defjvp
 def _log_normalizer_at_jvp(dim: int, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
-    return _log_normalizer_at(*primals, dim), _slope_at(*primals, dim) * tangents[0]
+    return log_normalizer_at(*primals, dim), _slope_at(*primals, dim) * tangents[0]
 
 
 def _mean_between(f: Callable[[Array, int], Array], start: Array, change: Array, dim: int) -> Array:
@@ -128,68 +123,25 @@ def product(q: Parameters, p: Parameters) -> tuple[Parameters, Array]:
     return both.nan_unless(valid), nan_unless(valid, log_z)
 
 
-def _is_huge(square: Array) -> Array:
-    """Whether a sum of such squares may overflow."""
-    return square > float(jnp.finfo(square.dtype).max) / 16
-
-
-def _huge_difference(size: Array, square: Array, across: Array, kappa: Array) -> Array:
-    """‖η + t‖ − κ, in units in which nothing overflows. For a huge η or t, that is the change in Φ.
-
-    With t = `size` × y, `square` is y·y and `across` is y·η.
-    """
-    unit = 1 / jnp.maximum(size, lax.stop_gradient(kappa))
-    growth, before = size * unit * square + 2 * unit * across, kappa * unit
-    after = jnp.sqrt(jnp.maximum(before * before + size * unit * growth, 1e-20))
-    return size * (growth / (before + after))
-
-
-def _pairwise_difference(t: Array, q: Parameters) -> Array:
-    """Φ(η + t) − Φ(η), for every t and every η."""
-    dim, natural, (y, size) = q.dim, plain_natural(q), rescaled(t)
-    across = formulas.inner(y, natural)
-    own, kappa = (jnp.expand_dims(a, range(t.ndim - 1)) for a in (dot(natural, natural), q.kappa))
-    size, square, t_square = (aligned(a, across) for a in (size, dot(y, y), dot(t, t)))
-    huge, any_huge = (
-        _is_huge(own) | _is_huge(t_square),
-        _is_huge(own).any() | _is_huge(t_square).any(),
-    )
-    own, t_square = (jnp.where(_is_huge(a), 0, a) for a in (own, t_square))
-    sizes = t_square + own
-    squares = jnp.where(huge, sizes, sizes + 2 * size * across)
-    rough, *vectors = lax.stop_gradient((squares, t, natural))
-
-    def add(total: Array, coordinates: tuple[Array, ...]) -> tuple[Array, None]:
-        second = jnp.expand_dims(coordinates[1], range(t.ndim - 1))
-        return total + (aligned(coordinates[0], second) + second) ** 2, None
-
-    def exact() -> Array:
-        return lax.scan(add, 0 * rough, tuple(jnp.moveaxis(a, -1, 0) for a in vectors))[0]
-
-    # Where t is close to −η, those terms cancel. Then the squares are summed by coordinates.
-    cancels = ((rough < 0.02 * sizes) & (sizes > dim**2.0)).any()
-    squares = with_value(~huge, if_needed(cancels, exact, lambda: rough, rough), squares)
-    values = _log_normalizer_at(squares, dim) - _log_normalizer_at(own, dim)
-
-    def with_huge() -> Array:
-        return jnp.where(huge, _huge_difference(size, square, across, kappa), values)
-
-    return if_needed(any_huge, recomputed(with_huge, values), lambda: values, values)
+@partial(jax.jit, static_argnums=1)
+def prod(q: Parameters, axis: int) -> tuple[Parameters, Array]:
+    """The product along a batch axis. The densities at its mode give the normalizer."""
+    valid, q = finite(q)
+    valid, whole = valid.all(axis=axis), from_natural(plain_natural(q).sum(axis=axis))
+    mode, count = lax.stop_gradient(whole.direction), q.kappa.shape[axis]
+    factors = log_ratio(q, jnp.expand_dims(mode, axis))[0].sum(axis=axis)
+    log_z = factors - log_ratio(whole, mode)[0] - (count - 1) * log_area(q.dim)
+    return whole.nan_unless(valid), nan_unless(valid, log_z)
 
 
 @jax.jit
-def pairwise_log_mgf(q: Parameters, t: Array) -> Array:
-    (valid, q), is_finite = finite(q), jnp.isfinite(t).all(axis=-1)
-    values = _pairwise_difference(stand_in(is_finite, t, 1), q)
-    return nan_unless(formulas.both(is_finite, valid), values)
-
-
-@jax.jit
-def pairwise_log_overlap(q: Parameters, p: Parameters) -> Array:
-    (q_valid, q), (p_valid, p) = finite(q), finite(p)
-    natural = plain_natural(q)
-    values = _pairwise_difference(natural, p)
-    huge = _is_huge(square := dot(natural, natural))
-    own = _log_normalizer_at(jnp.where(huge, 0, square), q.dim)
-    own = jnp.where(huge, q.kappa, own) + log_area(q.dim)
-    return nan_unless(formulas.both(q_valid, p_valid), values - aligned(own, values))
+def convolve(q: Parameters, kappa: Array) -> Parameters:
+    """Lengths of means multiply, so 1 − r is (1 − r₁) + r₁ (1 − r₂), in which nothing cancels."""
+    q, kappa = with_rank(q, kappa.ndim), jnp.expand_dims(kappa, range(q.kappa.ndim - kappa.ndim))
+    valid = ~jnp.isnan(q.kappa) & (kappa >= 0)
+    q, kappa = q.or_stand_in(~jnp.isnan(q.kappa)), stand_in(kappa >= 0, kappa, 1)
+    kappas = q.kappa, jnp.where(kappa == np.inf, np.inf, kappa)
+    (r, kept), gaps = ([f(k, q.dim) for k in kappas] for f in (mean_length, circular_variance))
+    new = concentration_of(r * kept, (gaps[0] + r * gaps[1]) * (1 + r * kept), q.dim)
+    tilt = kept[..., None] * q.tilt
+    return Parameters(jnp.broadcast_to(q.direction, tilt.shape), new, tilt).nan_unless(valid)

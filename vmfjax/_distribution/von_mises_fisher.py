@@ -16,7 +16,7 @@ from vmfjax._backend import is_traced
 from vmfjax._backend.control import optimization_barrier
 from vmfjax._backend.placement import to_host
 from vmfjax._checks import as_shape, check_dim, check_positive, check_same_dim, vector_dim
-from vmfjax._distribution import angle, estimation, formulas, parameters, products
+from vmfjax._distribution import angle, estimation, formulas, pairwise, parameters, products
 from vmfjax._distribution.concentration import ESTIMATORS, Estimator
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._leaves import Unconstrained, are_arrays, are_shapes, computed
@@ -25,6 +25,19 @@ from vmfjax._leaves import Unconstrained, are_arrays, are_shapes, computed
 _LEAVES = "mean_direction", "concentration", "_origin"
 # XLA would normalize rows that a jit closes over while it compiles, at 4 s for a million entries.
 _FOLDED = 2**14
+_FOR_A_MIXTURE = (
+    " With a mixture there is no closed form. Estimate KL(q ‖ p) from draws, as "
+    "-q.entropy() - p.log_prob(q.sample(key, n)).mean(axis=0), or pass p.moment_matched()."
+)
+
+
+def _not_negative(concentration: Any) -> np.ndarray:
+    if np.any((given := np.asarray(jax.device_get(concentration))) < 0):
+        raise ValueError(
+            f"concentration must not be negative, got {np.nanmin(given)}. "
+            "For mass on the opposite side, negate mean_direction."
+        )
+    return given
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -46,7 +59,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
         concentration: κ ≥ 0, of shape (...).
 
     Raises:
-        ValueError: For D < 2, a negative concentration, or a zero direction with κ > 0.
+        ValueError: For D < 2, a negative concentration, a zero direction with κ > 0, or a
+            concentration of shape (..., 1).
             Traced values cannot be checked, and give NaN.
 
     Examples:
@@ -63,8 +77,9 @@ class VonMisesFisher(Unconstrained[Parameters]):
     _constrain = parameters.of_leaves
 
     def __init__(self, mean_direction: ArrayLike, concentration: ArrayLike) -> None:
-        direction, kappa = floating(mean_direction, concentration)
+        direction = floating(mean_direction, concentration)[0]
         vector_dim("mean_direction", direction)
+        kappa = _checks.checked_concentration(concentration, direction, direction.shape[:-1])
         try:
             jnp.broadcast_shapes(direction.shape[:-1], kappa.shape)
         except ValueError:
@@ -73,12 +88,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
                 f"concentration {kappa.shape}."
             ) from None
         if not is_traced(concentration):
-            given = np.asarray(jax.device_get(concentration))
-            if np.any(given < 0):
-                raise ValueError(
-                    f"concentration must not be negative, got {np.nanmin(given)}. "
-                    "For mass on the opposite side, negate mean_direction."
-                )
+            given = _not_negative(concentration)
             if not is_traced(mean_direction) and np.any(
                 ~np.asarray(jax.device_get(mean_direction)).any(axis=-1) & (given > 0)
             ):
@@ -143,7 +153,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
         """The distribution whose mean E[x] is μ. Zero gives the uniform law.
 
         Args:
-            mean: Mean parameters μ of shape (..., D), each shorter than 1.
+            mean: Mean parameters μ of shape (..., D), in the unit ball. A length of 1, to
+                rounding, gives κ = ∞.
 
         Returns:
             A distribution of batch shape (...).
@@ -151,7 +162,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         (mu,) = floating(mean)
         vector_dim("mean", mu)
         leaves, r = parameters.from_mean(mu)
-        if not is_traced(r) and np.any((r := to_host(r)) >= 1):
+        if not is_traced(r) and (r := to_host(r)).any():
             raise ValueError(
                 f"A mean must lie inside the unit ball, got one of length {np.nanmax(r)}. "
                 "For a unit direction, use VonMisesFisher(mean_direction, concentration)."
@@ -332,8 +343,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
     def pairwise_log_prob(self, x: ArrayLike) -> Array:
         """`log_prob` of every row under every member, of shape `x.shape[:-1] + batch_shape`.
 
-        It is one matrix product, whose rounding adds an absolute error of up to about 1e-6 κ in
-        float32 and 3e-15 κ in float64; or more, if `jax.default_matmul_precision` asks for less.
+        It is one matrix product, or a few if a κ is large. In float32 its error is below 0.03 nats
+        or its own rounding, up to κ = 10⁸; more if `jax.default_matmul_precision` asks for less.
 
         Args:
             x: Vectors of shape (..., D). They are scaled to unit length.
@@ -341,7 +352,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         Returns:
             An array of shape `x.shape[:-1] + batch_shape`.
         """
-        return formulas.pairwise_log_prob(*self._with_points(x))
+        return pairwise.log_prob(*self._with_points(x))
 
     def entropy(self) -> Array:
         """The differential entropy −ψ(r), of shape `batch_shape`."""
@@ -387,7 +398,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         Returns:
             An array of shape `batch_shape + p.batch_shape`.
         """
-        return formulas.pairwise_kl(*self._paired_with(p, broadcast=False))
+        return pairwise.kl(*self._paired_with(p, broadcast=False))
 
     def log_mgf(self, t: ArrayLike) -> Array:
         """The log moment generating function, log E[exp(t·x)] = Φ(η + t) − Φ(η).
@@ -405,8 +416,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
     def pairwise_log_mgf(self, t: ArrayLike) -> Array:
         """`log_mgf` of every vector under every member, by one matrix product.
 
-        Its error is that of `pairwise_log_prob`, with κ + ‖t‖ for κ. If some t is close to −η, it
-        keeps that accuracy by a slower sum.
+        Its error is that of `pairwise_log_prob`, and the rounding of ‖t‖. If some t is close to −η,
+        it keeps that accuracy by a slower sum.
 
         Args:
             t: Vectors of shape (..., D).
@@ -414,12 +425,12 @@ class VonMisesFisher(Unconstrained[Parameters]):
         Returns:
             An array of shape `t.shape[:-1] + batch_shape`.
         """
-        return products.pairwise_log_mgf(*self._with_points(t, "t"))
+        return pairwise.log_mgf(*self._with_points(t, "t"))
 
     def pairwise_log_overlap(self, p: "VonMisesFisher") -> Array:
         """log ∫ q(x) p(x) dx for every member and every member of `p`, by one matrix product.
 
-        This is the `log_z` of `product`. Its error is that of `pairwise_log_mgf`.
+        This is the `log_z` of `product`. Its error is that of `pairwise_log_prob`.
 
         Args:
             p: A batch of distributions of the same dimension.
@@ -427,7 +438,7 @@ class VonMisesFisher(Unconstrained[Parameters]):
         Returns:
             An array of shape `batch_shape + p.batch_shape`.
         """
-        return products.pairwise_log_overlap(*self._paired_with(p, broadcast=False))
+        return pairwise.log_overlap(*self._paired_with(p, broadcast=False))
 
     def product(self, p: "VonMisesFisher") -> tuple["VonMisesFisher", Array]:
         """Multiply two densities: q(x) p(x) = exp(log_z) product(x).
@@ -441,6 +452,51 @@ class VonMisesFisher(Unconstrained[Parameters]):
         """
         both, log_z = products.product(*self._paired_with(p))
         return VonMisesFisher.tree_unflatten(common_dtype(self.dtype, p.dtype), both), log_z
+
+    def prod(self, axis: int = 0) -> tuple["VonMisesFisher", Array]:
+        """Multiply the densities along a batch axis. It is accurate at any κ.
+
+        Args:
+            axis: A static integer. Negative ones count from the end of `batch_shape`.
+
+        Returns:
+            `(product, log_z)` as for `product`, without that axis.
+
+        Examples:
+            >>> readings = vmf.VonMisesFisher(jnp.eye(2), [3.0, 4.0])
+            >>> print(readings.prod()[0].concentration)
+            5.0
+        """
+        axis, rank = _checks.check_integer("axis", axis, -np.inf), len(self.batch_shape)
+        if not -rank <= axis < rank:
+            raise ValueError(f"axis {axis} is not an axis of the batch shape {self.batch_shape}.")
+        whole, log_z = products.prod(self._constrained, axis % rank)
+        return VonMisesFisher.tree_unflatten(self.dtype, whole), log_z
+
+    def convolve(self, concentration: ArrayLike) -> "VonMisesFisher":
+        """The vMF that has the mean of this: a draw from here, and then a draw about that.
+
+        The lengths of the two means multiply. It is a filter's prediction step, and is accurate at
+        any κ.
+
+        Args:
+            concentration: κ ≥ 0 of the second draw, which broadcasts with the batch. 0 gives the
+                uniform law, and ∞ changes nothing.
+
+        Returns:
+            A distribution with the same mean direction, of the broadcast batch shape.
+
+        Examples:
+            >>> print(f"{vmf.VonMisesFisher([0.0, 0.0, 1.0], 1e8).convolve(1e8).concentration:.3g}")
+            5e+07
+        """
+        kappa = _checks.checked_concentration(concentration, self._leaves[1], self.batch_shape)
+        _checks.broadcast("concentration", kappa.shape, self.batch_shape)
+        if not is_traced(concentration):
+            _not_negative(concentration)
+        new = products.convolve(self._in_precision(kappa.dtype), kappa)
+        dtype = kappa.dtype if kappa.dtype == np.float64 else self.dtype
+        return VonMisesFisher.tree_unflatten(dtype, new)
 
     def angle_cdf(self, theta: ArrayLike) -> Array:
         """The probability that a draw lies within the angle `theta` of the mean direction.
@@ -481,11 +537,10 @@ class VonMisesFisher(Unconstrained[Parameters]):
         return self._of_angle(angle.quantile, "p", p)
 
     def _of_angle(self, f: Callable[..., Array], name: str, value: ArrayLike) -> Array:
-        (x,) = floating(value, at_least=self.dtype, beside=self._leaves)
+        wide = common_dtype(self.dtype, np.float32)
+        (x,) = floating(value, at_least=wide, beside=self._leaves)
         _checks.broadcast(name, x.shape, self.batch_shape)
-        # A Python number is not rounded to half precision on its way.
-        (wide,) = floating(value, at_least=common_dtype(x, np.float32), beside=[x])
-        return f(wide, self.concentration, self.dim).astype(x.dtype)
+        return f(x, self.concentration, self.dim)
 
     def _in_precision(self, dtype: np.dtype) -> Parameters:
         """The parameters to combine with values of `dtype`."""
@@ -509,7 +564,8 @@ class VonMisesFisher(Unconstrained[Parameters]):
         self, p: "VonMisesFisher", broadcast: bool = True
     ) -> tuple[Parameters, Parameters]:
         if not isinstance(p, VonMisesFisher):
-            raise TypeError(f"p must be a VonMisesFisher, got {type(p).__name__}.")
+            hint = _FOR_A_MIXTURE if hasattr(p, "moment_matched") else ""
+            raise TypeError(f"p must be a VonMisesFisher, got {type(p).__name__}.{hint}")
         check_same_dim("p", p.dim, self.dim)
         if broadcast:
             _checks.broadcast("p", p.batch_shape, self.batch_shape)

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from vmfjax import _checks
+from vmfjax._arrays import common_dtype, polar
 from vmfjax._backend import is_traced
+from vmfjax._backend.arrays import dot
 from vmfjax._distribution import formulas
-from vmfjax._distribution.parameters import Parameters
+from vmfjax._distribution.parameters import Parameters, concentration_of
 from vmfjax._em.assignment import log_weights, weighted_odds
-from vmfjax._masking import nan_gradient, nan_unless
+from vmfjax._masking import aligned, nan_gradient, nan_unless, stand_in, with_value
 from vmfjax._mixture.weights import Weights
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.base import Rows
@@ -83,6 +85,31 @@ def mean(weights: Weights, q: Parameters) -> Array:
     means = formulas.mean(q.or_stand_in(valid))
     total = jnp.sum(weights.plain[..., None] * means, axis=-2)
     return nan_unless(valid_weights & valid.all(axis=-1), total)
+
+
+@jax.jit
+def moment_matched(weights: Weights, q: Parameters) -> Parameters:
+    """1 − r² is the variance within the components and that between them, so it does not cancel."""
+    (valid_weights, (shares, _)), valid = weights.or_stand_in(), ~jnp.isnan(q.kappa)
+    q = q.or_stand_in(valid)
+    means = formulas.plain_mean(q)
+    total = jnp.sum(shares[..., None] * means, axis=-2)
+    apart, (direction, r) = means - total[..., None, :], polar(total)
+    c = dot(shares, formulas.total_variance(q) + dot(apart, apart))
+    matched = Parameters.of(direction, concentration_of(r, c, q.dim), q.dim * total)
+    return matched.nan_unless(valid_weights & valid.all(axis=-1))
+
+
+@jax.jit
+def expectation(weights: Weights, values: Array) -> Array:
+    """The weighted mean of `values`, whose axes are the draws, the components and the batch."""
+    valid, (shares, _) = weights.or_stand_in()
+    means = values.astype(common_dtype(values, shares)).mean(axis=0)
+    shares, finite = aligned(jnp.moveaxis(shares, -1, 0), means), jnp.isfinite(means)
+    total = jnp.sum(shares * stand_in(finite, means, 0), axis=0)
+    # A value that is not finite counts only if its component has weight.
+    rest = jnp.where(finite | (shares == 0), 0, jax.lax.stop_gradient(means)).sum(axis=0)
+    return nan_unless(valid, with_value(rest != 0, rest, nan_unless(rest == 0, total)))
 
 
 def _chosen(leaf: Array, labels: Array, rank: int) -> Array:

@@ -42,6 +42,16 @@ from vmfjax._types import FloatK, FloatKD
 Kernel = Callable[..., Any]
 
 
+def _from_means(means: ArrayLike) -> VonMisesFisher:
+    q = VonMisesFisher.from_mean(means)
+    if not is_traced(q) and np.isinf(to_host(q.concentration)).any():
+        raise ValueError(
+            "A mixture's means must lie inside the unit ball, or it has no density. For unit "
+            "directions, pass VonMisesFisher(mean_directions, concentrations)."
+        )
+    return q
+
+
 def _aligned(name: str, values: ArrayLike, q: VonMisesFisher) -> tuple[Array, VonMisesFisher]:
     """One number for each component, and the components, with their batch axes broadcast."""
     given = _checks.as_numbers(name, values)
@@ -86,7 +96,7 @@ class Mixture(Unconstrained[Weights]):
     _constrain = of_leaves
 
     def __init__(self, weights: ArrayLike, means: ArrayLike | VonMisesFisher) -> None:
-        q = means if isinstance(means, VonMisesFisher) else VonMisesFisher.from_mean(means)
+        q = means if isinstance(means, VonMisesFisher) else _from_means(means)
         w, q = _aligned("weights", weights, q)
         if not is_traced(w):
             known = to_host(w)  # Inside a jit, JAX would trace operations on a constant too.
@@ -167,6 +177,16 @@ class Mixture(Unconstrained[Weights]):
     def dim(self) -> int:
         """D, the length of the vectors."""
         return self.components.dim
+
+    @property
+    def event_shape(self) -> tuple[int]:
+        """The shape (D,) of one draw."""
+        return self.components.event_shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The dtype of draws and means."""
+        return self.components.dtype
 
     @property
     def weights(self) -> Array:
@@ -332,6 +352,66 @@ class Mixture(Unconstrained[Weights]):
         _checks.check_key(key)
         return sample_with_labels(self, key, sample_shape)[0]
 
+    def sample_and_log_prob(
+        self, key: Array, sample_shape: int | Sequence[int] = ()
+    ) -> tuple[Array, Array]:
+        """The draws of `sample`, and their log densities under the whole mixture.
+
+        Their gradient in the weights is NaN too. For an entropy or an ELBO, use `expectation`.
+
+        Args:
+            key: One JAX random key.
+            sample_shape: The number of draws for each member of the batch, or their shape.
+
+        Returns:
+            `(x, log_prob)`. The second has the shape `sample_shape + batch_shape`.
+        """
+        _checks.check_key(key)
+        return _draws_and_densities(self, key, as_shape(sample_shape, self.batch_shape, self.dim))
+
+    def expectation(self, f: Callable[[Array], Any], key: Array, n_draws: int = 1) -> Any:
+        """Estimate E[f(x)], with a gradient that is unbiased in the weights too.
+
+        It is Σ w_k × the mean of `f` over the draws of component k.
+
+        Args:
+            f: It is called once, on draws of shape (n_draws, K, *batch_shape, D). It returns an
+                array, or a pytree of them, with those leading axes and any others.
+            key: One JAX random key.
+            n_draws: The number of draws from each component; a static integer.
+
+        Returns:
+            What `f` returns, without its first two axes.
+
+        Examples:
+            >>> mixture = vmf.Mixture([1, 1], vmf.VonMisesFisher(jnp.eye(2, 3), 100.0))
+            >>> print(f"{-mixture.expectation(mixture.log_prob, jax.random.key(0), 10_000):.1f}")
+            -1.1
+        """
+        draws = self.components.sample(key, check_integer("n_draws", n_draws, 1))
+        draws = jnp.moveaxis(draws, -2, 1)
+
+        def averaged(values: Any) -> Array:
+            if np.shape(values)[: draws.ndim - 1] != draws.shape[:-1]:
+                raise ValueError(
+                    f"f must keep the leading axes (n_draws, K, *batch_shape) = {draws.shape[:-1]} "
+                    f"of its argument, but returned shape {np.shape(values)}."
+                )
+            return batch.expectation(self._constrained, values)
+
+        return jax.tree.map(averaged, f(draws))
+
+    def moment_matched(self) -> VonMisesFisher:
+        """The one vMF that has the mixture's mean. It is accurate at any κ.
+
+        Of all vMFs q, it has the least KL(mixture ‖ q).
+
+        Returns:
+            A distribution of batch shape `batch_shape`.
+        """
+        matched = batch.moment_matched(self._constrained, self.components._constrained)
+        return VonMisesFisher.tree_unflatten(self.dtype, matched)
+
     def prune(self) -> "Mixture":
         """The same mixture without its components of weight 0. Not for use under `jit`."""
         check_single(self)
@@ -373,6 +453,7 @@ class SufficientStatistics:
         counts, sums = leaves
         dim = _checks.vector_dim("sums", sums)
         if counts.shape != sums.shape[:-1]:
+            _checks.check_no_last_axis("counts", counts.shape, sums.shape[:-1])
             try:
                 shape = jnp.broadcast_shapes(counts.shape, sums.shape[:-1])
             except ValueError:
@@ -619,3 +700,13 @@ def constrained(mixture: Mixture) -> scoring.Constrained:
 def sample_with_labels(mixture: Mixture, key: Array, sample_shape: Any) -> tuple[Array, Array]:
     q, shape = mixture.components, as_shape(sample_shape, mixture.batch_shape, mixture.dim)
     return batch.sample(mixture._constrained, q._constrained, key, shape, q.dtype)
+
+
+@partial(jax.jit, static_argnums=2)
+def _draws_and_densities(
+    mixture: Mixture, key: Array, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """The densities are computed before the draws are rounded to half precision."""
+    q = mixture.components._constrained
+    x = batch.sample(mixture._constrained, q, key, shape, q.kappa.dtype)[0]
+    return x.astype(mixture.dtype), mixture.log_prob(x)

@@ -109,20 +109,19 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_D
         dw += dot(m, push) - w * radial
 
     if not isinstance(dm, SymbolicZero):
-        # From κ = 1 up, the sample turns with the reflection. Below, that would cost a variance
-        # of order one for a signal of order κ, and gradients in η = κm would grow as 1/κ. There
-        # the field is pull × (dm projected off x) + turn × (rotation from m to dm), which moves
-        # the density in the same way and is O(κ).
-        broad = kappa < 1
-        k = jnp.where(broad, kappa, 0)
-        pull, turn = k / (dim - 1), -(k * w + jnp.expm1(-k * w)) / (dim - 1)
-        sign, scale = _mirror(m)
-        scale = jnp.where(broad, 0, scale)
-        moved = once(dot(x, dm))
-        dx += once(pull + turn * w + scale * (w + sign * _first(x)))[..., None] * dm
-        dx -= jnp.pad((moved * scale * sign)[..., None], [(0, 0)] * w.ndim + [(0, dim - 1)])
-        by_offset, by_mean = by_offset - moved * pull, by_mean - moved * (pull + turn + scale)
-        dw += jnp.where(broad, 1 - pull * w - turn, 0) * moved
+        # The plain rotation from m to dm carries the density along, but for κ below D it moves x
+        # far more than it needs to. Another field does so too, and is only O(κ): it pulls x along
+        # dm and corrects that by a rotation. This blend of the two has nearly the least variance.
+        k = jnp.minimum(kappa, 1e15)
+        share = 1 / (1 + (k / dim) ** 2)
+        # Any multiple of exp(−κw) may be added. This one fades, so that rare draws do not leap.
+        correction = jnp.expm1(-k * (w + k / (6 * dim))) / (dim - 1)
+        pull = share * k / (dim - 1)
+        turn = share * ((k / dim) ** 2 - correction) - pull * w
+        moved = once(dot(offset, dm))
+        dx += once(pull + turn * w)[..., None] * dm
+        by_offset, by_mean = by_offset - moved * pull, by_mean - moved * (pull + turn)
+        dw += share * (1 + correction) * moved
 
     dx += by_offset[..., None] * offset + by_mean[..., None] * m
     return draw, _Draw(dx, dx if isinstance(dm, SymbolicZero) else dx - dm, Latitude(-dw, dw))

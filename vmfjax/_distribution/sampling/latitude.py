@@ -52,8 +52,8 @@ def _by_rejection(streams: Streams, kappa: Array, dim: int) -> Latitude:
 
     @jax.jit
     def attempt(count: Array) -> Array:
-        turn, test, *height = streams.fork(count).uniforms(min(dim, 3), b.dtype)
-        proposal = _beta_odds(dim, turn, *height)
+        *point, test = streams.fork(count).uniforms(min(dim, 3), b.dtype)
+        proposal = _beta_odds(dim, *point)
         # Wood's log acceptance ratio, rearranged so that no term grows with κ.
         excess = (1 - b) * (proposal - 1) / (2 * (1 + b * proposal))
         rejected = jnp.exp((dim - 1) * (jnp.log1p(excess) - excess)) < test
