@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from scipy import optimize, special
 from scipy.stats import vonmises_fisher
 
@@ -33,22 +32,12 @@ def clusters_under(mixture, x, known=KNOWN[:0]):
     return reference.clusters(np.r_[unit(x), known], np.r_[shares, labelled])
 
 
-def assert_step(mixture, clusters, added=0, tol=1e-3, **options):
+def assert_step(mixture, clusters, added):
     """`mixture` is the M-step for `clusters`, each of which is given `added` pooled rows."""
-    weights, directions, gaps = reference.m_step(clusters, **options)
-    gaps = (clusters.counts * gaps + added * (weights @ gaps)) / (clusters.counts + added)
-    close(mixture.weights, weights, tol)
-    close(mixture.mean_directions, directions, atol=tol)
-    close(reference.law(np.float64(mixture.concentrations), mixture.dim)[1], gaps, tol)
-
-
-def test_shrinkage_in_steps_and_fits(dtype, start):
-    x = dtype(X)
-    for step in vmf.em_step(start, x, shrinkage=7), start.statistics(x).mixture(shrinkage=7):
-        assert_step(step, clusters_under(start, X), 7, 1e-5)
-    found = fit(x, shrinkage=7)
-    assert found.converged
-    assert_step(found.mixture, clusters_under(found.mixture, X), 7)
+    weights, directions, gaps = reference.m_step(clusters, shrinkage=added)
+    close(mixture.weights, weights, 1e-3)
+    close(mixture.mean_directions, directions, atol=1e-3)
+    close(reference.law(np.float64(mixture.concentrations), mixture.dim)[1], gaps, 1e-3)
 
 
 def test_by_default_only_components_of_under_four_rows_are_shrunk():
@@ -89,27 +78,6 @@ def test_nearly_empty_components_and_tiny_samples_stay_ordinary():
         assert fit(x, n_components=8, init_size=16).mixture.concentrations.max() < 1000
 
 
-PLACES = {
-    "host": lambda f: f(X),
-    "sparse": lambda f: f(sp.csr_array(X)),
-    "stream": lambda f: f(vmf.stream(X, 60)),
-    "mesh": lambda f: f(vmf.shard(X)),
-}
-
-
-@pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize("tied", [False, True])
-def test_labelled_rows_as_a_prior(place, tied):
-    found = PLACES[place](partial(fit, prior=S.of_labels(KNOWN, CLASSES, 3), tied=tied))
-    assert found.converged and np.mean(found.predict(X) == LABELS) > 0.85
-    assert_step(found.mixture, clusters_under(found.mixture, X, KNOWN), tied=tied)
-    scores = reference.scores(np.r_[X, KNOWN], model_of(found.mixture))
-    of_x, of_known = special.logsumexp(scores[:151], axis=1), scores[151:][range(12), CLASSES]
-    close(found.log_likelihood, of_x.mean(), 1e-5)
-    close(found.history[-1], (of_x.sum() + of_known.sum()) / 151, 1e-5)
-    assert np.diff(found.history).min() > -1e-5
-
-
 def test_a_fit_starts_at_the_prior_and_needs_few_rows():
     prior = S.of_labels(KNOWN, CLASSES, 3)
     close(fit(X, prior=prior, max_iter=0).mixture.mean_directions, unit(prior.sums), atol=1e-6)
@@ -123,12 +91,8 @@ def test_clusters_take_the_places_that_a_partial_prior_suits(known):
     assert fit(X, prior=prior).mixture.mean_directions[known] @ CENTERS[known] > 0.98
 
 
-def test_one_prior_for_all_components():
-    prior = S(2.0, 0.5 * CENTERS[0])
-    found = fit(X, prior=prior).mixture
-    same_mixture((found.statistics(X) + prior).mixture(), found, 1e-3)
-    assert len(np.unique(found.predict(X))) == 3
-    assert vmf.select_mixture(KEY, X, [2, 3, 4], prior=prior).n_components == 3
+def test_a_selection_takes_one_prior_for_all_components():
+    assert vmf.select_mixture(KEY, X, [2, 3, 4], prior=S(2.0, 0.5 * CENTERS[0])).n_components == 3
 
 
 def test_the_gradient_in_a_prior_in_shrinkage_and_in_weights(x64):

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 import vmfjax as vmf
 from tests.em.test_optimum import log_likelihood, overlapping
-from tests.helpers import KEY, close, planted, same_mixture
+from tests.helpers import KEY, close, planted
 from vmfjax.sklearn import VonMisesFisherMixture
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -31,13 +31,9 @@ def test_it_reaches_the_constrained_optimum(x64):
     close(fit(X, init=unequal, max_iter=0).mixture.weights, 0.5)
 
 
-def test_the_steps_agree_and_keep_an_empty_component(x, start):
-    far = vmf.Mixture([1, 1, 0], start.components)
-    stepped = vmf.em_step(start, x, equal_weights=True)
-    same_mixture(stepped, start.statistics(x).mixture(equal_weights=True), 1e-5)
-    close(stepped.means, vmf.em_step(start, x).means, atol=1e-6)
-    emptied = vmf.em_step(far, x, equal_weights=True)
-    close([stepped.weights, emptied.weights], 1 / 3, 1e-6)
+def test_a_step_keeps_an_empty_component(x, start):
+    emptied = vmf.em_step(vmf.Mixture([1, 1, 0], start.components), x, equal_weights=True)
+    close(emptied.weights, 1 / 3, 1e-6)
     close(emptied.means[2], start.means[2], atol=1e-6)
     for yes in True, np.True_:
         with pytest.raises(ValueError, match="cannot go with equal_weights"):

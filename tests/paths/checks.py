@@ -1,6 +1,7 @@
 """A planted problem, the places where it can be fitted, and what must hold of the results."""
 
 import copy
+import itertools
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -13,6 +14,20 @@ import vmfjax as vmf
 from tests.helpers import KEY, at_offset, close
 from tests.paths import reference
 from tests.paths.reference import Model, unit
+
+
+def covering(factors, is_possible=lambda _: True, dealt=({},)):
+    """Few cases in which every possible pair of values occurs. Each gets the next of `dealt`."""
+    cases = [dict(zip(factors, v, strict=True)) for v in itertools.product(*factors.values())]
+    cases = [case for case in cases if any(is_possible(case | more) for more in dealt)]
+    cases = [(case, set(itertools.combinations(case.items(), 2))) for case in cases]
+    missing, turn = set().union(*(own for _, own in cases)), itertools.cycle(dealt)
+    while missing:
+        more = next(turn)
+        possible = ((case | more, own) for case, own in cases if is_possible(case | more))
+        case, own = max(possible, key=lambda entry: len(entry[1] & missing))
+        missing -= own
+        yield case
 
 
 @dataclass(frozen=True)
@@ -162,17 +177,13 @@ def check_sums(problem, stats, shares):
 def check_step(case, problem, mixture, table, slack):
     """`mixture` is within `slack` of the M-step that follows from a `table` of scores."""
     shares = problem.weight[:, None] * reference.responsibilities(table, case.model == "hard")
-    options = {name: case.options.get(name, False) for name in ("tied", "equal_weights")}
     weights, directions, gaps = reference.m_step(
-        reference.clusters(problem.unit, shares), **options
+        reference.clusters(problem.unit, shares), **case.options
     )
     found = model_of(mixture)
     close(found.weights, weights, slack)
     assert (np.linalg.norm(found.directions - directions, axis=1) < slack * gaps**0.5).all()
-    if "concentration" in case.options:
-        close(found.kappa, case.options["concentration"], problem.eps)
-    else:
-        close(reference.law(found.kappa, case.shape[1])[1], gaps, slack)
+    close(reference.law(found.kappa, case.shape[1])[1], gaps, slack)
 
 
 def check_fit(case, problem, fit):

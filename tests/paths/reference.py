@@ -62,8 +62,30 @@ def clusters(x, shares):
     return Clusters(counts, sums, variances / (1 + np.linalg.norm(means, axis=1)))
 
 
-def m_step(found, tied=False, equal_weights=False):
-    """The weights, directions and gaps that maximize the likelihood of these clusters."""
-    shares, ones = found.counts / found.counts.sum(), np.ones(len(found.counts))
-    gaps = shares @ found.gaps * ones if tied else found.gaps
-    return ones / len(ones) if equal_weights else shares, unit(found.sums), gaps
+def with_prior(found, counts, sums):
+    """The clusters, and the imagined rows that have these statistics."""
+    counts, sums = found.counts + counts, found.sums + sums
+    return Clusters(counts, sums, 1 - np.linalg.norm(sums, axis=1) / counts)
+
+
+def m_step(
+    found,
+    tied=False,
+    equal_weights=False,
+    background=False,
+    shrinkage=0,
+    concentration=None,
+    max_concentration=None,
+):
+    """The weights, directions and gaps that suit these clusters. `shrinkage` may be a vector."""
+    counts, (count, dim) = found.counts, found.sums.shape
+    pooled = np.average(found.gaps[: count - background], weights=counts[: count - background])
+    gaps = (counts * found.gaps + shrinkage * pooled) / (counts + shrinkage)
+    gaps = np.full(count, pooled) if tied else gaps
+    if max_concentration is not None:
+        gaps = np.maximum(gaps, law(max_concentration, dim)[1])
+    if concentration is not None:
+        gaps = law(np.resize(concentration, count), dim)[1]
+    gaps[count - background :] = 1
+    weights = np.full(count, 1 / count) if equal_weights else counts / counts.sum()
+    return weights, unit(found.sums), gaps

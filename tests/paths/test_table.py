@@ -1,10 +1,8 @@
 """Every path of the engine, against the reference. `make test-accelerator` runs this file too."""
 
-import itertools
-
 import pytest
 
-from tests.paths.checks import Case, check
+from tests.paths.checks import Case, check, covering
 from vmfjax._em import plan
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -48,33 +46,20 @@ def is_possible(case):
     return not (case["rows"] == "sparse" and case["spread"] == "tight" and case["shape"][1] > 64)
 
 
-def pairs(case, names):
-    return set(itertools.combinations([(name, case[name]) for name in names], 2))
+def cases(factors, shapes=None):
+    """Every possible pair of values occurs. Any `shapes` are dealt in turn."""
+    dealt = [{"shape": shape} for shape in shapes] if shapes else [{}]
+    return [Case(**case) for case in covering(factors, is_possible, dealt)]
 
 
-def covering(factors, shapes=None):
-    """Few cases in which every possible pair of values occurs. Any `shapes` are dealt in turn."""
-    cases = [dict(zip(factors, v, strict=True)) for v in itertools.product(*factors.values())]
-    cases = [(case, pairs(case, factors)) for case in cases if shapes or is_possible(case)]
-    missing, turn = set().union(*(own for _, own in cases)), itertools.cycle(shapes or [None])
-    while missing:
-        dealt = {"shape": next(turn)} if shapes else {}
-        possible = ((case | dealt, own) for case, own in cases if is_possible(case | dealt))
-        case, own = max(possible, key=lambda entry: len(entry[1] & missing))
-        missing -= own
-        yield Case(**case)
-
-
-@pytest.mark.parametrize(
-    "case", list(covering({"place": PLACES} | FACTORS, COMPILED_SHAPES)), ids=str
-)
+@pytest.mark.parametrize("case", cases({"place": PLACES} | FACTORS, COMPILED_SHAPES), ids=str)
 def test_every_place(case, request):
     if case.place == "device":
         request.getfixturevalue("accelerator")
     check(case)
 
 
-@pytest.mark.parametrize("case", list(covering({"shape": SHAPES} | FACTORS)), ids=str)
+@pytest.mark.parametrize("case", cases({"shape": SHAPES} | FACTORS), ids=str)
 def test_every_size(case):
     check(case)
 
