@@ -27,3 +27,5 @@ IntK: TypeAlias = Int[Array, "k"]
 IntN: TypeAlias = Int[Array, "n"]
 BoolK: TypeAlias = Bool[Array, "k"]
 BoolN: TypeAlias = Bool[Array, "n"]
+
+Number: TypeAlias = float | Scalar  # An option, which may be traced.

@@ -9,11 +9,10 @@ from sklearn.metrics import adjusted_rand_score
 from tests.helpers import planted
 from vmfjax._em.centered import of_labels
 from vmfjax._em.options import checked_options
-from vmfjax._em.parameters import scorer_of
 from vmfjax._em.plan import plan_for
 from vmfjax._em.scores import labels_of
+from vmfjax._em.starts import Stage
 from vmfjax._em.starts.exchanges import choose
-from vmfjax._em.starts.split_merge import split_and_merge
 from vmfjax._rows.data import Input
 from vmfjax._rows.host.rows import gathered
 
@@ -26,15 +25,12 @@ def test_an_exchange_mends_a_partition(fault):
         start = np.where(half, 1, np.where(truth == 1, 0, truth))
     else:
         start = np.where(half, 0, truth)
-    options = checked_options(3, tied=True).for_search()
+    options = checked_options(3, tied=True)
 
     def mended(data, seed):
-        plan, stats = (
-            replace(plan_for(data.rows.kind, options), rounds=1),
-            of_labels(data, start, 3),
-        )
-        params, _ = split_and_merge(data, seed, stats, np.False_, options, plan)
-        return labels_of(data, scorer_of(data, params, options))
+        one_round = replace(plan_for(data.rows.kind, options, None).start.improvement, rounds=1)
+        stage = Stage(of_labels(data, start, 3), np.False_, data.row_share)
+        return labels_of(data, one_round(data, seed, options.model.for_search(), stage)[0].scorer())
 
     given = Input(gathered([np.float32(x)]), None, 1, None)
     found = [given.run(mended, np.uint32([seed])) for seed in range(40)]

@@ -24,18 +24,14 @@ import numpy as np
 from vmfjax._backend import namespace
 from vmfjax._backend.control import select
 from vmfjax._em import coordinates
-from vmfjax._em.em import gain_of, m_step, scored
-from vmfjax._em.iterate import Run, Start
+from vmfjax._em.em import gain_of, scored
+from vmfjax._em.iterate import Initial, Run, drops_a_component
 from vmfjax._em.lbfgs import Memory
-from vmfjax._em.options import Options
+from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.stopping import Stopping
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Flag, Scalar
-
-
-def _drops_a_component(old: Params, new: Params) -> Flag:
-    return ((old.weights > 0) != (new.weights > 0)).any()
 
 
 class Search(NamedTuple):
@@ -59,9 +55,9 @@ class PlainStep(NamedTuple):
     metric: Array
 
     @classmethod
-    def of(cls, data: Data, run: Run, options: Options) -> "PlainStep":
-        target = m_step(run.stats, run.params, options, data.summary())
-        metric = coordinates.fisher_metric(data, run, options)
+    def of(cls, data: Data, run: Run, model: Model) -> "PlainStep":
+        target = model.m_step(run.stats, run.params, data.summary())
+        metric = coordinates.fisher_metric(data, run, model)
         return cls(target, coordinates.residual(data, run.params, target, metric), metric)
 
     def slope(self, step: Array) -> Scalar:
@@ -82,15 +78,15 @@ class AcceleratedEM:
     """Soft EM by L-BFGS. It stops when the next step promises less than the tolerance."""
 
     data: Data
-    options: Options
+    model: Model
     stopping: Stopping
 
-    def init(self, start: Start) -> State:
-        data, options, xp = self.data, self.options, self.data.xp
-        run = Run.before(start, data, options)
+    def init(self, start: Initial) -> State:
+        data, model, xp = self.data, self.model, self.data.xp
+        run = Run.before(start, data, model)
         params = run.params
         if not isinstance(start, Params):
-            params = m_step(start, params, options, data.summary())
+            params = model.m_step(start, params, data.summary())
         zeros = xp.zeros_like(coordinates.difference(params, params))
         em, search = (
             PlainStep(params, zeros, zeros),
@@ -99,7 +95,7 @@ class AcceleratedEM:
         return State(run=run, em=em, search=search, proposal=params, plain=xp.asarray(True))
 
     def step(self, state: State) -> State:
-        new = scored(self.data, state.proposal, state.run.n_iter + 1, self.options)
+        new = scored(self.data, state.proposal, state.run.n_iter + 1, self.model)
         return self._propose(self._judge(state, new))
 
     def terminate(self, state: State) -> Flag:
@@ -108,17 +104,17 @@ class AcceleratedEM:
     def _judge(self, state: State, new: Run) -> State:
         """Accept or refuse the step to `new`, and learn from it in either case."""
         data, xp, old, search = self.data, self.data.xp, state.run, state.search
-        em = PlainStep.of(data, new, self.options)
+        em = PlainStep.of(data, new, self.model)
         step = coordinates.difference(new.params, old.params)
         before, after = state.em.slope(step), em._replace(metric=state.em.metric).slope(step)
         # Where rounding hides the gain, the mean of the slopes at both ends still tells its sign.
-        gain = gain_of(data, old, new, self.options)
-        error = coordinates.objective_error(data, old.params, self.options)
+        gain = gain_of(data, old, new, self.model)
+        error = coordinates.objective_error(data, old.params, self.model)
         accepted = state.plain | (gain > error) | ((gain > -error) & (before + after > 0))
 
         # A slope that falls corrects the model. One that rises, as near a saddle, calls for a
         # longer step. A step that is refused and teaches nothing calls for a shorter one.
-        concave = (before > after) & ~_drops_a_component(old.params, new.params)
+        concave = (before > after) & ~drops_a_component(old.params, new.params)
         length = xp.where(concave, 1, xp.where(accepted, 2 * search.length, 0.25))
         search = Search(
             memory=search.memory.with_pair(concave, step, state.em.residual - em.residual),
@@ -130,14 +126,14 @@ class AcceleratedEM:
 
     def _propose(self, state: State) -> State:
         """Choose the next step, and test for convergence by what it promises."""
-        data, options, xp, run, em = self.data, self.options, self.data.xp, state.run, state.em
+        data, model, xp, run, em = self.data, self.model, self.data.xp, state.run, state.em
         # The first step may impose the constraints, so L-BFGS must not learn from it.
-        dropping = _drops_a_component(run.params, em.target)
+        dropping = drops_a_component(run.params, em.target)
         plain = (run.n_iter <= 1) | dropping | (state.search.n_refused > 1)
-        plain |= (self.stopping.tol == 0) | (not options.maximizes)
+        plain |= (self.stopping.tol == 0) | (not model.maximizes)
         search = state.search.begun_again(plain)
         step = search.length * search.memory.direction(em.residual, em.metric)
-        proposal = coordinates.moved(data, em.target, step - em.residual, options)
+        proposal = coordinates.moved(data, em.target, step - em.residual, model)
 
         promise = xp.maximum(em.slope(em.residual), em.slope(step))
         # The promise says less for a plain step, or if the last was refused or met a rising slope.

@@ -10,9 +10,8 @@ import numpy as np
 from vmfjax._backend import namespace
 from vmfjax._backend.arrays import dot
 from vmfjax._em.iterate import Run
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, concentration_cap
-from vmfjax._em.priors import Shrinkage, prior_shares, with_prior
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
 from vmfjax._radial.log_partition import variance
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, FloatK, Scalar
@@ -34,7 +33,7 @@ def difference(new: Params, old: Params) -> Array:
     return xp.concatenate([by_weight[:, None], by_kappa, new.directions - old.directions], axis=1)
 
 
-def moved(data: Data, params: Params, change: Array, options: Options) -> Params:
+def moved(data: Data, params: Params, change: Array, model: Model) -> Params:
     """`params` after that change, as far as the limits allow. A κ that is held stays as it is."""
     xp, root, kappa = data.xp, data.xp.sqrt(params.weights), _concentrations(params)
     most = _MOST_BY_WEIGHT * root
@@ -43,28 +42,23 @@ def moved(data: Data, params: Params, change: Array, options: Options) -> Params
     directions *= xp.where(root > 0, dot(directions, directions) ** -0.5, 1)[:, None]
     growth = xp.expm1(xp.clip(change[:, 1 : -data.dim], -_MOST_BY_KAPPA, _MOST_BY_KAPPA))
     kappa = xp.maximum(kappa + (data.dim + kappa) * growth, kappa / 2)
-    cap = concentration_cap(data.summary(), options)
-    free = (params.kappa > 0) & (params.kappa < cap) & (not options.fixed)
-    own = kappa[:, 0]
-    if options.tied:  # A component with no weight has not learnt how the shared κ moves.
-        own = own[xp.where(free, params.weights, 0).argmax()]
-    own = xp.where(free, xp.minimum(own, cap), params.kappa)
-    weights = params.weights if options.equal_weights else weights / weights.sum()
-    new = Params.of(weights, directions, own)
+    rows = data.summary()
+    own = xp.where(model.is_movable(params.kappa, rows), kappa[:, 0], params.kappa)
+    new = model.project(weights / weights.sum(), directions, own, rows)
     return new if params.posterior_kappa is None else new._replace(posterior_kappa=kappa[:, 1])
 
 
-def fisher_metric(data: Data, run: Run, options: Options) -> Array:
+def fisher_metric(data: Data, run: Run, model: Model) -> Array:
     """The Fisher information of the rows with their labels, real and imagined, for each real row.
 
     It is diagonal in these coordinates.
     """
     xp, params, kappa, rows = data.xp, run.params, _concentrations(run.params), data.summary()
-    stats = with_prior(run.stats, options, rows)
-    total = 1 if options.prior is None else stats.weights.sum()
+    stats = model.with_prior(run.stats, rows)
+    total = 1 + model.prior_counts(rows).sum()
     shares = total * params.weights
-    if options.shrinks:
-        shares = shares + xp.sign(shares) * Shrinkage.after(run.stats, options, rows).weights
+    if model.shrinks:
+        shares = shares + xp.sign(shares) * model.shrinkage_after(run.stats, rows).weights
     shares = shares[:, None]
     if params.posterior_kappa is not None:  # A direction's posterior counts as one row.
         shares = xp.concatenate([shares, xp.sign(shares) / data.total_weight()], axis=1)
@@ -80,14 +74,14 @@ def _score_errors(data: Data, params: Params, if_tight: FloatK) -> FloatK:
     return float(np.finfo(data.dtype).eps) * sizes
 
 
-def objective_error(data: Data, params: Params, options: Options) -> Scalar:
+def objective_error(data: Data, params: Params, model: Model) -> Scalar:
     """How far rounding moves the objective. At an optimum, a direction's error counts squared."""
     eps = float(np.finfo(data.dtype).eps)
     error = dot(params.weights, _score_errors(data, params, data.dim + eps * params.kappa))
-    if options.prior is not None:
-        counts = prior_shares(options, data.summary())[0]
-        error = error + eps * dot(counts, params.kappa + data.xp.abs(params.at_mode) + 4)
-    return 2 * error
+    imagined = dot(
+        model.prior_counts(data.summary()), params.kappa + data.xp.abs(params.at_mode) + 4
+    )
+    return 2 * (error + eps * imagined)
 
 
 def residual(data: Data, params: Params, target: Params, metric: Array) -> Array:

@@ -21,7 +21,7 @@ from vmfjax._backend.control import map_rows
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._rows.base import Block, Rows, ceil_div
 from vmfjax._rows.data import Data, RowSummary
-from vmfjax._types import Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntN
+from vmfjax._types import BoolK, Flag, FloatK, FloatKD, FloatKK, FloatNK, FloatNKD, IntN
 
 T = TypeVar("T")
 
@@ -44,6 +44,10 @@ def finest_variance(rows: Rows | RowSummary) -> float:
     """The 1 − r² below which rows cannot be told from identical ones."""
     eps = float(np.finfo(rows.dtype).eps)
     return rounding_variance(rows.dtype) if rows.supports_centering else 256 * eps
+
+
+def is_collapsed(rows: RowSummary, variances: FloatK) -> BoolK:
+    return variances <= 1.01 * finest_variance(rows)
 
 
 def is_tight(kappa: FloatK, dim: int) -> Flag:

@@ -8,7 +8,6 @@ first goes on from the fit to the fixed point. The fit's own values stay as they
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -22,10 +21,10 @@ from vmfjax._backend import is_traced, standard_rules, stop_gradient
 from vmfjax._backend.arrays import dot
 from vmfjax._backend.control import in_turn_on_cpu, while_loop
 from vmfjax._em.accelerated import AcceleratedEM, PlainStep
-from vmfjax._em.em import e_step, m_step, objective_of
+from vmfjax._em.em import e_step
 from vmfjax._em.iterate import Run, iterate
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, scorer_of
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
 from vmfjax._em.statistics import Statistics
 from vmfjax._em.stopping import Stopping
 from vmfjax._masking import constant_where, nan_gradient, nan_tangent_unless, with_value
@@ -76,77 +75,77 @@ def _zero_tangent(a: Any) -> Any:
 
 
 @jax.custom_jvp
-def _attach(run: Run, data: Data, options: Options) -> Found:
+def _attach(run: Run, data: Data, model: Model) -> Found:
     """The run's `params` and `stats`, with the derivatives of the fixed point in the others."""
     return run.params, run.stats
 
 
-def _is_close(data: Data, run: Run, options: Options) -> Flag:
+def _is_close(data: Data, run: Run, model: Model) -> Flag:
     """Whether a run has converged, or nearly. With tol=0, a soft fit never reports that it has."""
-    em = PlainStep.of(data, run, options)
+    em = PlainStep.of(data, run, model)
     return run.converged | (em.slope(em.residual) < _CLOSE)
 
 
-def _go_on(run: Run, data: Data, options: Options) -> Run:
+def _go_on(run: Run, data: Data, model: Model) -> Run:
     """The fixed point that `run` is close to. If there is none, the result has not converged."""
-    close = _is_close(data, run, options)
-    if options.hard:
+    close = _is_close(data, run, model)
+    if model.hard:
         return run._replace(converged=close)
     tol = jnp.where(close, np.finfo(data.dtype).eps ** 1.5, np.inf).astype(data.dtype)
-    solver = AcceleratedEM(data, replace(options, progress=False), Stopping(_MOST_STEPS, tol))
+    solver = AcceleratedEM(data, model, Stopping(_MOST_STEPS, tol))
     found = iterate(solver, run.params)
-    return found._replace(converged=close & _is_close(data, found, options), history=None)
+    return found._replace(converged=close & _is_close(data, found, model), history=None)
 
 
 @_attach.defjvp
 @standard_rules()
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
-    (run, data, options), (_, d_data, d_options) = primals, tangents
+    (run, data, model), (_, d_data, d_model) = primals, tangents
     value, found = _attach(*primals), in_turn_on_cpu(_go_on)(*stop_gradient(primals))
     value = constant_where(~found.converged, value)
     # The fixed point has the derivatives of `value`, which derivatives of higher order need.
     params, stats = jax.tree.map(partial(with_value, True), (found.params, found.stats), value)
 
     def expect(data: Data, params: Params) -> Statistics:
-        return e_step(data, scorer_of(data, params, options, run.tight), options.hard)
+        return e_step(data, model.scorer(data, params, run.tight), model.hard)
 
     _, linear_m_step = jax.linearize(
-        lambda d, s, o: m_step(s, params, o, d.summary()), data, stats, options
+        lambda d, s, m: m.m_step(s, params, d.summary()), data, stats, model
     )
     _, linear_e_step = jax.linearize(expect, data, params)
-    still = jax.tree.map(_zero_tangent, (data, options))
+    still = jax.tree.map(_zero_tangent, (data, model))
 
     # Each statistic is solved for in units of its own size. A variance may be 1e-10.
     ones, variances = jax.tree.map(jnp.ones_like, stats), jnp.maximum(stats.variances(), 1e-30)
     sizes = ones._replace(objective=data.dim * ones.objective, scatter=lax.stop_gradient(variances))
     units, unravel = ravel_pytree(sizes)
 
-    def em(ds: Array, d_data: Data, d_options: Options) -> Array:
-        d_params = linear_m_step(d_data, unravel(ds * units), d_options)
+    def em(ds: Array, d_data: Data, d_model: Model) -> Array:
+        d_params = linear_m_step(d_data, unravel(ds * units), d_model)
         return ravel_pytree(linear_e_step(d_data, d_params))[0] / units
 
-    push = em(jnp.zeros_like(units), d_data, d_options)
-    if options.hard:  # With the labels fixed, only the objective depends on the parameters.
-        ds = em(push, d_data, d_options)
+    push = em(jnp.zeros_like(units), d_data, d_model)
+    if model.hard:  # With the labels fixed, only the objective depends on the parameters.
+        ds = em(push, d_data, d_model)
     else:
         ds = lax.custom_linear_solve(lambda v: v - em(v, *still), push, _solve, _solve)
     d_stats = unravel(nan_tangent_unless(found.converged, ds) * units)
-    d_params = linear_m_step(d_data, d_stats, d_options)
+    d_params = linear_m_step(d_data, d_stats, d_model)
     # A direction that is not quite the fixed point's must still turn without changing its length.
     directions, turn = value[0].directions, d_params.directions
     turn -= dot(turn, directions)[:, None] * directions
     return value, (d_params._replace(directions=turn), d_stats)
 
 
-def with_gradient(run: Run, data: Data, init: Any, options: Options) -> Run:
+def with_gradient(run: Run, data: Data, init: Any, model: Model) -> Run:
     """`run`, which under a trace gets the derivatives of EM's fixed point."""
     if not is_traced(data.weight):
         return run
-    params, stats = _attach(run, data, replace(options, tol=None))
+    params, stats = _attach(run, data, model)
     # A finished fit has forgotten its start. An unfinished one has not, nor has the history.
     params, stats = nan_gradient((params, stats), init, ~run.converged)
     history = nan_gradient(run.history, (data.weight, params.directions, params.weights, init))
-    objective = with_value(True, run.objective, objective_of(data, params, stats, options))
+    objective = with_value(True, run.objective, model.objective(params, stats, data.summary()))
     return run._replace(params=params, stats=stats, objective=objective, history=history)
 
 

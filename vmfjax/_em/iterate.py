@@ -12,14 +12,14 @@ import numpy as np
 from vmfjax._backend import namespace
 from vmfjax._backend.arrays import set_at
 from vmfjax._em import progress
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, with_posterior
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
 from vmfjax._em.statistics import Statistics
 from vmfjax._em.stopping import Stopping
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Flag, IntN, Scalar
 
-Start = Params | Statistics  # Parameters to be scored, or clusters to take an M-step from.
+Initial = Params | Statistics  # Parameters to be scored, or clusters to take an M-step from.
 
 
 class Run(NamedTuple):
@@ -37,15 +37,15 @@ class Run(NamedTuple):
     history: Any = None  # The objective after each step. `iterate` adds it at the end.
 
     @classmethod
-    def before(cls, start: Start, data: Data, options: Options) -> "Run":
+    def before(cls, start: Initial, data: Data, model: Model) -> "Run":
         """The run before its first pass. What `start` does not give is a placeholder."""
         xp, lowest = data.xp, data.xp.asarray(-np.inf, data.dtype)
         if isinstance(start, Statistics):
-            params, stats = Params.blank(data, options.n_components), start
+            params, stats = Params.blank(data, model.n_components), start
         else:
             params, stats = start, start.statistics()
         # A start's directions count as known, so their posteriors are very narrow.
-        params = with_posterior(params, xp.full_like(params.kappa, 1e6), options, data.summary())
+        params = model.with_posterior(params, xp.full_like(params.kappa, 1e6), data.summary())
         return cls(
             params=params,
             stats=stats,
@@ -66,26 +66,26 @@ class Solver(Protocol):
     def data(self) -> Data: ...
 
     @property
-    def options(self) -> Options: ...
-
-    @property
     def stopping(self) -> Stopping: ...
 
-    def init(self, start: Start) -> Any: ...
+    def init(self, start: Initial) -> Any: ...
 
     def step(self, state: Any) -> Any: ...
 
     def terminate(self, state: Any) -> Flag: ...
 
 
-def iterate(solver: Solver, start: Start) -> Run:
-    """Take the solver's steps from `start`. The history ends with the last value, or repeats it."""
-    data, options, length = solver.data, solver.options, solver.stopping.history_length
+def iterate(solver: Solver, start: Initial, shown: bool = False) -> Run:
+    """Take the solver's steps from `start`. The history ends with the last value, or repeats it.
+
+    If they are `shown`, they move a progress bar.
+    """
+    data, length = solver.data, solver.stopping.history_length
 
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         run = (state := solver.step(carry[0])).run
-        if options.progress:
-            progress.report("EM", options.max_iter, run.n_iter, solver.terminate(state))
+        if shown:
+            progress.report("EM", None, run.n_iter, solver.terminate(state))
         return state, set_at(carry[1], data.xp.minimum(run.n_iter, length), run.objective)
 
     first = solver.init(start), data.xp.zeros(length + 1, data.dtype)
@@ -98,3 +98,7 @@ def iterate(solver: Solver, start: Start) -> Run:
 def has_same_partition(old: Run, new: Run) -> Flag:
     """Whether a hard step has moved no row. A move would change the counts, or else gain."""
     return (new.stats.weights == old.stats.weights).all() & (new.objective <= old.objective)
+
+
+def drops_a_component(old: Params, new: Params) -> Flag:
+    return ((old.weights > 0) != (new.weights > 0)).any()

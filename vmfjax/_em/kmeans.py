@@ -14,9 +14,9 @@ from vmfjax._backend.arrays import replace_rows, set_at, top_k
 from vmfjax._backend.control import select
 from vmfjax._em.centered import labelled_sums
 from vmfjax._em.distances import any_are_close, finest_variance, tight_variance
-from vmfjax._em.em import EM, e_step, m_step
-from vmfjax._em.iterate import Run, Start, has_same_partition
-from vmfjax._em.options import Options
+from vmfjax._em.em import EM, e_step
+from vmfjax._em.iterate import Initial, Run, has_same_partition
+from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Form, Scorer, best_with_score, row_losses
 from vmfjax._em.statistics import Statistics
@@ -38,16 +38,16 @@ class KMeans:
     """Lloyd's steps, until one gains little and no cluster is empty."""
 
     data: Data
-    options: Options
+    model: Model
     stopping: Stopping
     refills: bool = True  # A short run inside a start leaves an empty cluster as it is.
     keeps_labels: bool = False
     scored: bool = False  # Whether the start has its objective on these rows, which saves a pass.
 
-    def init(self, start: Start) -> State:
-        data, options, xp = self.data, self.options, self.data.xp
+    def init(self, start: Initial) -> State:
+        data, model, xp = self.data, self.model, self.data.xp
         no, zero = xp.asarray(False), xp.asarray(0, np.int32)
-        run = Run.before(start, data, options)._replace(tight=no)
+        run = Run.before(start, data, model)._replace(tight=no)
         if isinstance(start, Params):
             # With no step, it would not learn in time that its clusters are tight.
             tight = Scorer.of_centers(data, start.directions).tight | (self.stopping.max_iter == 0)
@@ -60,8 +60,8 @@ class KMeans:
         return State(run=run, keeps_centers=given, n_passes=zero, done=no)
 
     def step(self, state: State) -> State:
-        data, options, old = self.data, self.options, state.run
-        params = m_step(old.stats, old.params, options, data.summary())
+        data, model, old = self.data, self.model, state.run
+        params = model.m_step(old.stats, old.params, data.summary())
         centers = select(state.keeps_centers, old.params.directions, params.directions)
         centers, refillable, tight = self._refill_and_choose_precision(centers, old.stats)
         scorer = Scorer.of_centers(data, centers, tight | old.tight)
@@ -80,7 +80,7 @@ class KMeans:
         new = new._replace(converged=self._has_converged(old, new))
         # While a cluster is empty, it takes further passes to refill it, but no further steps.
         over, again = new.is_over(self.stopping), refillable & (stats.weights == 0).any()
-        again &= state.n_passes < self.stopping.max_iter + 2 * options.n_components
+        again &= state.n_passes < self.stopping.max_iter + 2 * model.n_components
         return State(
             run=new, keeps_centers=over & again, n_passes=state.n_passes + 1, done=over & ~again
         )
@@ -166,9 +166,7 @@ def _e_step_with_labels(data: Data, scorer: Scorer) -> tuple[Statistics, IntN]:
     return scorer.apply(data, with_form)
 
 
-def plain_solver(
-    data: Data, options: Options, stopping: Stopping, refills: bool = True
-) -> EM | KMeans:
-    if options.kmeans:
-        return KMeans(data, options, stopping, refills)
-    return EM(data, options, stopping)
+def plain_solver(data: Data, model: Model, stopping: Stopping, refills: bool = True) -> EM | KMeans:
+    if model.kmeans:
+        return KMeans(data, model, stopping, refills)
+    return EM(data, model, stopping)

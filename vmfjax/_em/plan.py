@@ -6,15 +6,28 @@ choices as one table.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import numpy as np
 from jax.tree_util import register_dataclass
 
 from vmfjax._backend import is_traced, namespace
+from vmfjax._em.accelerated import AcceleratedEM
+from vmfjax._em.em import EM
+from vmfjax._em.iterate import Solver
+from vmfjax._em.kmeans import KMeans
+from vmfjax._em.model import Model
 from vmfjax._em.options import Options
+from vmfjax._em.starts import Start
+from vmfjax._em.starts.annealing import Annealing
+from vmfjax._em.starts.exchanges import Exchanges
+from vmfjax._em.starts.given import AtPriorIfDirected, FromRandomPartition
+from vmfjax._em.starts.population import Population
+from vmfjax._em.starts.search import Search
+from vmfjax._em.starts.seeding import KMeansPlusPlus, drawn_rows, random_rows, unseeded
+from vmfjax._em.starts.sweeps import Sweeps
 from vmfjax._em.stopping import Stopping
 from vmfjax._rows.base import Kind
+from vmfjax._rows.data import Data
 
 # Up to this D clusters overlap, and a row hardly holds its own center in place.
 FEW_DIMENSIONS = 32
@@ -34,6 +47,8 @@ LEAST_ROWS, ROWS_PER_COMPONENT, SPARSE_ROWS = 4096, 128, 2**16
 POPULATION_ROWS = 2048
 # The second sample must tell a rare cluster from noise. It has up to this many rows.
 SECOND_ROWS = 2**15
+# Each center of k-means++ is the best of at least this many rows; and of more if no search follows.
+CANDIDATES, LONE_CANDIDATES = 8, 12
 # At effort 1, a search takes up to this many rounds of exchanges; a population takes K more.
 ROUNDS = 6
 # A population stops once 1 + `PATIENCE` × K rounds in a row have gained nothing.
@@ -54,82 +69,91 @@ TRIAL_STEPS = 8
 # A refit of `partial_fit` stops at this many nats for each row.
 REFIT_TOLERANCE = 1e-4
 
-Seeding = Literal["kmeans++", "anneal", "rows", None]
-Search = Literal["population", "exchanges", "sweeps", None]
 _STATIC = {"static": True}
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class Plan:
-    """How a fit proceeds. The fields of the search matter only if no start is given."""
+    """How a fit proceeds."""
 
+    start: Start
     stopping: Stopping
-    trial_stopping: Stopping
-    solver: Literal["lbfgs", "plain", "lloyd"] = field(metadata=_STATIC)
-    seeding: Seeding = field(metadata=_STATIC)
-    search: Search = field(metadata=_STATIC)
-    rounds: int = field(metadata=_STATIC)  # The most that the search takes.
-    patience: int = field(metadata=_STATIC)  # See `PATIENCE`.
-    few_rows: int = field(metadata=_STATIC)  # See `FEW_ROWS`. Weights count as repeats.
-    # The rows of each sample. If the first has them all, or the second has 0, there is no second.
-    samples: tuple[int, int] = field(metadata=_STATIC)
-    hard_trials: bool = field(metadata=_STATIC)  # A hard step takes one product in place of two.
-    keeps_labels: bool = field(metadata=_STATIC)  # This saves k-means a last pass to find them.
+    n_init: int = field(metadata=_STATIC)
+    progress: bool = field(metadata=_STATIC)
+    accelerated: bool = field(metadata=_STATIC)
+    scored: bool = field(metadata=_STATIC)  # Whether the start ends as a step of k-means does.
+
+    def solver(self, data: Data, model: Model) -> Solver:
+        if not model.kmeans:
+            return (AcceleratedEM if self.accelerated else EM)(data, model, self.stopping)
+        # Keeping the labels saves a last pass to find them.
+        keeps_labels = model.n_components > MANY_COMPONENTS and not data.rows.remote
+        return KMeans(data, model, self.stopping, scored=self.scored, keeps_labels=keeps_labels)
 
 
-def plan_for(rows: Kind, options: Options) -> Plan:
-    """The plan for rows of this shape and sparsity."""
-    dim, count, effort = rows.shape[1], options.n_components, options.effort
-    seeding, search = _start(rows, options)
-    rounds = math.ceil((ROUNDS + count * (search == "population")) * effort)
-    if seeding == "rows":  # Random rows are a poor start, and need some rounds at any effort.
-        rounds = max(rounds, ROUNDS // 2 if search == "sweeps" else 1)
+def plan_for(rows: Kind, options: Options, given: Start | None) -> Plan:
+    """The plan for rows of this shape and sparsity. The caller may have `given` a start."""
+    model, search = options.model, _search(rows, options)
+    start: Start = search
+    if isinstance(given, AtPriorIfDirected):
+        start = AtPriorIfDirected(search)
+    elif given is not None:
+        start = given
+    elif options.init == "random" or model.n_components == 1:
+        start = FromRandomPartition()
+    swept = start is search and isinstance(search.improvement, Sweeps)
     # Hard steps do not crawl, and a line search needs an objective.
-    smooth = not options.hard and options.maximizes
-    accelerated = smooth and count * dim <= MOST_PARAMETERS and not options.repeats_em_step
+    smooth = not model.hard and model.maximizes
+    small = model.n_components * rows.shape[1] <= MOST_PARAMETERS
     return Plan(
-        stopping=_stopping(options, smooth, swept=options.kmeans and search == "sweeps"),
-        trial_stopping=_rough_stopping(options, TRIAL_STEPS, max(effort, 0.5)),
-        solver="lloyd" if options.kmeans else "lbfgs" if accelerated else "plain",
-        seeding=seeding,
-        search=search,
-        rounds=rounds,
-        patience=math.ceil((1 + PATIENCE * count) * effort),
-        few_rows=FEW_ROWS * dim,
-        samples=_samples(rows, options, search),
-        hard_trials=options.hard or (seeding == "rows" and dim > FEW_DIMENSIONS),
-        keeps_labels=count > MANY_COMPONENTS,
+        start=start,
+        stopping=_stopping(options, smooth, swept and model.kmeans),
+        n_init=options.n_init if given is None or isinstance(given, AtPriorIfDirected) else 1,
+        progress=options.progress,
+        accelerated=smooth and small and not options.repeats_em_step,
+        scored=swept and search.samples[0] == rows.shape[0] and options.max_iter != 0,
     )
 
 
-def plan_for_refit(rows: Kind, options: Options) -> Plan:
+def plan_for_refit(rows: Kind, options: Options, given: Start | None) -> Plan:
     """For the rows that `partial_fit` keeps. It does not pay to reach their own optimum."""
-    plan = plan_for(rows, options)
-    if options.kmeans:
+    plan = plan_for(rows, options, given)
+    if options.model.kmeans:
         return plan
     stopping, most = plan.stopping, plan.stopping.history_length
     if options.tol is None:
         stopping = replace(_rough_stopping(options, most, options.effort), tol=REFIT_TOLERANCE)
     stopping = replace(stopping, max_iter=most, history_length=most)
-    return replace(plan, solver="plain", stopping=stopping)
+    return replace(plan, accelerated=False, stopping=stopping)
 
 
-def _start(rows: Kind, options: Options) -> tuple[Seeding, Search]:
-    few_dimensions, count = rows.shape[1] <= FEW_DIMENSIONS, options.n_components
-    if options.start not in ("anneal", "prior or search"):
-        return "kmeans++", None
+def _search(rows: Kind, options: Options) -> Search:
+    model, effort, shown = options.model, options.effort, options.progress
+    dim, count, rounds = rows.shape[1], model.n_components, math.ceil(ROUNDS * effort)
+    few_dimensions, samples = dim <= FEW_DIMENSIONS, _samples(rows, options, LEAST_ROWS)
+    if options.init == "kmeans++":
+        return Search(KMeansPlusPlus(LONE_CANDIDATES), None, samples)
     if few_dimensions and count <= FEW_COMPONENTS:
-        return None, "population"
-    # Sweeps estimate no κ, so the clusters must share one.
-    one_kappa = options.tied or (options.fixed and not np.ndim(options.concentration))
+        rounds, patience = (math.ceil(n * effort) for n in (ROUNDS + count, 1 + PATIENCE * count))
+        samples = _samples(rows, options, POPULATION_ROWS)
+        return Search(unseeded, Population(rounds, patience, shown), samples)
+    # Random rows are a poor start, and need some rounds at any effort. Sweeps estimate no κ, so
+    # the clusters must share one.
+    one_kappa = not (model.free or model.concentrations_differ)
     if one_kappa and count > MANY_COMPONENTS and not few_dimensions:
-        return "rows", "sweeps"
+        return Search(drawn_rows, Sweeps(max(rounds, ROUNDS // 2), effort, shown), samples)
+    trials = _rough_stopping(options, TRIAL_STEPS, max(effort, 0.5))
     # Long sparse rows hardly resemble each other, so they need annealing for any K.
     most = MOST_SEEDS if few_dimensions else MANY_COMPONENTS
-    if count > most * max(options.effort, 1) and rows.supports_centering:
-        return "rows", "exchanges"
-    return "kmeans++" if few_dimensions else "anneal", "exchanges"
+    if count > most * max(effort, 1) and rows.supports_centering:
+        # A hard trial takes one product in place of two.
+        exchanges = Exchanges(max(rounds, 1), trials, not few_dimensions, shown)
+        return Search(random_rows, exchanges, samples)
+    seeding = (
+        KMeansPlusPlus(CANDIDATES) if few_dimensions else Annealing(effort, FEW_ROWS * dim, shown)
+    )
+    return Search(seeding, Exchanges(rounds, trials, False, shown), samples)
 
 
 def enough_rows(rows: Kind, count: int) -> int:
@@ -142,10 +166,9 @@ def _enough(rows: Kind, count: int, least: int) -> int:
     return max(enough, 0 if rows.supports_centering else min(2 * rows.shape[1], SPARSE_ROWS))
 
 
-def _samples(rows: Kind, options: Options, search: Search) -> tuple[int, int]:
+def _samples(rows: Kind, options: Options, least: int) -> tuple[int, int]:
     n_rows = rows.shape[0]
-    least = POPULATION_ROWS if search == "population" else LEAST_ROWS
-    enough = _enough(rows, options.n_components, least)
+    enough = _enough(rows, options.model.n_components, least)
     first = math.ceil(enough * max(options.effort, 0.75))
     second, most = math.ceil(SECOND_ROWS * options.effort), options.init_size or n_rows
     if n_rows <= min(2 * first, most):
@@ -160,7 +183,7 @@ def _loosening(effort: float) -> float:
 
 def _rough_stopping(options: Options, max_iter: int, effort: float) -> Stopping:
     """For plain steps that only have to come near an optimum."""
-    noise_share = 0 if options.hard else NOISE_SHARE
+    noise_share = 0 if options.model.hard else NOISE_SHARE
     share = SCALE_SHARE * _loosening(effort)
     return Stopping(max_iter, scale_share=share, noise_share=noise_share, costly_pass=COSTLY_PASS)
 

@@ -17,97 +17,77 @@ import numpy as np
 
 from vmfjax._backend import namespace
 from vmfjax._backend.arrays import dot
-from vmfjax._em.options import Options
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import RowSummary
-from vmfjax._types import Array, FloatK, FloatKD, Scalar
+from vmfjax._types import Array, FloatK, FloatKD, Number, Scalar
+
+# By default, a fit shrinks the components of fewer rows than this.
+ENOUGH_ROWS = 4
 
 
-def prior_shares(options: Options, rows: RowSummary) -> tuple[FloatK, FloatKD]:
-    """The prior's counts and sums, over the total weight of the real rows."""
-    xp = namespace(rows.total_weight)
-    counts, sums = (xp.asarray(a, rows.dtype) / rows.total_weight for a in options.prior)
-    return counts, sums
+class Prior(NamedTuple):
+    """It has an entry for each component, or one for all."""
+
+    counts: FloatK
+    sums: FloatKD
+
+    def over(self, rows: RowSummary) -> "Prior":
+        """In units of the total weight of the real rows, as the other methods need it."""
+        xp = namespace(rows.total_weight)
+        return Prior(*(xp.asarray(a, rows.dtype) / rows.total_weight for a in self))
+
+    def added_to(self, stats: Statistics) -> Statistics:
+        xp, means, (counts, sums) = namespace(stats.sums), stats.means(), self
+        # Measured from the real rows' mean, the prior's part is smooth also where its count is 0.
+        weights, offsets = stats.weights + counts, sums - counts[:, None] * means
+        squares = counts * (1 + dot(means, means)) - 2 * dot(sums, means)
+        added = squares - dot(offsets, offsets) / xp.where(weights > 0, weights, 1)
+        scatter = xp.maximum(stats.scatter + added, 0)
+        return Statistics(weights, stats.sums + sums, stats.objective, scatter)
+
+    def log_density(self, scorer: Scorer) -> Scalar:
+        """The scores of its rows under their own components."""
+        xp, (counts, sums) = namespace(scorer.slopes), self
+        scores = counts * xp.where(scorer.at_mode > -np.inf, scorer.at_mode, 0)
+        return (scores - scorer.slopes * (counts - dot(sums, scorer.directions))).sum(axis=-1)
 
 
-def with_prior(stats: Statistics, options: Options, rows: RowSummary) -> Statistics:
-    """The statistics of the real rows and the prior's together. Their weights sum to over 1."""
-    if options.prior is None:
-        return stats
-    xp, means, (counts, sums) = namespace(stats.sums), stats.means(), prior_shares(options, rows)
-    # Measured from the real rows' mean, the prior's part is smooth also where its count is 0.
-    weights, offsets = stats.weights + counts, sums - counts[:, None] * means
-    squares = counts * (1 + dot(means, means)) - 2 * dot(sums, means)
-    added = squares - dot(offsets, offsets) / xp.where(weights > 0, weights, 1)
-    scatter = xp.maximum(stats.scatter + added, 0)
-    return Statistics(weights, stats.sums + sums, stats.objective, scatter)
+class Pool(NamedTuple):
+    """The mean spread of some clusters. Both r and g are kept, since either may be tiny."""
+
+    length: Array
+    gap: Array
+
+    @classmethod
+    def of(cls, counts: FloatK, r: FloatK, variances: FloatK) -> "Pool":
+        total = counts.sum(axis=-1, keepdims=True)
+        shares = counts / namespace(total).where(total > 0, total, 1)
+        return cls(dot(shares, r)[..., None], dot(shares, variances / (1 + r))[..., None])
+
+    @property
+    def variance(self) -> Array:
+        return self.gap * (1 + self.length)
 
 
-def log_prior(scorer: Scorer, options: Options, rows: RowSummary) -> Scalar:
-    """The scores of the prior's rows under their own components, over the real rows' weight."""
-    xp, (counts, sums) = namespace(scorer.slopes), prior_shares(options, rows)
-    scores = counts * xp.where(scorer.at_mode > -np.inf, scorer.at_mode, 0)
-    return (scores - scorer.slopes * (counts - dot(sums, scorer.directions))).sum()
-
-
-def default_shrinkage(n_rows: Array, enough: Scalar | float) -> Array:
+def default_shrinkage(n_rows: Array, enough: Number) -> Array:
     """ν for a component of `n_rows`. A lone row gets 3, and ν falls smoothly to 0 at `enough`."""
     return namespace(n_rows).maximum(enough - n_rows, 0) ** 2 / 3
 
 
 class Shrinkage(NamedTuple):
-    """The rows that each component is given. Both r and g are kept, since either may be tiny."""
+    """The rows that each component is given."""
 
     weights: FloatK  # ν, over the total weight of the real rows.
-    length: Array  # The pooled r.
-    gap: Array  # The pooled g.
-
-    @classmethod
-    def after(cls, stats: Statistics, options: Options, rows: RowSummary) -> "Shrinkage":
-        """That of the M-step which follows these statistics of the real rows."""
-        stats = with_prior(stats, options, rows)
-        return cls.of(stats.weights, stats.lengths(), stats.variances(), options, rows)
-
-    @classmethod
-    def of(
-        cls, counts: FloatK, r: FloatK, variances: FloatK, options: Options, rows: RowSummary
-    ) -> "Shrinkage":
-        """For clusters whose `counts`, over the real rows' total weight, include the prior's."""
-        weights = 0 * counts
-        if options.shrinkage is not None:
-            weights = weights + options.shrinkage / rows.total_weight
-        if options.enough_rows is not None:
-            n_rows = counts / rows.row_share
-            weights = weights + rows.row_share * default_shrinkage(n_rows, options.enough_rows)
-        weights, gaps = weights.astype(rows.dtype), variances / (1 + r)
-        if options.background:
-            weights, counts = (
-                namespace(r).where(options.is_background, 0, a) for a in (weights, counts)
-            )
-        total = counts.sum(axis=-1, keepdims=True)
-        shares = counts / namespace(total).where(total > 0, total, 1)
-        return cls(weights, dot(shares, r)[..., None], dot(shares, gaps)[..., None])
+    pool: Pool
 
     def apply(self, weights: FloatK, r: FloatK, variances: FloatK) -> tuple[FloatK, FloatK]:
         """The new r and 1 − r² of clusters that have these `weights`. With ν = 0 they stay."""
         xp, total = namespace(r), weights + self.weights
         own, added = (a / xp.where(total > 0, total, 1) for a in (weights, self.weights))
-        new = r + added * (self.length - r)
-        return new, own * variances * ((1 + new) / (1 + r)) + added * self.gap * (1 + new)
+        new = r + added * (self.pool.length - r)
+        return new, own * variances * ((1 + new) / (1 + r)) + added * self.pool.gap * (1 + new)
 
     def log_density(self, kappa: FloatK, at_mode: FloatK) -> Scalar:
         """What these rows add to the objective."""
-        return dot(self.weights, at_mode - kappa * self.gap)
-
-
-def shrunk(stats: Statistics, options: Options, rows: RowSummary) -> Statistics:
-    """`stats`, with the spreads that an M-step would shrink them to."""
-    if not options.shrinks:
-        return stats
-    xp, old = namespace(stats.sums), stats.lengths()
-    r, variances = Shrinkage.after(stats, options, rows).apply(
-        stats.weights, old, stats.variances()
-    )
-    sums = stats.sums * (r / xp.where(old > 0, old, 1))[:, None]
-    return stats._replace(sums=sums, scatter=stats.weights * variances)
+        return dot(self.weights, at_mode - kappa * self.pool.gap)

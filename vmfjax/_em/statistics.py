@@ -28,6 +28,12 @@ class Statistics(NamedTuple):
     objective: Scalar
     scatter: FloatK  # The mean of γ ‖x − μ‖², where μ is the cluster's mean.
 
+    @classmethod
+    def of_gaps(cls, weights: FloatK, directions: FloatKD, gaps: FloatK) -> "Statistics":
+        """Clusters whose means have these directions, and the lengths 1 − `gaps`."""
+        sums = (weights * (1 - gaps))[..., None] * directions
+        return cls(weights, sums, 0 * weights.sum(), weights * gaps * (2 - gaps))
+
     def _per_weight(self) -> FloatK:
         return 1 / namespace(self.weights).where(self.weights > EMPTY, self.weights, 1)
 
@@ -48,6 +54,10 @@ class Statistics(NamedTuple):
         """1 − r² for each cluster, accurate even where r rounds to 1. An empty cluster has 1."""
         variances = self.scatter * self._per_weight()
         return namespace(variances).where(self.weights > EMPTY, variances, 1)
+
+    def gaps(self) -> FloatK:
+        """1 − r for each cluster, which keeps its digits too."""
+        return self.variances() / (1 + self.lengths())
 
     def any_tight(self) -> Flag:
         """Whether any variance is too small to be found by subtracting r² from 1."""

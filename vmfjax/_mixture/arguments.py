@@ -11,8 +11,19 @@ from vmfjax import _checks
 from vmfjax._arrays import normalize, unit_or_stand_in
 from vmfjax._backend import is_traced, namespace, standard_rules, stop_gradient
 from vmfjax._backend.placement import to_host
-from vmfjax._em.options import STARTS, Options, checked_options
-from vmfjax._em.starts import gives_directions
+from vmfjax._em.model import Model
+from vmfjax._em.options import Options, checked_options
+from vmfjax._em.priors import Prior
+from vmfjax._em.starts import Start
+from vmfjax._em.starts.given import (
+    AtCenters,
+    AtPrior,
+    AtPriorIfDirected,
+    FromCenters,
+    FromLabels,
+    FromMixture,
+    prior_gives_directions,
+)
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture import summing
 from vmfjax._mixture.model import Mixture, SufficientStatistics, params_of
@@ -33,8 +44,8 @@ def key_data(key: Any) -> Array:
     return key
 
 
-def _checked_prior(prior: Any, count: int) -> tuple[Array, Array]:
-    """The counts and the sums for each component. A bad traced count becomes NaN."""
+def _checked_prior(prior: Any, count: int) -> Prior:
+    """A copy, since the caller may overwrite its own. A bad traced count becomes NaN."""
     if not isinstance(prior, SufficientStatistics):
         raise TypeError(f"prior must be SufficientStatistics, got {type(prior).__name__}.")
     if prior.counts.shape not in ((), (1,), (count,)):
@@ -52,9 +63,7 @@ def _checked_prior(prior: Any, count: int) -> tuple[Array, Array]:
     else:
         summing.check_valid(counts, sums, to_host(valid), " of the prior")
     check_entries(count, dim := sums.shape[-1])
-    return xp.broadcast_to(xp.array(counts), (count,)), xp.broadcast_to(
-        xp.array(sums), (count, dim)
-    )
+    return Prior(xp.array(counts).reshape(-1), xp.array(sums).reshape(-1, dim))
 
 
 def mixture_options(
@@ -65,18 +74,21 @@ def mixture_options(
     options = checked_options(count, shrinkage=shrinkage, **arguments)
     if prior is None:
         return options
-    own = count > 1 and np.shape(getattr(prior, "counts", ())) == (count,)
-    options = replace(options, prior=_checked_prior(prior, count))
-    # `read_start` keeps this kind of start unless the caller has asked for another.
-    if own and is_traced(options.prior):
-        return replace(options, start="prior or search")
-    return replace(options, start="prior") if own and gives_directions(options) else options
+    return replace(options, model=replace(options.model, prior=_checked_prior(prior, count)))
 
 
-def fewest_rows(init: Any, options: Options) -> int:
+def _start_at_prior(init: Any, model: Model) -> Start | None:
+    """The default start is at the prior, if that gives every cluster its own direction."""
+    if not (isinstance(init, str) and init == "anneal" and model.priors_differ):
+        return None
+    if is_traced(model.prior):
+        return AtPriorIfDirected()
+    return AtPrior() if prior_gives_directions(model) else None
+
+
+def fewest_rows(init: Any, model: Model) -> int:
     """How many rows with weight a fit needs. A start at the prior needs only one."""
-    at_prior = options.start == "prior" and isinstance(init, str) and init == "anneal"
-    return 1 if at_prior else options.n_components
+    return 1 if isinstance(_start_at_prior(init, model), AtPrior) else model.n_components
 
 
 def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
@@ -91,22 +103,22 @@ def _labels(labels: IntN, rows: Rows, count: int) -> IntN:
 
 def prepared(
     given: Input, key: Any, init: Any, options: Options
-) -> tuple[Input, tuple[Array, Any, Options]]:
+) -> tuple[Input, tuple[Array, Start | None, Options]]:
     """The rows, and the key, start and options that the engine takes, from a caller's arguments."""
-    check_no_overflow(given.rows, given.unit, options)
-    least = fewest_rows(init, options)
-    key, (init, options) = key_data(key), read_start(init, given.rows, options)
-    if given.weight is None and options.start != "labels" and not options.kmeans:
+    model, least = options.model, fewest_rows(init, options.model)
+    check_no_overflow(given.rows, given.unit, model)
+    key, (start, options) = key_data(key), read_start(init, given.rows, options)
+    if given.weight is None and not isinstance(start, FromLabels) and not model.kmeans:
         given = replace(given, rows=given.rows.in_any_order())
-    if options.start == "labels" and is_traced(init):
+    if isinstance(start, FromLabels) and is_traced(start):
         # Labels have no NaN. So traced ones that are out of range make the weights invalid.
-        in_range = ((init >= -1) & (init < options.n_components)).all()
+        in_range = ((start.labels >= -1) & (start.labels < model.n_components)).all()
         given = replace(given, unit=jnp.where(in_range, given.unit, np.nan))
-        init = jnp.clip(init, -1, options.n_components - 1)
+        start = FromLabels(jnp.clip(start.labels, -1, model.n_components - 1))
     if given.weight is not None and is_traced(given.weight):  # So do too few rows with weight.
         enough = jnp.count_nonzero(given.weight) >= least
         given = replace(given, unit=jnp.where(enough, given.unit, np.nan))
-    return given, (key, init, options)
+    return given, (key, start, options)
 
 
 def _check_given(arrays: Any, shape: tuple[int, ...], rows: Rows, count: int) -> None:
@@ -118,14 +130,15 @@ def _check_given(arrays: Any, shape: tuple[int, ...], rows: Rows, count: int) ->
         raise ValueError("init contains NaN or infinity, or a center that is all zero.")
 
 
-def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
-    """The arrays that `init` gives, and the options with its kind of start."""
-    if options.prior is not None:
-        _checks.check_same_dim("prior", options.prior[1].shape[1], rows.shape[1])
+def read_start(init: Any, rows: Rows, options: Options) -> tuple[Start | None, Options]:
+    """The start that `init` gives. If it only names one, the options get that name."""
+    model, count = options.model, options.model.n_components
+    if model.prior is not None:
+        _checks.check_same_dim("prior", model.prior.sums.shape[1], rows.shape[1])
     if isinstance(init, str):
         init = "kmeans++" if init == "k-means++" else init  # scikit-learn's spelling.
-        _checks.check_option("init", init, STARTS)
-        return None, options if init == "anneal" else replace(options, start=init)
+        _checks.check_option("init", init, ("anneal", "kmeans++", "random"))
+        return _start_at_prior(init, model), replace(options, init=init)
     if init is None or (is_dataclass(init) and not isinstance(init, Mixture)):
         raise ValueError(
             f"init must be the name of a start, a Mixture, centers or labels; got "
@@ -133,16 +146,16 @@ def read_start(init: Any, rows: Rows, options: Options) -> tuple[Any, Options]:
         )
     if isinstance(init, Mixture):
         arrays = params_of(init if is_traced(init) else to_host(init), rows.dtype)[:3]
-        _check_given(arrays, arrays[1].shape, rows, options.n_components)
-        kind, given = ("centers", arrays[1]) if options.kmeans else ("mixture", arrays)
-    elif (given := _checks.as_numbers("init", init)).ndim == 2:
-        given = given if is_traced(given) else to_host(given).astype(float)
-        with np.errstate(all="ignore"):
-            unit = (
-                nan_unless(*unit_or_stand_in(1.0 * given)) if is_traced(given) else normalize(given)
-            )
-            kind, given = "centers", unit.astype(rows.dtype)
-        _check_given([given], given.shape, rows, options.n_components)
-    else:
-        kind, given = "labels", _labels(given, rows, options.n_components)
-    return given, replace(options, start=kind, n_init=1)
+        _check_given(arrays, arrays[1].shape, rows, count)
+        return AtCenters(arrays[1]) if model.kmeans else FromMixture(*arrays), options
+    if (given := _checks.as_numbers("init", init)).ndim != 2:
+        return FromLabels(_labels(given, rows, count)), options
+    with np.errstate(all="ignore"):
+        if is_traced(given):
+            centers = nan_unless(*unit_or_stand_in(1.0 * given)).astype(rows.dtype)
+        else:
+            centers = normalize(to_host(given).astype(float)).astype(rows.dtype)
+    _check_given([centers], centers.shape, rows, count)
+    if not model.n_clusters:  # The uniform law alone has no use for a center.
+        return None, options
+    return (AtCenters if model.kmeans or options.max_iter == 0 else FromCenters)(centers), options

@@ -18,11 +18,11 @@ from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import evidence
 from vmfjax._em.implicit import with_gradient
 from vmfjax._em.iterate import Run
-from vmfjax._em.options import Assignment, FitMethod, Options
-from vmfjax._em.parameters import at_cap
+from vmfjax._em.model import FitMethod, Model
+from vmfjax._em.options import Assignment, Options
 from vmfjax._em.plan import plan_for
-from vmfjax._em.priors import with_prior
 from vmfjax._em.solve import exact_posterior, start_and_iterate
+from vmfjax._em.starts import Start
 from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import fewest_rows, mixture_options, prepared
@@ -126,19 +126,18 @@ def criterion_score(fit: MixtureFit, criterion: str) -> Array:
 
 
 @nan_for_bad_input
-def _fit(data: Data, key: Array, init: Any, options: Options) -> MixtureFit:
-    plan = plan_for(data.rows.kind, options)
-    run = start_and_iterate(data, key, init, options, plan)
-    run = with_gradient(run, data, init, options)
-    return summarize(data, run, options)
+def _fit(data: Data, key: Array, given: Start | None, options: Options) -> MixtureFit:
+    model, plan = options.model, plan_for(data.rows.kind, options, given)
+    run = start_and_iterate(data, key, model, plan)
+    run = with_gradient(run, data, given, model)
+    return summarize(data, run, model)
 
 
-def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
-    params, stats = exact_posterior(data, run, options)
-    n_parameters, log_evidence, spurious = evidence(data, params, stats, options)
-    stats_with_prior = with_prior(stats, options, data.summary())
+def summarize(data: Data, run: Run, model: Model) -> MixtureFit:
+    (params, stats), rows = exact_posterior(data, run, model), data.summary()
+    n_parameters, log_evidence, spurious = evidence(data, params, stats, model)
     # The engine leaves out the uniform density, which every row has, real or imagined.
-    n_rows = 1 if options.prior is None else stats_with_prior.weights.sum()
+    n_rows = 1 + model.prior_counts(rows).sum()
     arrays: dict[str, Any] = {  # NumPy's, until they are delivered.
         "log_likelihood": stats.objective - log_area(data.dim),
         "history": run.history - n_rows * log_area(data.dim),
@@ -147,10 +146,10 @@ def summarize(data: Data, run: Run, options: Options) -> MixtureFit:
         "n_parameters": n_parameters,
         "total_weight": data.total_weight(),
         "log_evidence": log_evidence,
-        "at_cap": at_cap(params, options, data.summary()),
+        "at_cap": model.at_cap(params, rows),
         "_spurious": spurious,
     }
-    return MixtureFit(mixture_of(params, stats_with_prior, options), **arrays)
+    return MixtureFit(mixture_of(params, model.with_prior(stats, rows), model), **arrays)
 
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:
@@ -273,8 +272,8 @@ def fit_mixture(
         prior=prior,
         background=background,
     )
-    count, least = options.n_components, fewest_rows(init, options)
+    count, least = options.model.n_components, fewest_rows(init, options.model)
     given = read(x, sample_weight, count, key, init, options, fitting=True, least=least)
     fit = fit_input(key, given, init, options)
-    warn_of_cap(fit.at_cap, given.rows, options)
+    warn_of_cap(fit.at_cap, given.rows, options.model)
     return given.deliver(fit)

@@ -1,6 +1,6 @@
 """Spherical k-means: hard EM with equal weights and one fixed concentration."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,10 +13,10 @@ from vmfjax._checks import check_components, check_integer
 from vmfjax._distribution.concentration import capped_dpsi
 from vmfjax._em.implicit import with_gradient
 from vmfjax._em.options import Options, checked_options
-from vmfjax._em.parameters import scorer_of
 from vmfjax._em.plan import plan_for
 from vmfjax._em.scores import labels_of
 from vmfjax._em.solve import start_and_iterate
+from vmfjax._em.starts import Start
 from vmfjax._leaves import computed
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import prepared
@@ -100,19 +100,19 @@ def _as_mixture(centers: Any, r: Any) -> Mixture:
 
 
 @nan_for_bad_input
-def _fit(data: Data, key: Array, init: Any, options: Options) -> tuple[Any, ...]:
-    run = start_and_iterate(data, key, init, options, plan_for(data.rows.kind, options))
-    run = with_gradient(run, data, init, options)
+def _fit(data: Data, key: Array, given: Start | None, options: Options) -> tuple[Any, ...]:
+    model, plan = options.model, plan_for(data.rows.kind, options, given)
+    run = with_gradient(start_and_iterate(data, key, model, plan), data, given, model)
     labels = run.labels
     if labels is None:
-        labels = labels_of(data, scorer_of(data, run.params, options, run.tight))
+        labels = labels_of(data, model.scorer(data, run.params, run.tight))
     rest = 1 + run.objective, 1 + run.history, run.n_iter, run.converged
     return 2 * data.xp.maximum(-run.objective, 0), run.params.directions, labels, *rest
 
 
 def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
     count = check_components("n_clusters", n_clusters)
-    return replace(checked_options(count, assignment="hard", tied=True, **arguments), kmeans=True)
+    return checked_options(count, assignment="hard", tied=True, kmeans=True, **arguments)
 
 
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> tuple[KMeansFit, Scalar]:
@@ -169,7 +169,7 @@ def spherical_kmeans(
         progress=progress,
         init_size=init_size,
     )
-    given = read(x, sample_weight, options.n_components, key, init, options, fitting=True)
+    given = read(x, sample_weight, options.model.n_components, key, init, options, fitting=True)
     fit, distance = fit_input(key, given, init, options)
     warn_of_blur(distance, given.rows)
     return given.deliver(fit)

@@ -23,8 +23,9 @@ from vmfjax._distribution.concentration import Estimator
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher
 from vmfjax._em import scores
-from vmfjax._em.options import Options, checked_options
-from vmfjax._em.parameters import Params, tilt_of
+from vmfjax._em.model import Model
+from vmfjax._em.options import checked_model
+from vmfjax._em.parameters import Params
 from vmfjax._em.statistics import Statistics
 from vmfjax._leaves import Unconstrained, are_arrays, are_shapes, computed
 from vmfjax._mixture import batch, scoring, serving, summing
@@ -628,7 +629,7 @@ class SufficientStatistics:
         max_concentration: Any,
         shrinkage: Any = 0,
     ) -> VonMisesFisher:
-        options = checked_options(
+        model = checked_model(
             (1, *self.counts.shape)[-1],
             tied=tied,
             estimator=estimator,
@@ -636,10 +637,10 @@ class SufficientStatistics:
             max_concentration=max_concentration,
             shrinkage=shrinkage,
         )
-        parameters, capped, valid = computed(summing.maximized, self.counts, self.sums, options)
+        parameters, capped, valid = computed(summing.maximized, self.counts, self.sums, model)
         if not is_traced(valid):
             summing.check_valid(self.counts, self.sums, to_host(valid))
-            warn_of_cap_in_statistics(capped, summing.summary_of(self.counts, self.sums), options)
+            warn_of_cap_in_statistics(capped, summing.summary_of(self.counts, self.sums), model)
         return VonMisesFisher.tree_unflatten(self.sums.dtype, parameters)
 
 
@@ -660,13 +661,13 @@ def assemble(
 
 
 def mixture_of(
-    params: Params, stats: Statistics, options: Options, old: Mixture | None = None
+    params: Params, stats: Statistics, model: Model, old: Mixture | None = None
 ) -> Mixture:
     """The mixture of an M-step. It keeps an `old` one's half precision, as `scan` needs."""
     dtype = params.kappa.dtype
     if old is not None and old.components.dtype.itemsize < dtype.itemsize == 4:
         dtype = old.components.dtype
-    tilt = tilt_of(params, stats, options)
+    tilt = model.tilt(params, stats)
     return assemble(params.weights, params.directions, params.kappa, tilt, dtype)
 
 

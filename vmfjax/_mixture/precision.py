@@ -9,23 +9,23 @@ from vmfjax import _limits
 from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
 from vmfjax._em.distances import finest_variance
-from vmfjax._em.options import Options
+from vmfjax._em.model import Model
 from vmfjax._rows.base import Rows
 from vmfjax._rows.data import RowSummary
 from vmfjax._types import BoolK, Scalar
 
 
-def check_no_overflow(rows: Rows, largest_weight: Any, options: Options) -> None:
+def check_no_overflow(rows: Rows, largest_weight: Any, model: Model) -> None:
     """Refuse weights, imagined rows and a fixed κ that would make the sums of a fit overflow."""
     if not is_traced(largest_weight):
         _limits.check_weight(largest_weight, rows.dtype)
-        counts = None if options.prior is None else options.prior[0]
-        for name, imagined in ("shrinkage", options.shrinkage), ("A prior's count", counts):
+        counts = None if model.prior is None else model.prior.counts
+        for name, imagined in ("shrinkage", model.shrinkage), ("A prior's count", counts):
             if imagined is not None and not is_traced(imagined):
                 ratio = float(np.max(imagined)) / largest_weight
                 _limits.check(f"{name}, over the largest weight,", ratio, _limits.IMAGINED_ROWS)
     # Each row's log density may be as low as −2κ.
-    kappa, n_rows = options.concentration, rows.shape[0]
+    kappa, n_rows = model.concentration, rows.shape[0]
     if kappa is None or is_traced(kappa) or not isinstance(n_rows, int):
         return
     if kappa.max() > (most := float(np.finfo(rows.dtype).max) / (2 * n_rows)):
@@ -44,17 +44,17 @@ def _finer(rows: Rows) -> str:
 
 
 def _warn_of_cap(
-    at_cap: BoolK, rows: Rows | RowSummary, options: Options, advice: str, stacklevel: int
+    at_cap: BoolK, rows: Rows | RowSummary, model: Model, advice: str, stacklevel: int
 ) -> None:
     if is_traced(at_cap) or not (at_cap := to_host(at_cap)).any():
         return
     dim = rows.dim if isinstance(rows, RowSummary) else rows.shape[1]
-    limit, given = (dim - 1) / finest_variance(rows), options.max_concentration
+    limit, given = (dim - 1) / finest_variance(rows), model.max_concentration
     which = f"The concentration of components {np.flatnonzero(at_cap).tolist()} was held"
     if given is not None and given <= limit:
         value = "" if is_traced(given) else f"={given:g}"  # Under `grad` it cannot be printed.
         message = f"{which} at max_concentration{value}. Raise it, or leave it unset."
-    elif options.prior is not None:
+    elif model.prior is not None:
         message = (
             f"{which} at a cap, since a prior's sums cannot resolve so tight a cluster in "
             f"{rows.dtype}. Use float64, or give the labels as init."
@@ -67,14 +67,14 @@ def _warn_of_cap(
     warnings.warn(message, stacklevel=stacklevel + 1)
 
 
-def warn_of_cap(at_cap: BoolK, rows: Rows, options: Options, stacklevel: int = 3) -> None:
+def warn_of_cap(at_cap: BoolK, rows: Rows, model: Model, stacklevel: int = 3) -> None:
     advice = "Ask for fewer components, drop duplicates, or pass shrinkage or tied=True."
-    _warn_of_cap(at_cap, rows, options, advice + _finer(rows), stacklevel)
+    _warn_of_cap(at_cap, rows, model, advice + _finer(rows), stacklevel)
 
 
-def warn_of_cap_in_statistics(at_cap: BoolK, rows: RowSummary, options: Options) -> None:
+def warn_of_cap_in_statistics(at_cap: BoolK, rows: RowSummary, model: Model) -> None:
     advice = "Add a prior, or use em_step or a fit, which resolve far tighter clusters."
-    _warn_of_cap(at_cap, rows, options, advice, stacklevel=4)
+    _warn_of_cap(at_cap, rows, model, advice, stacklevel=4)
 
 
 def warn_of_blur(distance: Scalar | float, rows: Rows, stacklevel: int = 3) -> None:

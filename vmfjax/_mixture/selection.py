@@ -94,9 +94,9 @@ def select_mixture(
         if is_traced(fit):
             raise TypeError("select_mixture cannot be traced: the shape of its result is chosen.")
         numbers = to_host(replace(fit, mixture=None, history=None))  # type: ignore[arg-type]
-        scores[variant.n_components] = criterion_score(numbers, criterion)
-        evidence[variant.n_components] = criterion_score(numbers, "evidence")
-        if variant.n_components == _lowest(scores):
+        scores[variant.model.n_components] = criterion_score(numbers, criterion)
+        evidence[variant.model.n_components] = criterion_score(numbers, "evidence")
+        if variant.model.n_components == _lowest(scores):
             best = fit, variant
         if progress:
             progress_bar.report("candidates", len(variants), i, i == len(variants))
@@ -109,7 +109,7 @@ def select_mixture(
             f"there, and chooses K = {better}.",
             stacklevel=2,
         )
-    warn_of_cap(best[0].at_cap, given.rows, best[1])
+    warn_of_cap(best[0].at_cap, given.rows, best[1].model)
     return given.deliver(Selection(best[0], scores))
 
 

@@ -8,10 +8,10 @@ from jax.typing import ArrayLike
 from vmfjax._backend import is_traced
 from vmfjax._checks import check_same_dim
 from vmfjax._distribution.concentration import Estimator
-from vmfjax._em.em import centered_e_step, m_step
+from vmfjax._em.em import centered_e_step
 from vmfjax._em.implicit import refuse_gradient
-from vmfjax._em.options import Assignment, FitMethod, Options, checked_options
-from vmfjax._em.parameters import at_cap, with_posterior
+from vmfjax._em.model import FitMethod, Model
+from vmfjax._em.options import Assignment, checked_model
 from vmfjax._em.scores import Scorer
 from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of, params_of
 from vmfjax._mixture.precision import check_no_overflow, warn_of_cap
@@ -25,38 +25,38 @@ T = TypeVar("T")
 
 
 def step_scorer(
-    data: Data, mixture: Mixture, options: Options, posterior_kappa: FloatK | None = None
+    data: Data, mixture: Mixture, model: Model, posterior_kappa: FloatK | None = None
 ) -> Scorer:
     """The scores of a step from `mixture`."""
-    if options.hard and is_traced(mixture):
+    if model.hard and is_traced(mixture):
         mixture = refuse_gradient(mixture, "A hard step, with respect to its mixture,")
-    if options.kmeans:
+    if model.kmeans:
         return Scorer.of_centers(data, mixture.mean_directions.astype(data.dtype))
-    return scorer(constrained(mixture), data.dtype, options.hard, posterior_kappa)
+    return scorer(constrained(mixture), data.dtype, model.hard, posterior_kappa)
 
 
 @nan_for_bad_input
-def _step(data: Data, mixture: Mixture, options: Options) -> tuple[Mixture, BoolK]:
+def _step(data: Data, mixture: Mixture, model: Model) -> tuple[Mixture, BoolK]:
     previous, rows = params_of(mixture, data.dtype), data.summary()
-    stats = centered_e_step(data, step_scorer(data, mixture, options), options.hard)
-    if options.estimator == "marginal":
+    stats = centered_e_step(data, step_scorer(data, mixture, model), model.hard)
+    if model.estimator == "marginal":
         # A mixture does not say how certain its directions are; that first pass does.
-        previous = with_posterior(previous, stats.weights * stats.lengths(), options, rows)
-        uncertain = step_scorer(data, mixture, options, previous.posterior_kappa)
-        stats = centered_e_step(data, uncertain, options.hard)
-    params = m_step(stats, previous, options, rows)
-    return mixture_of(params, stats, options, mixture), at_cap(params, options, rows)
+        previous = model.with_posterior(previous, stats.weights * stats.lengths(), rows)
+        uncertain = step_scorer(data, mixture, model, previous.posterior_kappa)
+        stats = centered_e_step(data, uncertain, model.hard)
+    params = model.m_step(stats, previous, rows)
+    return mixture_of(params, stats, model, mixture), model.at_cap(params, rows)
 
 
 def run_step(
-    step: Callable[..., tuple[T, BoolK]], x: Any, weight: Any, dim: int, args: Any, options: Options
+    step: Callable[..., tuple[T, BoolK]], x: Any, weight: Any, dim: int, args: Any, model: Model
 ) -> T:
-    """`step(data, *args, options)`, with a warning if it reaches the cap."""
-    given = read(x, weight, options.n_components, args, options)
+    """`step(data, *args, model)`, with a warning if it reaches the cap."""
+    given = read(x, weight, model.n_components, args, model)
     check_same_dim("x", given.rows.shape[1], dim)
-    check_no_overflow(given.rows, given.unit, options)
-    new, capped = given.run(step, *args, options)
-    warn_of_cap(capped, given.rows, options, stacklevel=4)
+    check_no_overflow(given.rows, given.unit, model)
+    new, capped = given.run(step, *args, model)
+    warn_of_cap(capped, given.rows, model, stacklevel=4)
     return given.deliver(new)
 
 
@@ -97,7 +97,7 @@ def em_step(
         True
     """
     check_single(mixture)
-    options = checked_options(
+    model = checked_model(
         mixture.n_components,
         assignment=assignment,
         tied=tied,
@@ -110,4 +110,4 @@ def em_step(
         shrinkage=shrinkage,
         background=background,
     )
-    return run_step(_step, x, sample_weight, mixture.dim, [mixture], options)
+    return run_step(_step, x, sample_weight, mixture.dim, [mixture], model)

@@ -19,9 +19,9 @@ from vmfjax._backend.arrays import dot, sum_along
 from vmfjax._backend.placement import to_host
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._em.centered import labelled_sums
-from vmfjax._em.em import block_kernel, m_step
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, at_cap, tilt_of
+from vmfjax._em.em import block_kernel
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Form
 from vmfjax._em.statistics import EMPTY, Statistics
 from vmfjax._masking import memberwise, nan_unless, stand_in, with_value
@@ -261,40 +261,38 @@ def check_valid(counts: Array, sums: Array, valid: np.ndarray, whose: str = "") 
         )
 
 
-def maximized(counts: Any, sums: Any, options: Options) -> tuple[Parameters, Any, Any]:
+def maximized(counts: Any, sums: Any, model: Model) -> tuple[Parameters, Any, Any]:
     """The parameters, which of them are at the cap, and which statistics are valid."""
     xp, (counts, sums) = namespace(counts, sums), _without_rounding(widen(counts), widen(sums))
     means, usable = means_of(counts, sums), are_valid(counts, sums)
     valid = usable
-    if is_traced(options.shrinkage):
-        valid &= ~xp.isnan(options.shrinkage)
-        options = replace(
-            options, shrinkage=stand_in(~xp.isnan(options.shrinkage), options.shrinkage, 0)
-        )
-    if is_traced(options.concentration):
-        valid &= xp.broadcast_to(~xp.isnan(options.concentration), counts.shape)
-        fixed = stand_in(~xp.isnan(options.concentration), options.concentration, 1)
-        options = replace(options, concentration=fixed)
+    if is_traced(model.shrinkage):
+        valid &= ~xp.isnan(model.shrinkage)
+        model = replace(model, shrinkage=stand_in(~xp.isnan(model.shrinkage), model.shrinkage, 0))
+    if is_traced(model.concentration):
+        valid &= xp.broadcast_to(~xp.isnan(model.concentration), counts.shape)
+        fixed = stand_in(~xp.isnan(model.concentration), model.concentration, 1)
+        model = replace(model, concentration=fixed)
     counts, means = stand_in(usable, counts, 1), stand_in(usable, means, 0)
 
     # The engine takes shares of a total weight. Members that share no κ each have their own.
-    tied = options.tied and counts.ndim > 0
-    pooled = tied or options.shrinks
+    tied = model.tied and counts.ndim > 0
+    pooled = tied or model.shrinks
     total = counts.sum(axis=-1, keepdims=True) if pooled else counts
     valid = valid & (total < np.inf)
     weights = _shrinking(total) * counts / xp.where(total > 0, _shrinking(total) * total, 1)
     scatter = weights * xp.maximum(1 - dot(means, means), 0)
     stats = Statistics(weights, weights[..., None] * means, total, scatter)
     some = xp.where(total > 0, total, 1)
-    options, rows, zeros = (
-        replace(options, tied=tied),
+    model, rows, zeros = (
+        replace(model, tied=tied),
         summary_of(some, sums, 1 / some),
         xp.zeros_like(counts),
     )
     first_axis = xp.broadcast_to(xp.eye(1, rows.dim, dtype=rows.dtype)[0], sums.shape)
-    params = m_step(stats, Params(zeros, first_axis, zeros, zeros), options, rows)
+    params = model.m_step(stats, Params(zeros, first_axis, zeros, zeros), rows)
 
     params = params._replace(kappa=xp.where(counts > 0, params.kappa, 0))
     kappa = nan_unless(valid.all(axis=-1, keepdims=True) if pooled else valid, params.kappa)
-    leaves: Any = params.directions, kappa, tilt_of(params, stats, options)
-    return Parameters(*leaves), at_cap(params, options, rows), usable
+    leaves: Any = params.directions, kappa, model.tilt(params, stats)
+    return Parameters(*leaves), model.at_cap(params, rows), usable

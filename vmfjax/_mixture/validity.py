@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vmfjax._backend import on_host
+from vmfjax._em.model import Model
 from vmfjax._em.options import Options
 from vmfjax._masking import aligned, nan_unless, stand_in
 from vmfjax._rows.data import Data
@@ -34,7 +35,9 @@ def _with_stand_ins(arguments: tuple[Any, ...]) -> tuple[Array, list[Any]]:
 
     # An infinite option sets no limit, whereas an infinite κ has no density.
     trees = [
-        jax.tree.map(lambda leaf, tree=tree: repaired(leaf, isinstance(tree, Options)), tree)
+        jax.tree.map(
+            lambda leaf, tree=tree: repaired(leaf, isinstance(tree, Options | Model)), tree
+        )
         for tree in arguments
     ]
     return jnp.stack(flags).all(), trees

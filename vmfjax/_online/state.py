@@ -13,9 +13,10 @@ from vmfjax._backend.control import select
 from vmfjax._backend.placement import place_beside, placed_like, snapshot, to_device, to_host
 from vmfjax._checks import check_number
 from vmfjax._distribution.concentration import Estimator
-from vmfjax._em.em import centered_e_step, m_step
-from vmfjax._em.options import Assignment, Options, checked_options
-from vmfjax._em.parameters import Params, at_cap, with_posterior
+from vmfjax._em.em import centered_e_step
+from vmfjax._em.model import Model
+from vmfjax._em.options import Assignment, checked_model
+from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics, merge
 from vmfjax._leaves import are_arrays
@@ -104,10 +105,8 @@ def online_init(mixture: Mixture) -> OnlineState:
     return to_device(state, place_beside(mixture))
 
 
-def _advance(
-    data: Data, state: OnlineState, decay: Any, options: Options
-) -> tuple[OnlineState, BoolK]:
-    new, capped = _absorb_batch(data, state, decay, options)
+def _advance(data: Data, state: OnlineState, decay: Any, model: Model) -> tuple[OnlineState, BoolK]:
+    new, capped = _absorb_batch(data, state, decay, model)
     # A batch with no weight leaves the state as it was.
     leaves, structure = jax.tree.flatten(new)
     leaves = select(data.unit == 0, jax.tree.leaves(state), leaves)
@@ -116,28 +115,28 @@ def _advance(
 
 @nan_for_bad_input
 def _absorb_batch(
-    data: Data, state: OnlineState, decay: Any, options: Options
+    data: Data, state: OnlineState, decay: Any, model: Model
 ) -> tuple[OnlineState, BoolK]:
     total = state.total_weight.astype(data.dtype) + data.total_weight()
     seen = replace(data, unit=total / data.mass)
-    new = centered_e_step(data, online_scorer(seen, state, options), options.hard)
+    new = centered_e_step(data, online_scorer(seen, state, model), model.hard)
     # The batch's share of all weight, raised so that old batches fade.
     rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
-    return absorb(seen, state, new, rate, options)
+    return absorb(seen, state, new, rate, model)
 
 
-def online_scorer(seen: Data, state: OnlineState, options: Options) -> Scorer:
+def online_scorer(seen: Data, state: OnlineState, model: Model) -> Scorer:
     """The scores for the next batch. `seen` are any rows, with the total weight of all so far."""
-    if options.estimator == "ml":
-        return step_scorer(seen, state.mixture, options)
+    if model.estimator == "ml":
+        return step_scorer(seen, state.mixture, model)
     old, params = statistics_of(state), params_of(state.mixture, seen.dtype)
     norms = (old.weights * old.lengths()).astype(seen.dtype)
-    params = with_posterior(params, norms, options, seen.summary())
-    return step_scorer(seen, state.mixture, options, params.posterior_kappa)
+    params = model.with_posterior(params, norms, seen.summary())
+    return step_scorer(seen, state.mixture, model, params.posterior_kappa)
 
 
 def absorb(
-    seen: Data, state: OnlineState, new: Statistics, rate: Any, options: Options
+    seen: Data, state: OnlineState, new: Statistics, rate: Any, model: Model
 ) -> tuple[OnlineState, BoolK]:
     """Mix the statistics `new` in with the share `rate`, and take an M-step.
 
@@ -150,17 +149,17 @@ def absorb(
     missed = (state.total_weight == 0) & (stats.weights < 1e-3 * old.weights)
     stats = merge(old.scaled(1e-3 * missed.astype(seen.dtype)), stats)
     stats = stats.scaled(1 / stats.weights.sum())
-    params = m_step(stats, params_of(state.mixture, seen.dtype), options, seen.summary())
+    params = model.m_step(stats, params_of(state.mixture, seen.dtype), seen.summary())
     rounded, stats, total = jax.tree.map(lambda a: a.astype(dtype), (params, stats, total))
-    capped = at_cap(params, options, seen.summary())
-    return state_of(rounded, stats, total, options, state.mixture), capped
+    capped = model.at_cap(params, seen.summary())
+    return state_of(rounded, stats, total, model, state.mixture), capped
 
 
 def state_of(
-    params: Params, stats: Statistics, total: Any, options: Options, old: Mixture | None = None
+    params: Params, stats: Statistics, total: Any, model: Model, old: Mixture | None = None
 ) -> OnlineState:
-    params = params._replace(weights=stats.weights) if options.kmeans else params
-    return OnlineState(mixture_of(params, stats, options, old), total, StoredStatistics(*stats))
+    params = params._replace(weights=stats.weights) if model.kmeans else params
+    return OnlineState(mixture_of(params, stats, model, old), total, StoredStatistics(*stats))
 
 
 def check_decay(decay: Any) -> None:
@@ -200,7 +199,7 @@ def online_step(
         raise TypeError(f"state must come from online_init, got {type(state).__name__}.")
     check_decay(decay)
     check_single(state.mixture)
-    options = checked_options(
+    model = checked_model(
         state.mixture.n_components,
         assignment=assignment,
         tied=tied,
@@ -209,6 +208,6 @@ def online_step(
         concentration=concentration,
     )
     try:
-        return run_step(_advance, x, sample_weight, state.mixture.dim, [state, decay], options)
+        return run_step(_advance, x, sample_weight, state.mixture.dim, [state, decay], model)
     except NoWeightError:
         return state

@@ -13,15 +13,17 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from vmfjax._em.em import block_kernel, m_step
+from vmfjax._em.em import block_kernel
 from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.kmeans import plain_solver
-from vmfjax._em.options import ENOUGH_ROWS, Options
-from vmfjax._em.parameters import Params, scorer_of
+from vmfjax._em.model import Model
+from vmfjax._em.options import Options
+from vmfjax._em.parameters import Params
 from vmfjax._em.plan import Plan, enough_rows, plan_for_refit
+from vmfjax._em.priors import ENOUGH_ROWS
 from vmfjax._em.scores import Form, labels_of, row_losses
 from vmfjax._em.solve import merit, start_and_iterate
-from vmfjax._em.starts.exchanges import bisect
+from vmfjax._em.starts.cuts import bisect
 from vmfjax._em.starts.randomness import seed_of
 from vmfjax._em.statistics import Statistics, Sums, merge, scatter_between
 from vmfjax._em.stopping import Stopping, gain_scale
@@ -67,63 +69,56 @@ SETTLED_ROWS = 32
 Start = Callable[[Any], Any]  # Given unit rows, it returns the `init` for their fit.
 
 
-def _params(data: Data, state: OnlineState, options: Options) -> Params:
+def _params(data: Data, state: OnlineState, model: Model) -> Params:
     params = params_of(state.mixture, data.dtype)
-    return Params.of_centers(params.directions) if options.kmeans else params
+    return Params.of_centers(params.directions) if model.kmeans else params
 
 
-def _renumbered(data: Data, run: Run, old: Params, options: Options) -> Run:
+def _renumbered(data: Data, run: Run, old: Params, model: Model) -> Run:
     """The run, with its components in the order that lets most rows keep their `old` labels."""
     overlap: Any = 1e-9 * data.mass * (old.directions @ run.params.directions.T).astype(float)
-    labels = (labels_of(data, scorer_of(data, params, options)) for params in (old, run.params))
+    labels = (labels_of(data, model.scorer(data, params)) for params in (old, run.params))
     np.add.at(overlap, tuple(labels), data.weight)
-    if np.ndim(options.concentration):  # Each number has its own κ.
-        overlap[options.concentration[:, None] != options.concentration] = -np.inf
-    overlap[options.is_background[:, None] != options.is_background] = -np.inf
-    if options.prior is not None:  # Each has its own prior too, unless they are all alike.
-        priors = np.column_stack(options.prior)
-        overlap[np.array([(priors != own).any(axis=1) for own in priors])] = -np.inf
+    overlap[~model.are_alike()] = -np.inf
     order = linear_sum_assignment(overlap, maximize=True)[1]
     arrays: Any = (None if a is None else a[order] for a in run.params)
     return run._replace(params=Params(*arrays), stats=run.stats.at(order))
 
 
 def _choose_refit(
-    data: Data, fresh: Run, state: OnlineState, kept: float, options: Options, plan: Plan
+    data: Data, fresh: Run, state: OnlineState, kept: float, model: Model, plan: Plan
 ) -> tuple[Run, bool]:
     """The better of `fresh` and a run from `state`, and whether it should replace `state`.
 
     `data` has the share `kept` of the rows that `state` has seen.
     """
-    old = _params(data, state, options)
-    best = iterate(plain_solver(data, options, plan.stopping), old)
+    old = _params(data, state, model)
+    best = iterate(plain_solver(data, model, plan.stopping), old)
     least = LEAST_REFIT_GAIN * gain_scale(best.params, best.stats)
-    if merit(data, fresh, options) > merit(data, best, options) + least:
-        best = _renumbered(data, fresh, old, options)
+    if merit(data, fresh, model) > merit(data, best, model) + least:
+        best = _renumbered(data, fresh, old, model)
     if kept == 1:
         return best, True
     # A fit to a sample explains K/N of the variance by chance, and loses as much on other rows.
-    noise = 2 * (1 - kept) * options.n_components / data.size * gain_scale(best.params, best.stats)
-    present = iterate(plain_solver(data, options, Stopping(max_iter=0)), old)
-    return best, bool(merit(data, best, options) > merit(data, present, options) + noise)
+    noise = 2 * (1 - kept) * model.n_components / data.size * gain_scale(best.params, best.stats)
+    present = iterate(plain_solver(data, model, Stopping(max_iter=0)), old)
+    return best, bool(merit(data, best, model) > merit(data, present, model) + noise)
 
 
-def _revive(data: Data, seed: Any, state: OnlineState, idle: Any, options: Options) -> OnlineState:
+def _revive(data: Data, seed: Any, state: OnlineState, idle: Any, model: Model) -> OnlineState:
     """Give each `idle` component half of a cluster, taking those that gain most by a cut."""
-    old = _params(data, state, options)
-    parts = bisect(data, seed, old.directions, *row_losses(data, scorer_of(data, old, options)))
+    old = _params(data, state, model)
+    parts = bisect(data, seed, old.directions, *row_losses(data, model.scorer(data, old)))
     whole, first_half, second_half, *_ = parts.scatter
     gains = whole - first_half - second_half
-    divisible = np.flatnonzero(
-        ~idle & ~options.is_background & (parts.weights[1:3].min(axis=0) > 0)
-    )
+    divisible = np.flatnonzero(~idle & model.is_cluster & (parts.weights[1:3].min(axis=0) > 0))
     stats = Statistics(*map(np.array, statistics_of(state)))
     for j, k in zip(np.flatnonzero(idle), divisible[np.argsort(-gains[divisible])], strict=False):
         halves = parts.at((slice(1, 3), k)).scaled(stats.weights[k] / parts.weights[0, k])
         stats.weights[[k, j]], stats.sums[[k, j]], _, stats.scatter[[k, j]] = halves
     stats = stats.scaled(1 / stats.weights.sum())
     seen = replace(data, unit=state.total_weight / data.mass)
-    return state_of(m_step(stats, old, options, seen.summary()), stats, state.total_weight, options)
+    return state_of(model.m_step(stats, old, seen.summary()), stats, state.total_weight, model)
 
 
 def _attributes(stored: Any) -> dict[str, Any]:
@@ -145,7 +140,9 @@ class StreamingEM:
     def __init__(self, key: np.ndarray, options: Options, state: OnlineState | None) -> None:
         self.key, self.options = key, options
         self.state: Any = state  # The state after the last M-step.
-        self.n_components = options.n_components if state is None else state.mixture.n_components
+        self.n_components = (
+            options.model.n_components if state is None else state.mixture.n_components
+        )
         self.dtype = None if state is None else state.total_weight.dtype
         self.last_fit: Any = None  # The last refit's `MixtureFit`; for k-means, its `n_iter`.
         self.n_rows = 0  # The rows so far that had weight.
@@ -166,7 +163,7 @@ class StreamingEM:
     def to_plain_data(self) -> dict[str, Any]:
         """What a pickle holds. It names no private class."""
         return vars(self) | {
-            "options": vars(self.options),
+            "options": None,
             "_kept": vars(self._kept),
             "_form": None,
         }
@@ -181,10 +178,7 @@ class StreamingEM:
                 (old._sums, old._form.origins) if old else ([], None)
             )
         vars(kept).update(_attributes(fields["_kept"]))
-        stored_options = _attributes(fields["options"])
-        stored_options.pop("plain", None)  # Release 0.5 had this field.
-        options = Options(**stored_options)
-        vars(learner).update(fields, options=options, _kept=kept, _form=None)
+        vars(learner).update(fields, options=None, _kept=kept, _form=None)
         return learner
 
     def learn(self, x: Any, weight: np.ndarray, decay: float, start: Start) -> None:
@@ -214,9 +208,9 @@ class StreamingEM:
         row_share = np.asarray(1 / max(self.total_weight, self.n_rows), self.dtype)
 
         def step(seen: Data) -> OnlineState:
-            return absorb(replace(seen, row_share=row_share), self.state, new, rate, self.options)[
-                0
-            ]
+            return absorb(
+                replace(seen, row_share=row_share), self.state, new, rate, self.options.model
+            )[0]
 
         return self._seen(x, self.total_weight).run(step)
 
@@ -230,14 +224,14 @@ class StreamingEM:
         """Take an E-step on these rows, and add their sums times `factor`."""
 
         def prepare(data: Data) -> tuple[Form, int]:
-            scorer = online_scorer(data, self.state, self.options)
+            scorer = online_scorer(data, self.state, self.options.model)
             if self._sums:  # A learner that was pickled must go on with sums of the same kind.
                 scorer = scorer._replace(tight=np.asarray(self._origins is not None))
             return scorer.apply(data, lambda form, width: (form, width))
 
         like = x if self._origins is None else self._origins
         form, width = self._form = self._form or self._seen(like, self._old).run(prepare)
-        kernel, rows = block_kernel(form, self.options.hard), gathered([x])
+        kernel, rows = block_kernel(form, self.options.model.hard), gathered([x])
         with np.errstate(all="ignore"):
             sums = rows.sum_at_once(kernel, form, weight.astype(rows.dtype), width)
         terms = [np.multiply(term, factor, dtype=np.float64) for term in sums]
@@ -280,11 +274,11 @@ class StreamingEM:
             return
         own_weight = self.total_weight * n_kept / self.n_rows
         # A component that a refit or an earlier try left idle stays so, until the next refit.
-        idle = self._idle() & ~self._left_idle & (self.options.min_weight is None)
+        idle = self._idle() & ~self._left_idle & (self.options.model.min_weight is None)
         if self._has_grown() or self._is_stale():
             self._refit(self._sample(own_weight), start)
         elif idle.any() and n_kept >= SETTLED_ROWS * self.n_components:
-            arguments = seed_of(self.key), self.state, idle, self.options
+            arguments = seed_of(self.key), self.state, idle, self.options.model
             self.state = self._sample(own_weight).run(_revive, *arguments)
             self._left_idle = self._idle()
 
@@ -292,7 +286,7 @@ class StreamingEM:
         """Which components have lost nearly all their rows."""
         n_rows = max(self.total_weight, self.n_rows)
         few = statistics_of(self.state).weights * n_rows < ENOUGH_ROWS - 0.5
-        return few & ~self.options.is_background
+        return few & self.options.model.is_cluster
 
     def _may_refit(self) -> bool:
         """Whether the kept rows stand for all, and enough of them are new."""
@@ -338,22 +332,22 @@ class StreamingEM:
         init = start(rows.whole.x)
         spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.
         init, options = read_start("anneal" if spent else init, rows, self.options)
-        plan = plan_for_refit(rows.kind, options)
+        model, plan = options.model, plan_for_refit(rows.kind, options, init)
         # Each refit draws other random numbers, so that it may find what the last one missed.
         key = self.key ^ np.uint32(self._n_fitted % 2**32)
 
         def run(data: Data) -> None:
             # The kept rows stand for all, so beside them a prior counts for less.
             seen = replace(data, unit=np.asarray(self.total_weight / data.mass, data.dtype))
-            own = data if options.prior is None else seen
-            found, better = start_and_iterate(own, key, init, options, plan), True
+            own = data if model.prior is None else seen
+            found, better = start_and_iterate(own, key, model, plan), True
             if self.state is not None:
                 kept = data.size / self.n_rows
-                found, better = _choose_refit(own, found, self.state, kept, options, plan)
+                found, better = _choose_refit(own, found, self.state, kept, model, plan)
             if better:
                 total = np.asarray(self.total_weight, self.dtype)
-                self.state = state_of(found.params, found.stats, total, options)
-            self.last_fit = found.n_iter if options.kmeans else summarize(data, found, options)
+                self.state = state_of(found.params, found.stats, total, model)
+            self.last_fit = found.n_iter if model.kmeans else summarize(data, found, model)
 
         given.run(run)
         self._n_fitted, self._scatter = self.n_rows, float(statistics_of(self.state).scatter.sum())

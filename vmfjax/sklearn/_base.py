@@ -94,7 +94,7 @@ class Estimator(base.BaseEstimator):
 
     def _called_init(self, X: Any, random_state: Any) -> np.ndarray:
         """The centers from a callable `init`, which gets the arguments that `KMeans` gives it."""
-        count = self._options().n_components
+        count = self._options().model.n_components
         centers = self.init(X, count, random_state=random_state)
         centers = centers.toarray() if is_sparse(centers) else _checks.as_numbers("init", centers)
         if centers.shape != (count, X.shape[1]):

@@ -91,17 +91,20 @@ class SphericalKMeans(
         """Find the centers; `y` is ignored."""
         X, options = self._validate(X, reset=True), self._options()
         with precision_of(X):
-            given = read(X, sample_weight, options.n_components, fitting=True)
+            given = read(X, sample_weight, options.model.n_components, fitting=True)
             key, starts = key_from(self.random_state), self._starts(X, options)
             fits = (to_host(kmeans.fit_input(key, given, init, options)) for init in starts)
             result, distance = min(fits, key=lambda pair: pair[1])
         weight = absolute_weights(sample_weight, X.shape[0])
         self._warn_unless_converged(result)
-        warn_of_duplicates(result.labels[weight > 0], options.n_components)
+        warn_of_duplicates(result.labels[weight > 0], options.model.n_components)
         precision.warn_of_blur(distance, given.rows)
         self._end_stream(float(weight.sum()))
-        self.cluster_centers_, self._n_features_out = np.array(result.centers), options.n_components
-        self._sizes = np.bincount(result.labels, weight, options.n_components)
+        self.cluster_centers_, self._n_features_out = (
+            np.array(result.centers),
+            options.model.n_components,
+        )
+        self._sizes = np.bincount(result.labels, weight, options.model.n_components)
         self._heaviest, self.inertia_ = self._sizes.argmax(), float(distance) * self._total_weight
         self.labels_ = mended(result.labels, blank_rows(X, weight), self._heaviest)
         self.n_iter_ = int(result.n_iter)

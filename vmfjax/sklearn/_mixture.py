@@ -12,8 +12,8 @@ from vmfjax._backend.placement import to_device, to_host
 from vmfjax._em.assignment import log_weights
 from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
+from vmfjax._em.model import Model
 from vmfjax._em.options import Options
-from vmfjax._em.parameters import at_cap
 from vmfjax._mixture import fit, model, precision, scoring, serving
 from vmfjax._mixture.arguments import fewest_rows, mixture_options
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
@@ -161,14 +161,14 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         warm = self.warm_start and hasattr(self, "weights_")
         X, options = self._validate(X, reset=not warm), self._options()
         with precision_of(X):
-            least = fewest_rows(self.init, options)
-            given = read(X, sample_weight, options.n_components, fitting=True, least=least)
+            least = fewest_rows(self.init, options.model)
+            given = read(X, sample_weight, options.model.n_components, fitting=True, least=least)
             key = key_from(self.random_state)
             starts = [self._fitted_mixture()] if warm else self._starts(X, options)
             fits = (to_host(fit.fit_input(key, given, init, options)) for init in starts)
             result = min(fits, key=lambda result: fit.criterion_score(result, "aic"))
             self._warn_unless_converged(result)
-            precision.warn_of_cap(result.at_cap, given.rows, options)
+            precision.warn_of_cap(result.at_cap, given.rows, options.model)
             self._end_stream(float(result.total_weight))
             blank = blank_rows(X, absolute_weights(sample_weight, X.shape[0]))
             self._adopt(result.mixture, given, blank)
@@ -183,10 +183,12 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         self._adopt(mixture, given, blank)
         if learner.last_fit is not None:
             self._describe(learner.last_fit)
-        self.at_cap_ = given.run(_at_cap, mixture, options)
-        settled = max(learner.n_rows, learner.total_weight) >= SETTLED_ROWS * options.n_components
-        if settled or options.max_concentration is not None:
-            precision.warn_of_cap(self.at_cap_, given.rows, options, stacklevel=5)
+        self.at_cap_ = given.run(_at_cap, mixture, options.model)
+        settled = (
+            max(learner.n_rows, learner.total_weight) >= SETTLED_ROWS * options.model.n_components
+        )
+        if settled or options.model.max_concentration is not None:
+            precision.warn_of_cap(self.at_cap_, given.rows, options.model, stacklevel=5)
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         """Fit, and return the most probable component of each row."""
@@ -242,10 +244,10 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         """
         self._check_fitted()
         X, options = self._validate(X, reset=False), self._options()
-        check_same_count(options.n_components, len(self.weights_))
+        check_same_count(options.model.n_components, len(self.weights_))
         with precision_of(X):
-            given = read(X, sample_weight, options.n_components)
-            return float(given.run(_log_evidence, self._fitted_mixture(), options))
+            given = read(X, sample_weight, options.model.n_components)
+            return float(given.run(_log_evidence, self._fitted_mixture(), options.model))
 
     def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
         """Draw rows; returns them with their components."""
@@ -257,10 +259,10 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return np.array(x), np.array(labels)
 
 
-def _at_cap(data: Data, mixture: model.Mixture, options: Options) -> Any:
-    return at_cap(model.params_of(mixture, data.dtype), options, data.summary())
+def _at_cap(data: Data, mixture: model.Mixture, constraints: Model) -> Any:
+    return constraints.at_cap(model.params_of(mixture, data.dtype), data.summary())
 
 
-def _log_evidence(data: Data, mixture: model.Mixture, options: Options) -> Any:
+def _log_evidence(data: Data, mixture: model.Mixture, constraints: Model) -> Any:
     params = model.params_of(mixture, data.dtype)
-    return evidence(data, params, e_step(data, params.scorer()), options)[1]
+    return evidence(data, params, e_step(data, params.scorer()), constraints)[1]

@@ -82,14 +82,14 @@ class OnlineEstimator(Estimator):
             if fitted:
                 state = self._online or self._resumed()
             learner = StreamingEM(key_from(self.random_state), options, state)
-        check_same_count(options.n_components, learner.n_components)
+        check_same_count(options.model.n_components, learner.n_components)
         weight, unit = checks.sample_weights(sample_weight, X.shape[0], np.float64)
         weight, dtype = weight * unit, learner.dtype or X.dtype
         ignored = None if sample_weight is None else weight == 0
         x = unit_csr(X, ignored, dtype) if is_sparse(X) else checks.unit_rows(X, dtype, ignored)
 
         check_no_overflow(
-            gathered([x]), max(unit, learner.total_weight / max(learner.n_rows, 1)), options
+            gathered([x]), max(unit, learner.total_weight / max(learner.n_rows, 1)), options.model
         )
         learner.options, last_fit = options, learner.last_fit
         with precision_of(x):
@@ -135,6 +135,7 @@ class OnlineEstimator(Estimator):
         """
         if self._learner is None or (batch := self._last_batch) is None:
             return
+        self._learner.options = self._learner.options or self._options()
         twin, before = object.__new__(type(self)), dict(self._stored())
         twin._stored().update(before, _last_batch=None)
         with precision_of(x := batch[0]):

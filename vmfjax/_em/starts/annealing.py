@@ -5,6 +5,7 @@ the strongest structure first.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from vmfjax._backend.control import select
 from vmfjax._em import progress
 from vmfjax._em.distances import finest_variance, is_tight
 from vmfjax._em.em import e_step
-from vmfjax._em.options import Options
+from vmfjax._em.model import Model
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics
@@ -95,35 +96,45 @@ class _Stage(NamedTuple):
     go: Flag
 
 
-@scoped("anneal")
-def anneal(data: Data, seed: Seed, options: Options, few_rows: int) -> Statistics:
-    """The statistics of the rows once nearly every row belongs to one component."""
-    xp, count = data.xp, options.n_components
-    _, mean, _, nudges, squares = _power_iteration(
-        data, centered(seed, (count, data.dim), data.dtype)
-    )
-    deviation = xp.sqrt(xp.maximum(xp.sqrt(squares.max()), finest_variance(data.rows)))
-    # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
-    # where the responsibilities start to differ.
-    first = xp.maximum(xp.sqrt(dot(mean, mean)), deviation) / deviation**2
-    rates = [rate / max(options.effort, 0.125) for rate in (SLOW_RATE, RATE)]
-    schedules = [(data.dtype.type(math.exp(r)), np.int32(WIDEST_RANGE / r)) for r in rates]
-    growth, last_step = select(1 / data.row_share < few_rows - 0.5, *schedules)
+@dataclass(frozen=True)
+class Annealing:
+    """It gives the statistics of the rows once nearly every row belongs to one component."""
 
-    def step(stage: _Stage) -> _Stage:
-        # Merged components would stay merged, so each is nudged in a direction of its own.
-        directions = unit(unit(stage.stats.sums) + JITTER / deviation / stage.kappa * nudges)
-        scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
-        stats = e_step(data, scorer)
-        go = stats.entropy(scorer) > DECIDED * math.log(count)
-        go &= stage.step < last_step
-        if options.progress:
-            progress.report("annealing", None, stage.step + 1, ~go)
-        return _Stage(step=stage.step + 1, kappa=stage.kappa * growth, stats=stats, go=go)
+    effort: float
+    few_rows: int  # With fewer rows than this it takes the slow rate. Weights count as repeats.
+    shown: bool
 
-    # The components begin at the mean, slightly apart. The first step reads only these sums.
-    merged = Statistics(
-        weights=squares, sums=mean[None] + deviation * nudges, objective=deviation, scatter=squares
-    )
-    start = _Stage(step=xp.asarray(0, np.int32), kappa=first, stats=merged, go=xp.asarray(True))
-    return data.loop(lambda stage: stage.go, step, start).stats
+    @scoped("anneal")
+    def __call__(self, data: Data, seed: Seed, model: Model) -> Statistics:
+        xp, count = data.xp, model.n_components
+        _, mean, _, nudges, squares = _power_iteration(
+            data, centered(seed, (count, data.dim), data.dtype)
+        )
+        deviation = xp.sqrt(xp.maximum(xp.sqrt(squares.max()), finest_variance(data.rows)))
+        # The first split is at ‖mean‖/variance. Rows with no mean split at once; for them, begin
+        # where the responsibilities start to differ.
+        first = xp.maximum(xp.sqrt(dot(mean, mean)), deviation) / deviation**2
+        rates = [rate / max(self.effort, 0.125) for rate in (SLOW_RATE, RATE)]
+        schedules = [(data.dtype.type(math.exp(r)), np.int32(WIDEST_RANGE / r)) for r in rates]
+        growth, last_step = select(1 / data.row_share < self.few_rows - 0.5, *schedules)
+
+        def step(stage: _Stage) -> _Stage:
+            # Merged components would stay merged, so each is nudged in a direction of its own.
+            directions = unit(unit(stage.stats.sums) + JITTER / deviation / stage.kappa * nudges)
+            scorer = Scorer.of_distances(directions, stage.kappa, is_tight(stage.kappa, data.dim))
+            stats = e_step(data, scorer)
+            go = stats.entropy(scorer) > DECIDED * math.log(count)
+            go &= stage.step < last_step
+            if self.shown:
+                progress.report("annealing", None, stage.step + 1, ~go)
+            return _Stage(step=stage.step + 1, kappa=stage.kappa * growth, stats=stats, go=go)
+
+        # The components begin at the mean, slightly apart. The first step reads only these sums.
+        merged = Statistics(
+            weights=squares,
+            sums=mean[None] + deviation * nudges,
+            objective=deviation,
+            scatter=squares,
+        )
+        start = _Stage(step=xp.asarray(0, np.int32), kappa=first, stats=merged, go=xp.asarray(True))
+        return data.loop(lambda stage: stage.go, step, start).stats

@@ -15,11 +15,9 @@ import numpy as np
 from vmfjax._backend import namespace
 from vmfjax._backend.arrays import cummax, dot, matmul, transposed
 from vmfjax._backend.control import if_needed
-from vmfjax._distribution.concentration import capped_dpsi
 from vmfjax._em.distances import finest_variance, is_tight
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import concentration_cap
-from vmfjax._em.priors import default_shrinkage
+from vmfjax._em.model import Model
+from vmfjax._em.priors import Pool
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.randomness import centered
 from vmfjax._radial.log_partition import log_density_at_mode
@@ -69,7 +67,7 @@ class Sample:
     """Unit rows, sorted along a random axis. So neither their order nor repeats change a draw."""
 
     data: Data
-    options: Options
+    model: Model
     rows: FloatND
     columns: Array
     weight: FloatN  # They sum to 1.
@@ -77,7 +75,7 @@ class Sample:
     features: Array
 
     @classmethod
-    def of(cls, data: Data, seed: Seed, options: Options) -> "Sample":
+    def of(cls, data: Data, seed: Seed, model: Model) -> "Sample":
         xp, x = data.xp, data.map_blocks(_dense, None, data.dim)
         heights = dot(x, centered(seed, (1, data.dim), data.dtype))
         order = xp.argsort(xp.where(data.weight > 0, heights, np.inf))[: data.size]
@@ -85,15 +83,7 @@ class Sample:
         apart = x - xp.concatenate([-x[:1], x[:-1]])
         squares = _squared_weights(weight, dot(apart, apart) > finest_variance(data.rows))
         features = [weight[:, None] * x, weight[:, None], squares[:, None]]
-        return cls(data, options, x, transposed(x), weight, xp.concatenate(features, axis=1))
-
-    @property
-    def has_one_kappa(self) -> bool:
-        return self.options.tied or self.options.fixed
-
-    @property
-    def has_weights(self) -> bool:
-        return not (self.options.equal_weights or self.options.kmeans)
+        return cls(data, model, x, transposed(x), weight, xp.concatenate(features, axis=1))
 
     def draw(self, chances: FloatN, uniforms: FloatK) -> IntK:
         """A row for each uniform number. The margin keeps rounding from passing the last."""
@@ -106,17 +96,13 @@ class Sample:
             return np.exp(np.clip(margins, -40, 40, out=margins), out=margins)
         return self.data.xp.exp(self.data.xp.clip(margins, -40, 40))
 
-    def scored(self, parts: Components, is_background: np.ndarray) -> Scored:
-        data, options, xp, gaps = self.data, self.options, self.data.xp, parts.gaps
-        cap = concentration_cap(data.summary(), options)
-        kappa = capped_dpsi(1 - gaps, gaps * (2 - gaps), data.dim, cap)
-        if options.concentration is not None:
-            kappa = 0 * kappa + xp.asarray(options.concentration, data.dtype)
-        kappa = xp.where(is_background, 0, kappa) if is_background.any() else kappa
-        at_mode = log_density_at_mode(kappa, data.dim)
-        at_mode = at_mode + xp.log(parts.weights) if self.has_weights else at_mode
-
-        slopes, at_mode = (0 * kappa + 1, 0 * kappa) if options.kmeans else (kappa, at_mode)
+    def scored(self, parts: Components, model: Model) -> Scored:
+        """`parts` are those of one mixture of the `model` after another."""
+        data, xp = self.data, self.data.xp
+        gaps = xp.reshape(parts.gaps, (-1, model.n_components))
+        kappa = xp.ravel(model.concentrations(1 - gaps, gaps * (2 - gaps), data.summary()))
+        at_mode = log_density_at_mode(kappa, data.dim) + model.log_weights(parts.weights)
+        slopes, at_mode = (xp.ones_like(kappa), 0 * kappa) if model.kmeans else (kappa, at_mode)
 
         def exact() -> Array:
             return at_mode[:, None] - slopes[:, None] / 2 * self._distances(parts.directions)
@@ -158,9 +144,13 @@ class Sample:
         n_rows = weights * (weights / (sums[:, -1] + 1e-30))
         return Components(weights, unit(means + 1e-12 * old), gaps), n_rows
 
-    def shrunk(self, parts: Components, n_rows: FloatK, pooled: Array) -> Components:
-        """With the default shrinkage, so that none gains by collapsing on a heavy row."""
-        if self.has_one_kappa:
-            return parts._replace(gaps=0 * parts.gaps + pooled)
-        added = default_shrinkage(n_rows, self.options.enough_rows)
-        return parts._replace(gaps=(n_rows * parts.gaps + added * pooled) / (n_rows + added))
+    def pooled(
+        self, parts: Components, n_rows: FloatK, model: Model, pool: Pool | None = None
+    ) -> Components:
+        """With the spreads that the `model` gives them, so that none gains by collapsing."""
+        weights, gaps, n_rows = (
+            a.reshape(-1, model.n_components) for a in (parts.weights, parts.gaps, n_rows)
+        )
+        rows = self.data.summary()._replace(row_share=weights / (n_rows + 1e-10))
+        r, variances = model.spreads(weights, 1 - gaps, gaps * (2 - gaps), rows, pool)
+        return parts._replace(gaps=(variances / (1 + r)).ravel())

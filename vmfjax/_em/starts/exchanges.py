@@ -3,158 +3,49 @@
 A start hands out components in proportion to mass, so a heavy cluster may get several while two
 light ones share one. EM cannot move a component that far, but an exchange can.
 
-`bisect` cuts each cluster in two, and `propose` chooses the cuts and the merges.
+In a round, `bisect` cuts each cluster in two, `propose` chooses the cuts and the merges, and a few
+steps of EM judge the result.
 """
 
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from vmfjax._backend import namespace, on_host, scoped
-from vmfjax._backend.arrays import dot, segment_max, top_k
+from vmfjax._backend import namespace, scoped
+from vmfjax._backend.arrays import top_k
 from vmfjax._backend.control import select, while_loop
-from vmfjax._em.collapse import is_collapsed
+from vmfjax._em import progress
+from vmfjax._em.collapse import spurious_likelihood
 from vmfjax._em.distances import in_chunks, separations
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, concentration_cap
-from vmfjax._em.priors import default_shrinkage
-from vmfjax._em.starts.annealing import unit
-from vmfjax._em.starts.randomness import centered
-from vmfjax._em.statistics import Statistics, Sums, merge
-from vmfjax._radial.negative_entropy import kl_of_mean
-from vmfjax._rows.base import Block
+from vmfjax._em.iterate import iterate
+from vmfjax._em.kmeans import plain_solver
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
+from vmfjax._em.scores import row_losses
+from vmfjax._em.starts import Stage
+from vmfjax._em.starts.cuts import bisect
+from vmfjax._em.starts.randomness import Stream, fork
+from vmfjax._em.statistics import Statistics, merge
+from vmfjax._em.stopping import Stopping, gain_scale
 from vmfjax._rows.data import Data
 from vmfjax._types import (
     Array,
     BoolK,
-    BoolN,
     Count,
     Flag,
     FloatK,
     FloatKD,
-    FloatN,
     IntK,
-    IntN,
     Scalar,
     Seed,
 )
 
 _PARTNERS = 8  # A cluster may merge with this many others. More added nothing.
-
-
-# A cut across a cluster's main axis takes this many steps from a random plane. All but the last
-# are power steps, because two-means would leave long rows in place.
-AXIS_STEPS = 7
-POWER_AXIS_STEPS = 6
-QUICK_POWER_STEPS = 3
-# A part that is too light to turn that axis is found by two-means from the cluster's worst row.
-OUTLIER_STEPS = 3
-
-
-def _halves(block: Block, weight: FloatN, per_row: tuple[IntN, BoolN], shared: Any) -> Sums:
-    """The sums on each side of each cluster's plane; or of its worst row and of its other rows."""
-    labels, worst = per_row
-    origins, axes, thresholds, by_worst, by_distance = shared
-    rows, count = block if origins is None else block.centered(origins, labels), len(axes)
-    along = rows.dot_by_label(axes, labels) - thresholds[labels]
-    sides = namespace(labels).where(select(by_worst, worst, along > 0), labels + count, labels)
-    weight = select(by_distance, weight * abs(along), weight)
-    sums = Sums.of(rows, sides, weight, 2 * count, origins is not None)
-    return jax.tree.map(lambda a: a.reshape(2, count, *a.shape[1:]) if a.ndim else a, sums)
-
-
-class _Cut(NamedTuple):
-    step: Count
-    axes: FloatKD
-    thresholds: FloatK
-    first: Sums  # The halves of the first cut, once that is finished.
-    last: Sums
-
-
-@scoped("cuts")
-def bisect(
-    data: Data, seed: Seed, directions: FloatKD, labels: IntN, losses: FloatN, quick: bool = False
-) -> Statistics:
-    """Cut each cluster in two ways, by two-means. `losses` say how badly each row fits its own.
-
-    The result has a leading axis of five: the whole clusters, the two halves of the cut across the
-    main axis, and the two halves of the cut around the worst row. A `quick` cut takes fewer steps,
-    and does not resolve tight clusters.
-    """
-    xp, count, by_label = data.xp, len(directions), data.by_label()
-    worst = losses == segment_max(losses, labels, count)[labels]
-    origins = directions if data.rows.supports_centering and not quick else None
-    power_steps = QUICK_POWER_STEPS if quick else POWER_AXIS_STEPS
-    axis_steps = power_steps + AXIS_STEPS - POWER_AXIS_STEPS
-    n_steps = axis_steps + OUTLIER_STEPS - quick
-
-    def step(state: _Cut) -> _Cut:
-        by_worst = state.step == axis_steps
-        by_distance = state.step < power_steps
-        shared = origins, state.axes, state.thresholds, by_worst, by_distance
-        halves = by_label.sum_blocks(_halves, shared, 2 * count, (labels, worst))
-        sums = halves.offsets
-
-        def halfway_plane() -> tuple[FloatKD, FloatK]:
-            """A step of two-means: the plane halfway between the two halves' directions."""
-            if origins is None:
-                near, far = unit(sums)
-                return far - near, xp.zeros(count, data.dtype)
-            near, far = unit(sums + halves.counts[..., None] * origins)
-            return far - near, dot(far - near, (near + far) / 2 - origins)
-
-        def central_plane() -> tuple[FloatKD, FloatK]:
-            """A power step. Its plane holds the cluster's direction, which evens out the cut."""
-            image = sums[1] - sums[0]
-            image -= dot(image, directions)[:, None] * directions
-            return unit(image), xp.zeros(count, data.dtype)
-
-        # For long rows, computing the plane that is not needed would cost as much as the pass.
-        if on_host(sums):
-            axes, thresholds = central_plane() if by_distance else halfway_plane()
-        else:
-            axes, thresholds = select(by_distance, central_plane(), halfway_plane())
-        first = select(by_worst, state.last, state.first)
-        return _Cut(step=state.step + 1, axes=axes, thresholds=thresholds, first=first, last=halves)
-
-    axes, zeros = centered(seed, (count, data.dim), data.dtype), xp.zeros((2, count), data.dtype)
-    blank = Sums(zeros, xp.broadcast_to(zeros[..., None], (2, count, data.dim)), zeros, zeros[0, 0])
-    state = _Cut(
-        step=xp.asarray(0, np.int32), axes=axes, thresholds=zeros[0], first=blank, last=blank
-    )
-    state = data.loop(lambda s: s.step < n_steps, step, state)
-
-    def stacked(first: Array, last: Array) -> Array:
-        return xp.concatenate([last.sum(axis=0, keepdims=True), first, last])
-
-    parts = Sums._make([*map(stacked, state.first[:3], state.last[:3]), blank.objective])
-    del state  # With many clusters, these arrays take more memory than a start's rows.
-    return parts.statistics(origins, data.mass)
-
-
-def likelihoods(
-    data: Data, params: Params, weights: FloatK, scatter: FloatK, typical: Scalar, options: Options
-) -> FloatK:
-    """What clusters of these weights and scatters would add to the hard log-likelihood.
-
-    Their variances are shrunk towards the `typical` one, which a collapsed cluster gets whole.
-    """
-    xp = data.xp
-    weights = xp.maximum(weights, 1e-30)
-    c = xp.minimum(scatter / weights, 1)
-    prior = 0 if options.equal_weights else xp.log(weights)
-    if options.tied or options.fixed:
-        distance = scatter / (1 + xp.sqrt(1 - c))  # This is n − ‖S‖, over the total weight.
-        if options.kmeans:
-            return -distance
-        return weights * prior - dot(params.weights, params.kappa) * distance
-    added = default_shrinkage(weights / data.row_share, options.enough_rows) * data.row_share
-    c = xp.where(
-        is_collapsed(data, c), typical, (weights * c + added * typical) / (weights + added)
-    )
-    c = xp.maximum(c, xp.minimum((data.dim - 1) / concentration_cap(data.summary(), options), 0.5))
-    return weights * (prior + kl_of_mean(1 - c, c, data.dim, "table"))
+# A round earns another if it has gained this share of `gain_scale`.
+LEAST_GAIN = 5e-4
+# In a fresh search, EM may turn a promised loss of this share, divided by K, into a gain.
+RECOVERABLE_LOSS = 0.04
 
 
 class Moves(NamedTuple):
@@ -206,13 +97,13 @@ def choose(cuts: Array, merges: Array, partners: Array, least: Scalar) -> Moves:
 
 
 def propose(
-    data: Data, parts: Statistics, params: Params, least: Scalar, options: Options
+    data: Data, parts: Statistics, params: Params, least: Scalar, model: Model
 ) -> tuple[Statistics, BoolK]:
     """The clusters after the exchanges, and which of them changed. `parts` come from `bisect`."""
-    xp, count, whole = data.xp, options.n_components, parts.at(0)
+    xp, count, whole = data.xp, model.n_components, parts.at(0)
     means, typical = whole.means(), whole.scatter.sum()
     tight = whole.any_tight() & data.rows.supports_centering
-    values = likelihoods(data, params, parts.weights, parts.scatter, typical, options)
+    values = model.likelihoods(params, parts.weights, parts.scatter, typical, data.summary())
     divided = parts.weights[1:].reshape(2, 2, count).min(axis=1) > 0
     cuts = xp.where(divided, values[1:].reshape(2, 2, count).sum(axis=1) - values[:1], -np.inf)
 
@@ -220,7 +111,7 @@ def propose(
         a, b = a[:, None], whole.weights[None]
         between = a * b / xp.maximum(a + b, 1e-30) * separations(data, some, means, tight)
         scatter = scatter[:, None] + whole.scatter[None] + between
-        gains = likelihoods(data, params, a + b, scatter, typical, options)
+        gains = model.likelihoods(params, a + b, scatter, typical, data.summary())
         gains = gains - alone[:, None] - values[:1]
         # Merging with an empty cluster costs nothing. Each takes the next ones, not all the first.
         after = ((index[None] + count - own[:, None]) % count).astype(data.dtype)
@@ -233,3 +124,61 @@ def propose(
     moves = choose(cuts, merges, partners, least)
     absorbed = whole.at(moves.absorbs).scaled((moves.absorbs != index).astype(data.dtype))
     return merge(parts.at((moves.part, moves.source)), absorbed), moves.changed()
+
+
+class _Round(NamedTuple):
+    number: Count
+    trial: Statistics
+    best: tuple[Params, Statistics]
+    merit: Scalar
+    go: Flag
+
+
+@dataclass(frozen=True)
+class Exchanges:
+    """Rounds of exchanges, while they gain."""
+
+    rounds: int
+    stopping: Stopping  # For the trial that judges a round.
+    hard: bool  # Whether trials take hard steps, even for a soft fit.
+    shown: bool
+
+    @scoped("exchanges")
+    def __call__(
+        self, data: Data, seed: Seed, model: Model, stage: Stage
+    ) -> tuple[Params, Statistics]:
+        xp, rounds, (start, fresh, _) = data.xp, self.rounds, stage
+        model = replace(model, hard=model.hard or self.hard)
+        solver = plain_solver(data, model, self.stopping, refills=False)
+        loss = fresh.astype(data.dtype) * (RECOVERABLE_LOSS / model.n_components)
+
+        def step(state: _Round) -> _Round:
+            run, number = iterate(solver, state.trial), state.number + 1
+            merit = run.objective - spurious_likelihood(data, run.params, run.stats, model)
+            best = select(merit > state.merit, (run.params, run.stats), state.best)
+            scale = gain_scale(run.params, run.stats)
+            gained = (number == 1) | (merit - state.merit > LEAST_GAIN * scale)
+            wanted = gained & (number <= rounds)
+
+            def exchange() -> tuple[Statistics, Flag]:
+                params = best[0]
+                assigned = row_losses(data, model.scorer(data, params))
+                parts = bisect(data, fork(seed, Stream.CUT, number), params.directions, *assigned)
+                stats, changed = propose(data, parts, params, -loss * scale, model)
+                return stats, wanted & xp.any(changed)
+
+            kept = state.trial, wanted
+            trial, go = data.if_needed(wanted, exchange, lambda: kept) if rounds else kept
+            if self.shown:
+                progress.report("exchanges", None, number, ~go)
+            merit = xp.maximum(merit, state.merit)
+            return _Round(number=number, trial=trial, best=best, merit=merit, go=go)
+
+        state = _Round(
+            number=xp.asarray(0, np.int32),
+            trial=start,
+            best=(Params.blank(data, model.n_components), start),
+            merit=xp.asarray(-np.inf, data.dtype),
+            go=xp.asarray(True),
+        )
+        return data.loop(lambda state: state.go, step, state).best

@@ -8,10 +8,8 @@ import numpy as np
 
 from vmfjax._backend.arrays import dot, matmul
 from vmfjax._backend.control import select, while_loop
-from vmfjax._em.em import m_step
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, fixed_concentrations
-from vmfjax._em.priors import prior_shares
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
@@ -36,35 +34,31 @@ def _best_order(data: Data, values: FloatKK, first: IntK) -> IntK:
     return while_loop(lambda state: state[0], swap, (xp.asarray(True), first), values)[1]
 
 
-def _prior_values(data: Data, stats: Statistics, options: Options) -> FloatKK:
+def _prior_values(data: Data, stats: Statistics, model: Model) -> FloatKK:
     """The log density of each component's prior (row) under each cluster (column)."""
-    blank, rows = Params.blank(data, options.n_components), data.summary()
-    params, (counts, sums) = (
-        m_step(stats, blank, options.for_search(), rows),
-        prior_shares(options, rows),
-    )
+    assert model.prior is not None
+    blank, rows = Params.blank(data, model.n_components), data.summary()
+    params = model.for_search().m_step(stats, blank, rows)
+    counts, sums = model.prior.over(rows)
     at_mode = data.xp.log(data.xp.maximum(params.weights, data.row_share)) + params.at_mode
     shortfalls = counts[:, None] - matmul(sums, params.directions.T)
     return counts[:, None] * at_mode[None] - params.kappa[None] * shortfalls
 
 
-def in_order(data: Data, stats: Statistics, options: Options) -> Statistics:
+def in_order(data: Data, stats: Statistics, model: Model) -> Statistics:
     """Components that are alike are sorted along a fixed axis, so that rounding does not decide."""
     xp, axis = data.xp, centered(np.zeros(1, np.uint32), (1, data.dim), data.dtype)
-    count = options.n_components - options.background  # The background stays last.
+    count = model.n_clusters  # The background stays last.
     order, tables = xp.argsort(dot(stats.sums, axis)[:count]), []
-    if np.ndim(options.concentration):
+    if model.concentrations_differ:
         # The log-likelihood of each cluster under each κ is n (at_mode − κ (1 − r)).
-        kappa, gaps = (
-            fixed_concentrations(stats, options),
-            stats.variances() / (1 + stats.lengths()),
-        )
+        kappa, gaps = model.allowed(stats.weights, data.summary()), stats.gaps()
         at_mode = log_density_at_mode(kappa, data.dim)
         tables.append(stats.weights[None] * (at_mode[:, None] - kappa[:, None] * gaps[None]))
         order = xp.argsort(-gaps[:count])[xp.argsort(xp.argsort(kappa[:count], stable=True))]
-    if options.prior is not None:
-        tables.append(_prior_values(data, stats, options))
+    if model.priors_differ:
+        tables.append(_prior_values(data, stats, model))
     order = order.astype(np.uint32)
     if tables:
         order = _best_order(data, sum(tables[1:], tables[0])[:count, :count], order)
-    return stats.at(xp.append(order, np.uint32(count)) if options.background else order)
+    return stats.at(xp.append(order, np.uint32(count)) if model.background else order)

@@ -8,6 +8,7 @@ many candidates, each of which has taken a few steps alone, against the fixed re
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,9 @@ from vmfjax._backend import scoped
 from vmfjax._backend.arrays import dot, matmul, top_k
 from vmfjax._backend.control import while_loop
 from vmfjax._em import progress
-from vmfjax._em.options import Options
-from vmfjax._em.plan import Plan
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
+from vmfjax._em.starts import Stage
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.components import Components, Sample
 from vmfjax._em.starts.randomness import Stream, fork, uniform
@@ -63,30 +65,21 @@ class _Generation(NamedTuple):
     promise: Scalar  # The most that a newcomer has promised.
 
 
-def _pooled_gaps(parts: Components, options: Options) -> Array:
-    """For each component, the mean gap of its member's clusters."""
-    shape = -1, options.n_components
-    weights = parts.weights.reshape(shape) * ~options.is_background[None]
-    pooled = dot(weights, parts.gaps.reshape(shape)) / weights.sum(axis=1)
-    return pooled.repeat(options.n_components)
-
-
 def _after_steps(sample: Sample, parts: Components) -> _Members:
-    options, xp = sample.options, sample.data.xp
-    shape = MEMBERS, options.n_components, len(sample.weight)
-    is_background = np.tile(options.is_background, MEMBERS)
+    model, xp = sample.model, sample.data.xp
+    shape = MEMBERS, model.n_components, len(sample.weight)
 
     def step(state: _Members) -> _Members:
-        scored = sample.scored(state.parts, is_background)
+        scored = sample.scored(state.parts, model)
         scores = scored.scores.reshape(shape)
         top = scores.max(axis=1, keepdims=True)
         scores -= top
-        shares = (scores == 0).astype(top.dtype) if options.hard else sample.odds(scores)
+        shares = (scores == 0).astype(top.dtype) if model.hard else sample.odds(scores)
         total = shares.sum(axis=1, keepdims=True)
         shares *= 1 / total
         new, n_rows = sample.averaged(scored, shares.reshape(scored.scores.shape))
-        new = sample.shrunk(new, n_rows, _pooled_gaps(new, options))
-        densities = top if options.hard else top + xp.log(total)
+        new = sample.pooled(new, n_rows, model)
+        densities = top if model.hard else top + xp.log(total)
         return _Members(state.step + 1, new, shares, densities[:, 0])
 
     zeros = xp.zeros(shape, sample.weight.dtype)
@@ -107,14 +100,14 @@ def _draws(sample: Sample, seed: Seed, count: int) -> Array:
 
 def _first_members(sample: Sample, seed: Seed, start: Statistics, fresh: Flag) -> Components:
     """They lie on random rows. Unless the search is `fresh`, the first is the `start`."""
-    data, count = sample.data, sample.options.n_components
+    data, count = sample.data, sample.model.n_components
     xp, (places, sizes) = data.xp, _draws(sample, seed, MEMBERS * count)
     apart = sample.rows - (mean := matmul(sample.weight, sample.rows))[None]
     whole = dot(sample.weight, dot(apart, apart)) / (1 + xp.sqrt(dot(mean, mean)))
-    sizes = sizes[::count].repeat(count) if sample.has_one_kappa else sizes
+    sizes = sizes if sample.model.free else sizes[::count].repeat(count)
     directions = sample.rows[sample.draw(sample.weight, places)]
     drawn = Components(0 * sizes + 1 / count, directions, whole * _factors(sizes, FIRST_GAPS, data))
-    gaps, index = start.variances() / (1 + start.lengths()), np.arange(MEMBERS * count)
+    gaps, index = start.gaps(), np.arange(MEMBERS * count)
     given = Components(start.weights + 1e-20, unit(start.sums), gaps).at(index % count)
     return drawn.replaced(~fresh & (index < count), given)
 
@@ -123,26 +116,27 @@ def _newcomers(
     sample: Sample, seed: Seed, best: Components, shares: Array, density: FloatN
 ) -> _Candidates:
     """The candidates that would add most to the `best` member, the most promising first."""
-    data, options, weight = sample.data, sample.options, sample.weight
-    xp, count = data.xp, max(CANDIDATES, MEMBERS * options.n_components)
+    data, model, weight = sample.data, sample.model, sample.weight
+    xp, count = data.xp, max(CANDIDATES, MEMBERS * model.n_components)
     places, sizes = _draws(sample, seed, count)
     # Half of the rows are drawn by their weight, and half by how badly they fit.
     misfit = weight * xp.maximum(dot(weight, density) - density, 0)
     chances = weight + misfit / (misfit.sum() + 1e-30)
     index = sample.draw(chances, (np.arange(count, dtype=data.dtype) + places) / count)
-    own, pooled = shares[:, index].T, _pooled_gaps(best, options)[0]
+    own, alone = shares[:, index].T, replace(model.clusters_alone(), n_components=count)
+    pool = model.pool(best.weights, 1 - best.gaps, best.gaps * (2 - best.gaps))
     gaps = xp.minimum(matmul(own, best.gaps) * _factors(sizes, CANDIDATE_GAPS, data), 0.9)
-    gaps = 0 * gaps + pooled if sample.has_one_kappa else gaps
+    gaps = gaps if model.free else 0 * gaps + pool.gap
     first = Components(matmul(own, best.weights) / 4, sample.rows[index], gaps)
 
     def step(state: _Candidates) -> _Candidates:
         # Each candidate forms a mixture of two with the best member, which stays as it is.
-        scored = sample.scored(state.parts, np.zeros(count, bool))
-        rest = xp.log1p(-xp.minimum(state.parts.weights, 0.9)) * sample.has_weights
+        scored = sample.scored(state.parts, alone)
+        rest = model.log_weights(1 - xp.minimum(state.parts.weights, 0.9))
         margins = scored.scores
         margins -= density[None]
         margins -= rest[:, None]
-        if options.hard:
+        if model.hard:
             shares, gains = (margins > 0).astype(data.dtype), xp.maximum(margins, 0)
         else:
             shares = sample.odds(margins)
@@ -151,7 +145,9 @@ def _newcomers(
             gains = xp.log(total)
         new, n_rows = sample.averaged(scored, shares)
         gains, row_weights = matmul(gains, weight) + rest, matmul(shares, weight**2) / new.weights
-        return _Candidates(state.step + 1, sample.shrunk(new, n_rows, pooled), gains, row_weights)
+        return _Candidates(
+            state.step + 1, sample.pooled(new, n_rows, alone, pool), gains, row_weights
+        )
 
     found = _Candidates(xp.asarray(0, np.int32), first, gaps, gaps)
     found = while_loop(lambda state: state.step < CANDIDATE_STEPS, step, found, weight)
@@ -167,7 +163,7 @@ def _copies(parts: Components, members: Array, count: int) -> Components:
 
 def _next_generation(sample: Sample, seed: Seed, members: _Members, ranks: Array) -> _Generation:
     """The parents, and then the children of the best."""
-    xp, count, number = sample.data.xp, sample.options.n_components, np.arange(MEMBERS)
+    xp, count, number = sample.data.xp, sample.model.n_components, np.arange(MEMBERS)
     is_child, newcomer = number >= PARENTS, number % NEWCOMERS
     copies = _copies(members.parts, ranks[np.where(is_child, 0, number)], count)
     best, shares = copies.at(slice(count)), members.shares[ranks[0]]
@@ -178,7 +174,7 @@ def _next_generation(sample: Sample, seed: Seed, members: _Members, ranks: Array
     ranked = 1 + (costs[:, None] > costs[None]).sum(axis=1, dtype=costs.dtype)
     draws = _draws(sample, fork(seed, Stream.REMOVAL, 0), MEMBERS * count)[0]
     waits = -xp.log(draws).reshape(MEMBERS, count) * ranked[None]
-    removed = xp.where(sample.options.is_background[None], np.inf, waits).argmin(axis=1)
+    removed = xp.where(sample.model.is_cluster[None], waits, np.inf).argmin(axis=1)
     replaced = (removed[:, None] == xp.arange(count)[None]) & is_child[:, None]
     parts = copies.replaced(replaced.ravel(), new.parts.at(newcomer.repeat(count)))
     weights = parts.weights.reshape(MEMBERS, count)
@@ -193,56 +189,56 @@ class _Round(NamedTuple):
     go: Flag
 
 
-@scoped("population")
-def evolve(
-    data: Data,
-    seed: Seed,
-    start: Statistics,
-    fresh: Flag,
-    options: Options,
-    plan: Plan,
-    row_share: Scalar,
-) -> Statistics:
-    """The best clusters that the population finds. Unless `fresh`, it goes on from the `start`.
+@dataclass(frozen=True)
+class Population:
+    """Unless the search is fresh, one member goes on from the clusters that were found before."""
 
-    `data` may be a sample of the rows, and `row_share` is that of them all.
-    """
-    xp, count, sample = data.xp, options.n_components, Sample.of(data, seed, options)
-    patience = xp.where(fresh, plan.patience, math.ceil(plan.patience / 2))
+    rounds: int
+    patience: int  # It stops once this many rounds in a row have gained nothing.
+    shown: bool
 
-    def step(state: _Round) -> _Round:
-        old = state.generation
-        members = _after_steps(sample, old.parts)
-        # The objective of k-means is a log-likelihood over κ, and κ is about (D − 1)/(2 gap).
-        nat = 2 * members.parts.gaps[0] / (data.dim - 1) if options.kmeans else 1
-        noise = NOISE_NATS * (data.dim + 1) * nat
-        # A child must make up for what its newcomer gains by chance from rows that stand for more.
-        unseen = xp.maximum(xp.minimum(old.row_weights, data.row_share) - row_share, 0)
-        merits = matmul(members.densities, sample.weight) - noise * unseen
-        top, ranks = top_k(merits, PARENTS)
+    @scoped("population")
+    def __call__(
+        self, data: Data, seed: Seed, model: Model, stage: Stage
+    ) -> tuple[Params, Statistics]:
+        start, fresh, row_share = stage
+        xp, count, sample = data.xp, model.n_components, Sample.of(data, seed, model)
+        patience = xp.where(fresh, self.patience, math.ceil(self.patience / 2))
 
-        least = LEAST_NATS * nat * data.row_share
-        gained = top[0] - merits[:PARENTS].max() > least
-        n_idle = xp.where(gained | (state.number == 0), 0, state.n_idle + 1)
-        explained = (n_idle > 0) & (old.promise < noise * data.row_share)
-        go = (state.number < plan.rounds) & (n_idle < patience) & ~explained
-        own_seed = fork(seed, Stream.CANDIDATE, state.number)
-        new = data.if_needed(
-            go,
-            lambda: _next_generation(sample, own_seed, members, ranks),
-            lambda: old._replace(parts=_copies(members.parts, ranks[:1].repeat(MEMBERS), count)),
-        )
-        # If two of the first members agree and nothing is left to explain, no child is needed.
-        agreed = fresh & (state.number == 0) & (top[0] - top[1] < least)
-        go &= ~agreed | (new.promise >= noise * data.row_share)
-        if options.progress:
-            progress.report("search", None, state.number + 1, ~go)
-        return _Round(state.number + 1, new, n_idle, go)
+        def step(state: _Round) -> _Round:
+            old = state.generation
+            members = _after_steps(sample, old.parts)
+            # The objective of k-means is a log-likelihood over κ, and κ is about (D − 1)/(2 gap).
+            nat = 2 * members.parts.gaps[0] / (data.dim - 1) if model.kmeans else 1
+            noise = NOISE_NATS * (data.dim + 1) * nat
+            # A child must make up for its newcomer's chance gains from rows that stand for more.
+            unseen = xp.maximum(xp.minimum(old.row_weights, data.row_share) - row_share, 0)
+            merits = matmul(members.densities, sample.weight) - noise * unseen
+            top, ranks = top_k(merits, PARENTS)
 
-    parts = _first_members(sample, fork(seed, Stream.MEMBER, 0), start, fresh)
-    zero, zeros = xp.asarray(0, np.int32), xp.zeros(MEMBERS, data.dtype)
-    state = _Round(zero, _Generation(parts, zeros, zeros[0]), zero, xp.asarray(True))
-    state = data.loop(lambda state: state.go, step, state)
-    weights, directions, gaps = state.generation.parts.at(slice(count))
-    sums = (weights * (1 - gaps))[:, None] * directions
-    return Statistics(weights, sums, start.objective, weights * gaps * (2 - gaps))
+            least = LEAST_NATS * nat * data.row_share
+            gained = top[0] - merits[:PARENTS].max() > least
+            n_idle = xp.where(gained | (state.number == 0), 0, state.n_idle + 1)
+            explained = (n_idle > 0) & (old.promise < noise * data.row_share)
+            go = (state.number < self.rounds) & (n_idle < patience) & ~explained
+            own_seed = fork(seed, Stream.CANDIDATE, state.number)
+            new = data.if_needed(
+                go,
+                lambda: _next_generation(sample, own_seed, members, ranks),
+                lambda: old._replace(
+                    parts=_copies(members.parts, ranks[:1].repeat(MEMBERS), count)
+                ),
+            )
+            # If two of the first members agree and nothing is left to explain, no child is needed.
+            agreed = fresh & (state.number == 0) & (top[0] - top[1] < least)
+            go &= ~agreed | (new.promise >= noise * data.row_share)
+            if self.shown:
+                progress.report("search", None, state.number + 1, ~go)
+            return _Round(state.number + 1, new, n_idle, go)
+
+        parts = _first_members(sample, fork(seed, Stream.MEMBER, 0), start, fresh)
+        zero, zeros = xp.asarray(0, np.int32), xp.zeros(MEMBERS, data.dtype)
+        state = _Round(zero, _Generation(parts, zeros, zeros[0]), zero, xp.asarray(True))
+        state = data.loop(lambda state: state.go, step, state)
+        stats = Statistics.of_gaps(*state.generation.parts.at(slice(count)))
+        return model.m_step(stats, Params.blank(data, count), data.summary()), stats

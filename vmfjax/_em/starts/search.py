@@ -1,20 +1,18 @@
 """The search for a start, on all the rows if they are few, and otherwise on two samples."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jax.tree_util import register_static
 
-from vmfjax._em.em import m_step
-from vmfjax._em.options import Options
-from vmfjax._em.parameters import Params, scorer_of
-from vmfjax._em.plan import Plan
-from vmfjax._em.priors import shrunk
-from vmfjax._em.starts import sampling, seeding, sweeps
-from vmfjax._em.starts.annealing import anneal
-from vmfjax._em.starts.population import evolve
+from vmfjax._em.model import Model
+from vmfjax._em.parameters import Params
+from vmfjax._em.starts import Improvement, Seeding, Stage, sampling, seeding
+from vmfjax._em.starts.matching import in_order
+from vmfjax._em.starts.population import Population
 from vmfjax._em.starts.randomness import Stream, fork
-from vmfjax._em.starts.split_merge import split_and_merge
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatN, Seed
@@ -26,56 +24,70 @@ class _Found(NamedTuple):
     stats: Statistics
 
 
-def _seeded(data: Data, seed: Seed, options: Options, plan: Plan) -> Statistics:
-    if plan.seeding is None:  # A population draws its own members.
-        return Params.blank(data, options.n_components).statistics()
-    if plan.seeding == "anneal":
-        return anneal(data, seed, options, plan.few_rows)
-    if plan.seeding == "kmeans++":
-        return seeding.kmeans_plus_plus(data, seed, options)
-    # The first sweep assigns the rows, so it needs only the centers.
-    on_rows = seeding.draw_rows if plan.search == "sweeps" else seeding.random_rows
-    return on_rows(data, seed, options)
+@register_static
+@dataclass(frozen=True)
+class Search:
+    """The first sample is a plain one, and the second has the rows that fit worst."""
 
+    seeding: Seeding
+    improvement: Improvement | None  # With none, each sample is seeded anew.
+    # The rows of each sample. If the first has them all, or the second has 0, there is no second.
+    samples: tuple[int, int]
 
-def search(data: Data, seed: Seed, options: Options, plan: Plan) -> Statistics:
-    """The clusters. The first sample is a plain one, and the second has the rows that fit worst."""
-    xp, (first, second), count = data.xp, plan.samples, options.n_components
+    def __call__(self, data: Data, seed: Seed, model: Model) -> Statistics:
+        alike = model.for_search()
+        if model.background and not isinstance(self.improvement, Population):
+            alone = alike.for_start(tied=True).clusters_alone()
+            one = alone.n_components == 1
+            stats = (
+                seeding.random_partition(data, seed, 1)
+                if one
+                else self._clusters(data, seed, alone)
+            )
+            stats = seeding.with_background(stats, model)
+        else:
+            stats = self._clusters(data, seed, alike)
+        as_drawn = (
+            self.improvement is None and not model.concentrations_differ and model.prior is None
+        )
+        return stats if as_drawn else in_order(data, stats, model)
 
-    def improved(rows: Data, stats: Statistics, fresh: Flag) -> tuple[Params, Statistics]:
-        """The search on these `rows`. Unless the `stats` are `fresh`, they were found on others."""
-        own_seed, tied = fork(seed, Stream.SEARCH, fresh), True
-        if plan.search == "exchanges":
-            return split_and_merge(rows, own_seed, stats, fresh, options, plan)
-        if plan.search == "sweeps":
-            stats = sweeps.search(rows, own_seed, stats, fresh, options, plan.rounds)
-        elif plan.search == "population":
-            stats = evolve(rows, own_seed, stats, fresh, options, plan, data.row_share)
-            tied = options.tied
-        blank = Params.blank(rows, count)
-        return m_step(stats, blank, options.for_start(tied), rows.summary()), stats
+    def _clusters(self, data: Data, seed: Seed, model: Model) -> Statistics:
+        xp, (first, second), count = data.xp, self.samples, model.n_components
 
-    if first == data.size:
-        rows = data.in_memory(count)
-        return improved(rows, _seeded(rows, seed, options, plan), xp.asarray(True))[1]
+        def improved(rows: Data, stats: Statistics, fresh: Flag) -> tuple[Params, Statistics]:
+            if self.improvement is None:
+                blank = Params.blank(rows, count)
+                return model.for_start(tied=True).m_step(stats, blank, rows.summary()), stats
+            stage = Stage(stats, fresh, data.row_share)
+            return self.improvement(rows, fork(seed, Stream.SEARCH, fresh), model, stage)
 
-    def step(state: _Found) -> _Found:
-        def worst_first() -> FloatN:
-            return sampling.importance_shares(data, second, scorer_of(data, state.params, options))
+        if first == data.size:
+            rows = data.in_memory(count)
+            return improved(rows, self.seeding(rows, seed, model), xp.asarray(True))[1]
 
-        fresh, plain = state.n_samples == 0, partial(sampling.plain_shares, data)
-        shares = data.if_needed(~fresh, worst_first, plain) if second else plain()
-        size, most = xp.where(fresh, first, second), max(first, second)
-        own_seed = fork(seed, Stream.SAMPLE, state.n_samples)
-        sample = sampling.draw(data, own_seed, shares, size, most, count)
-        seeded = partial(_seeded, sample, seed, options, plan)
-        start = data.if_needed(fresh | (plan.search is None), seeded, lambda: state.stats)
-        params, stats = improved(sample, start, fresh)
-        if plan.search != "population":  # The next M-step would take these rows for all of them.
-            stats = shrunk(stats, options, sample.summary())
-        return _Found(state.n_samples + 1, params, stats)
+        def step(state: _Found) -> _Found:
+            def worst_first() -> FloatN:
+                return sampling.importance_shares(data, second, model.scorer(data, state.params))
 
-    # This is a loop so that a compiled fit holds the search only once.
-    blank = Params.blank(data, count)
-    state = _Found(n_samples=xp.asarray(0, np.int32), params=blank, stats=blank.statistics())
-    return data.loop(lambda state: state.n_samples <= bool(second), step, state).stats
+            fresh, plain = state.n_samples == 0, partial(sampling.plain_shares, data)
+            shares = data.if_needed(~fresh, worst_first, plain) if second else plain()
+            size, most = xp.where(fresh, first, second), max(first, second)
+            own_seed = fork(seed, Stream.SAMPLE, state.n_samples)
+            sample = sampling.draw(data, own_seed, shares, size, most, count)
+            seeded, anew = partial(self.seeding, sample, seed, model), self.improvement is None
+            start = data.if_needed(fresh | anew, seeded, lambda: state.stats)
+            params, stats = improved(sample, start, fresh)
+            if model.shrinks and not isinstance(self.improvement, Population):
+                xp_, old = data.xp, stats.lengths()
+                r, v = model.spreads(stats.weights, old, stats.variances(), sample.summary())
+                stats = stats._replace(
+                    sums=stats.sums * (r / xp_.where(old > 0, old, 1))[:, None],
+                    scatter=stats.weights * v,
+                )
+            return _Found(state.n_samples + 1, params, stats)
+
+        # This is a loop so that a compiled fit holds the search only once.
+        blank = Params.blank(data, count)
+        state = _Found(n_samples=xp.asarray(0, np.int32), params=blank, stats=blank.statistics())
+        return data.loop(lambda state: state.n_samples <= bool(second), step, state).stats

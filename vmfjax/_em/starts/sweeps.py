@@ -17,6 +17,7 @@ single row gains by moving to one that was missed. So rounds of exchanges follow
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +28,11 @@ from vmfjax._backend.control import select
 from vmfjax._em import progress
 from vmfjax._em.assignment import argmax_and_max
 from vmfjax._em.distances import in_chunks
-from vmfjax._em.em import m_step
-from vmfjax._em.options import Options
+from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
-from vmfjax._em.starts.exchanges import bisect, likelihoods, propose
+from vmfjax._em.starts import Stage
+from vmfjax._em.starts.cuts import bisect
+from vmfjax._em.starts.exchanges import propose
 from vmfjax._em.starts.randomness import Stream, derive, fork
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._em.stopping import gain_scale
@@ -263,23 +265,23 @@ def _are_separate(data: Data, stats: Statistics, directions: FloatKD) -> Flag:
 
 
 def _exchange(
-    data: Data, seed: Seed, partition: Partition, free: Flag, options: Options
+    data: Data, seed: Seed, partition: Partition, free: Flag, model: Model, effort: float
 ) -> tuple[Partition, Flag]:
     """The partition after a round of exchanges, and whether they gain enough to earn a sweep.
 
     If they do not, they are made only if the sweep is `free`, because it is due in any case.
     """
     xp, stats, zero = data.xp, partition.statistics(data), data.xp.zeros((), data.dtype)
-    params = m_step(stats, Params.blank(data, options.n_components), options, data.summary())
+    params = model.m_step(stats, Params.blank(data, model.n_components), data.summary())
     separate = _are_separate(data, stats, params.directions)
-    allowed = separate | (options.effort >= CONTINUUM_EFFORT)
+    allowed = separate | (effort >= CONTINUUM_EFFORT)
 
     def attempt() -> tuple[Partition, Flag]:
         losses = xp.where(data.weight > 0, -partition.cosines, -np.inf)
         parts = bisect(data, seed, params.directions, partition.labels, losses, quick=True)
-        new, changed = propose(data, parts, params, zero, options)
+        new, changed = propose(data, parts, params, zero, model)
         before, after = (
-            likelihoods(data, params, s.weights, s.scatter, zero, options).sum()
+            model.likelihoods(params, s.weights, s.scatter, zero, data.summary()).sum()
             for s in (parts.at(0), new)
         )
         # For long sparse rows a round costs several sweeps, so it must always gain much.
@@ -288,7 +290,7 @@ def _exchange(
         changed &= earned | (free & (after > before))
         return partition.reseeded(changed, data.mass * new.weights, data.mass * new.sums), earned
 
-    if options.effort >= CONTINUUM_EFFORT:
+    if effort >= CONTINUUM_EFFORT:
         return attempt()
     return data.if_needed(allowed, attempt, lambda: (partition, allowed))
 
@@ -300,42 +302,57 @@ class _Round(NamedTuple):
     go: Flag
 
 
-@scoped("sweeps")
-def search(
-    data: Data, seed: Seed, start: Statistics, fresh: Flag, options: Options, rounds: int
-) -> Statistics:
-    """Cluster these rows. Only a `fresh` start is annealed; any other was found on other rows."""
-    xp, options = data.xp, options.for_start(tied=True)
-    first = Partition.seeded(data, data.mass * start.weights, data.mass * start.sums)
-    schedule = temperatures(data, options.effort)
-    weighted = not (options.kmeans or options.equal_weights)
-    n_sweeps = xp.where(fresh, len(schedule), 2)
-    most_sweeps = n_sweeps + rounds
+@dataclass(frozen=True)
+class Sweeps:
+    """Only a fresh start is annealed. Any other was found on other rows."""
 
-    def step(state: _Round) -> _Round:
-        temperature = xp.asarray(schedule)[xp.minimum(state.number, len(schedule) - 1) * fresh]
-        partition = sweep(
-            data, fork(seed, Stream.SWEEP, state.number), state.partition, temperature, weighted
-        )
-        number = state.number + 1
-        scheduled = number < n_sweeps
-        # The first round comes before the last scheduled sweep, which then assigns its rows.
-        due = state.exchanging & (number >= n_sweeps - 1) & (number < most_sweeps)
-        swept = partition, state.exchanging
+    rounds: int
+    effort: float
+    shown: bool
 
-        def exchanged() -> tuple[Partition, Flag]:
-            return select(
-                due,
-                _exchange(data, fork(seed, Stream.CUT, number), swept[0], scheduled, options),
-                swept,
+    @scoped("sweeps")
+    def __call__(
+        self, data: Data, seed: Seed, model: Model, stage: Stage
+    ) -> tuple[Params, Statistics]:
+        xp, model, (start, fresh, _) = data.xp, model.for_start(tied=True), stage
+        first = Partition.seeded(data, data.mass * start.weights, data.mass * start.sums)
+        schedule = temperatures(data, self.effort)
+        weighted = model.has_weights
+        n_sweeps = xp.where(fresh, len(schedule), 2)
+        most_sweeps = n_sweeps + self.rounds
+
+        def step(state: _Round) -> _Round:
+            temperature = xp.asarray(schedule)[xp.minimum(state.number, len(schedule) - 1) * fresh]
+            partition = sweep(
+                data, fork(seed, Stream.SWEEP, state.number), state.partition, temperature, weighted
             )
+            number = state.number + 1
+            scheduled = number < n_sweeps
+            # The first round comes before the last scheduled sweep, which then assigns its rows.
+            due = state.exchanging & (number >= n_sweeps - 1) & (number < most_sweeps)
+            swept = partition, state.exchanging
 
-        partition, exchanging = data.if_needed(due, exchanged, lambda: swept)
-        go = scheduled | (due & exchanging)
-        if options.progress:
-            progress.report("sweeps", None, number, ~go)
-        return _Round(number=number, partition=partition, exchanging=exchanging, go=go)
+            def exchanged() -> tuple[Partition, Flag]:
+                return select(
+                    due,
+                    _exchange(
+                        data,
+                        fork(seed, Stream.CUT, number),
+                        swept[0],
+                        scheduled,
+                        model,
+                        self.effort,
+                    ),
+                    swept,
+                )
 
-    yes = xp.asarray(True)
-    state = _Round(number=xp.asarray(0, np.int32), partition=first, exchanging=yes, go=yes)
-    return data.loop(lambda state: state.go, step, state).partition.statistics(data)
+            partition, exchanging = data.if_needed(due, exchanged, lambda: swept)
+            go = scheduled | (due & exchanging)
+            if self.shown:
+                progress.report("sweeps", None, number, ~go)
+            return _Round(number=number, partition=partition, exchanging=exchanging, go=go)
+
+        yes = xp.asarray(True)
+        state = _Round(number=xp.asarray(0, np.int32), partition=first, exchanging=yes, go=yes)
+        stats = data.loop(lambda state: state.go, step, state).partition.statistics(data)
+        return model.m_step(stats, Params.blank(data, model.n_components), data.summary()), stats
