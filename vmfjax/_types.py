@@ -1,6 +1,6 @@
 """The arrays of the rows and the engine, by shape: n rows, k components, d coordinates."""
 
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -29,3 +29,4 @@ BoolK: TypeAlias = Bool[Array, "k"]
 BoolN: TypeAlias = Bool[Array, "n"]
 
 Number: TypeAlias = float | Scalar  # An option, which may be traced.
+PyTree: TypeAlias = Any

@@ -44,5 +44,5 @@ def test_rounding_does_not_decide_which_of_a_pair_is_kept():
     partners = np.tile(np.arange(3), (3, 1))
     for given in merges, nudged:  # The first absorbs the second, which takes half of the third.
         np.testing.assert_array_equal(
-            choose(cuts, given, partners, 0.0), [[0, 2, 2], [0, 2, 1], [1, 1, 2]]
+            choose(cuts, given, partners, 0.0, 3), [[0, 2, 2], [0, 2, 1], [1, 1, 2]]
         )

@@ -1,5 +1,6 @@
 """Shrinkage, priors and the background, against the reference EM with those rows added."""
 
+import itertools
 import pickle
 from functools import partial
 
@@ -16,6 +17,7 @@ from tests.helpers import KEY, circle, close, draws, planted, same_mixture, unit
 from tests.paths import reference
 from tests.paths.checks import model_of
 from vmfjax import SufficientStatistics as S
+from vmfjax._em.starts import matching
 from vmfjax.sklearn import VonMisesFisherMixture
 
 pytestmark = pytest.mark.usefixtures("light")
@@ -219,3 +221,57 @@ def test_the_estimator_takes_all_three():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(X, **options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"prior": S(10.0, np.zeros(6))},
+        {"prior": S.of_labels(X, LABELS, 3) * 0.7, "tied": True},
+        {"shrinkage": 30.0},
+        {"shrinkage": 30.0, "prior": S(3.0, CENTERS[0]), "background": True},
+        {"estimator": "marginal"},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_one_more_row_after_a_fit_adds_no_imagined_rows(options):
+    x = planted(6, (40, 100, 161), (20, 80, 400))[0]
+    online = VonMisesFisherMixture(3, random_state=0, **options).fit(x[:300])
+    whole = VonMisesFisherMixture(3, init=online.mixture_, **options).fit(x)
+    online.partial_fit(x[300:])
+    close(online.concentrations_, whole.concentrations_, 0.005)
+    close(online.weights_, whole.weights_, atol=1e-3)
+
+
+def test_a_prior_coarsens_only_its_own_component():
+    x, labels, _ = planted(3, (300, 300), (20, 1e7))
+    prior = S.of_labels(np.float32(x[labels == 0][:100]), np.zeros(100, int), 2)
+    found = fit(np.float32(x), n_components=2, prior=prior)
+    close(found.mixture.concentrations[1], vonmises_fisher.fit(x[labels == 1])[1], 1e-3)
+
+
+def test_a_start_at_the_prior_is_run_once():
+    passes, prior = [], S.of_labels(KNOWN, CLASSES, 3)
+    for n_init in 1, 5:
+        fit(vmf.stream(lambda n=n_init: passes.append(n) or [X]), prior=prior, n_init=n_init)
+    assert passes.count(5) == passes.count(1)
+
+
+def test_a_search_knows_the_prior():
+    """Without it, a clump of 30 rows gains more than parting the two broad clusters does."""
+    rng, axes = np.random.default_rng(0), np.eye(dim := 8)
+    places = axes[0], unit(axes[0] + axes[1]), unit(axes[0] + axes[1] / 2 + axes[2] / 2)
+    parts = zip(places, (10 * dim, 10 * dim, 1e7), (200, 200, 30), strict=True)
+    x, prior = np.concatenate([draws(*part, rng) for part in parts]), S(4.0, np.zeros(dim))
+    plain = fit(x, n_components=2).mixture
+    assert plain.concentrations.max() > 1e6
+    found, led_astray = (fit(x, n_components=2, prior=prior, init=i) for i in ("anneal", plain))
+    close(found.mixture.weights, 0.5, atol=0.1)
+    assert found.history[-1] >= led_astray.history[-1] - 1e-5
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["host", "jit"])
+def test_clusters_are_matched_to_their_places_in_the_best_way(wrap):
+    orders, best = np.array(list(itertools.permutations(range(7)))), wrap(matching._best_order)
+    for table in np.random.default_rng(0).normal(size=(20, 7, 7)).astype(np.float32):
+        close(best(table), orders[table[range(7), orders].sum(axis=1).argmax()])

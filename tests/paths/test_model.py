@@ -110,6 +110,7 @@ def results(case, problem, rows):
     common = options | {"assignment": case["assignment"], "sample_weight": weight}
     fit = vmf.fit_mixture(KEY, rows, problem.count, prior=given, **common)
     steps = {"em_step": vmf.em_step(rough, rows, **common)}
+    steps["online"] = vmf.online_step(vmf.online_init(rough), rows, **common).mixture
     if not (problem.hard or case["background"]):
         own = {name: value for name, value in options.items() if name != "background"}
         steps["statistics"] = (rough.statistics(rows, weight) + prior).mixture(**own)
@@ -135,6 +136,33 @@ def test_every_pair_of_constraints(case):
         assert fit.converged
         problem.assert_step(fit.mixture, fit.mixture, 2e-3, problem.prior)
         check_summary(case, problem, fit, log_prob, 10 * tol)
+
+
+@pytest.mark.parametrize("kappa", CONSTRAINTS["kappa"])
+@pytest.mark.parametrize("background", [False, True])
+def test_a_given_start_obeys_the_model(kappa, background):
+    case = dict.fromkeys(CONSTRAINTS) | {"dim": 3, "dtype": "float32", "prior": "no prior"}
+    problem = Problem(
+        case | {"kappa": kappa, "background": background, "equal_weights": background}
+    )
+    count, options = problem.count, problem.options | {"min_weight": 0.02 * (not background)}
+    given = vmf.VonMisesFisher(problem.rough.mean_directions, np.geomspace(1e4, 10, count))
+    init = vmf.Mixture(np.r_[np.ones(count - 1), 0.01], given)
+    found = vmf.fit_mixture(KEY, problem.x, count, init=init, max_iter=0, **options)
+    model, own = model_of(found.mixture), np.float64(given.concentration)
+    # A variance is about 1/(D + κ), and a tied κ has the mean variance.
+    pooled = 1 / np.mean(1 / (3 + own[: count - 1])) - 3
+    expected = np.minimum(options.get("concentration", own), options.get("max_concentration", 1e9))
+    expected = np.resize(pooled if kappa == "tied" else expected, count)
+    close(model.kappa, expected * (np.arange(count) < 3), 1e-5)
+    close(model.weights, [0.25] * 4 if background else [0.5, 0.5, 0], 1e-6)
+    close(
+        found.log_likelihood,
+        logsumexp(reference.scores(unit(problem.x), model), axis=1).mean(),
+        1e-5,
+    )
+    again = vmf.fit_mixture(KEY, problem.x, count, init=found.mixture, max_iter=0, **options)
+    close(again.mixture.concentrations, model.kappa)
 
 
 def check_summary(case, problem, fit, log_prob, tol):

@@ -35,7 +35,7 @@ SHAPES = [
     (2100, 64, plan.MANY_COMPONENTS),
     (4 * plan.LEAST_ROWS + 1, 65, 4),
     (3001, 384, 9),
-    (4500, 6, plan.MOST_SEEDS + 1),
+    (4500, 6, 257),
 ]
 # A compiled case takes seconds, so these are fewer. Most have several blocks, on each device too.
 COMPILED_SHAPES = [(4201, 3, 3), (301, 17, 9), (9001, 40, 4), (3301, 65, 3), (3301, 9, 9)]

@@ -129,9 +129,9 @@ def top_k(values: Array, count: int) -> tuple[Array, Array]:
     return np.take_along_axis(found, order, -1), np.take_along_axis(index, order, -1)
 
 
-def set_at(array: Array, index: Array, value: Array) -> Array:
+def set_at(array: Array, index: Array | tuple[slice, int] | int, value: Array) -> Array:
     """`array` with `value` at `index`. As if it were donated, `array` must not be used again."""
-    if not on_host(array, index, value):
+    if not on_host(array, value) or isinstance(index, jax.Array):
         return jnp.asarray(array).at[index].set(value, wrap_negative_indices=False)
     array[index] = value
     return array

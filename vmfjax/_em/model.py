@@ -25,8 +25,13 @@ from vmfjax._em.priors import ENOUGH_ROWS, Pool, Prior, Shrinkage, default_shrin
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import EMPTY, Statistics
 from vmfjax._masking import with_value, zero_valued
-from vmfjax._radial.log_partition import kl_to_uniform, log_density_at_mode, mean_length, moments
-from vmfjax._radial.negative_entropy import kl_of_mean
+from vmfjax._radial.log_partition import (
+    circular_variance,
+    kl_to_uniform,
+    log_density_at_mode,
+    mean_length,
+    moments,
+)
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import Array, BoolK, Count, Flag, FloatK, FloatKD, Number, Scalar
 
@@ -117,10 +122,16 @@ class Model:
         return replace(self, tied=tied, method="table", estimator="ml", min_weight=None)
 
     def for_search(self) -> Self:
-        """A search cannot know which cluster is whose, so its clusters are all alike."""
-        concentration = None if self.concentrations_differ else self.concentration
-        model = replace(self.for_start(self.tied), concentration=concentration)
-        return replace(model, shrinkage=None, enough_rows=float(ENOUGH_ROWS), prior=None)
+        """A search cannot know which cluster is whose, so it leaves out what tells them apart.
+
+        It always has the default shrinkage, or it would prefer components on single rows.
+        """
+        return replace(
+            self.for_start(self.tied),
+            concentration=None if self.concentrations_differ else self.concentration,
+            prior=None if self.priors_differ else self.prior,
+            enough_rows=float(ENOUGH_ROWS),
+        )
 
     def clusters_alone(self) -> Self:
         return replace(self, n_components=self.n_clusters, background=False)
@@ -259,7 +270,8 @@ class Model:
         """The largest κ that the precision of the rows and `max_concentration` allow."""
         xp, finest = namespace(rows.total_weight), np.asarray(finest_variance(rows), rows.dtype)
         if self.prior is not None:  # Its sums are not centered, so its share is resolved less well.
-            added = stop_gradient(self.prior_counts(rows).sum())
+            counts = stop_gradient(self.prior.over(rows).counts)
+            added = self.n_components * (counts if self.free else counts.mean())
             coarse = finest_variance(rows._replace(supports_centering=False))
             finest = xp.maximum(finest, coarse * added / (1 + added))
         cap = (rows.dim - 1) / finest
@@ -324,6 +336,30 @@ class Model:
         pool = self.pool(stats.weights, stats.lengths(), stats.variances())
         return Shrinkage(self._added(stats.weights, rows), pool)
 
+    def statistics_behind(self, params: Params, rows: RowSummary) -> Statistics:
+        """The statistics of real rows from which the M-step would give `params`, or nearly."""
+        xp, kappa = namespace(params.kappa), params.kappa
+        counts = params.weights * (1 + self.prior_counts(rows).sum())
+        r, gaps = mean_length(kappa, rows.dim), circular_variance(kappa, rows.dim)
+        if self.shrinks:
+            excess = self._added(counts, rows) / xp.maximum(counts, EMPTY)
+            pooled = self.pool(counts * (1 + excess), r, gaps * (1 + r)).gap
+            change = xp.clip(excess * (gaps - pooled), -gaps, r)
+            r, gaps = r - change, gaps + change
+        if self.prior is not None and not self.free:  # Only the real rows have one spread.
+            prior = self.prior.over(rows)
+            real, lost = counts - prior.counts, prior.counts - dot(prior.sums, params.directions)
+            pooled = self._of_clusters(counts * gaps - lost).sum() / self._of_clusters(real).sum()
+            pooled = gaps if self.fixed else pooled
+            gaps = xp.clip((real * pooled + lost) / xp.maximum(counts, EMPTY), 0, 1)
+            r = self._of_clusters(1 - gaps)
+        c = gaps * (1 + r)
+        if self.estimator == "marginal" and not self.fixed:  # Noise lengthens the mean of n rows.
+            noise = c / xp.maximum(counts * rows.total_weight, 1)
+            r, c = xp.sqrt(r * r + noise), c - noise
+        stats = Statistics(counts, (counts * r)[:, None] * params.directions, 0 * r[0], counts * c)
+        return stats if self.prior is None else self.prior.over(rows).removed_from(stats)
+
     def log_prior(self, scorer: Scorer, rows: RowSummary) -> Number:
         """The scores of the prior's rows under their own components, over the real rows' weight."""
         return 0 if self.prior is None else self.prior.over(rows).log_density(scorer)
@@ -349,26 +385,35 @@ class Model:
         return objective
 
     def likelihoods(
-        self, params: Params, weights: FloatK, scatter: FloatK, typical: Scalar, rows: RowSummary
+        self,
+        params: Params,
+        clusters: tuple[FloatK, FloatK],
+        directed: Array,
+        typical: Scalar,
+        rows: RowSummary,
     ) -> FloatK:
-        """What clusters of these weights and scatters would add to the hard log-likelihood.
+        """What `clusters` of these weights and scatters would add to the hard log-likelihood.
 
-        A κ that is shared stays that of `params`. Otherwise their variances are shrunk towards the
-        `typical` one, which a collapsed cluster gets whole.
+        Those that are not `directed` are the background. A κ that is shared stays that of `params`.
+        Otherwise variances are shrunk towards the `typical` one, which a collapsed cluster gets.
         """
-        xp = namespace(weights)
+        xp, (weights, scatter) = namespace(*clusters), clusters
         weights = xp.maximum(weights, 1e-30)
-        c, prior = xp.minimum(scatter / weights, 1), self.log_weights(weights)
-        if not self.free:
-            distance = scatter / (1 + xp.sqrt(1 - c))  # This is n − ‖S‖, over the total weight.
-            kappa = 1 if self.kmeans else dot(params.weights, params.kappa)
-            return weights * prior - kappa * distance
-        added = self._added(weights, rows)
-        c = xp.where(
-            is_collapsed(rows, c), typical, (weights * c + added * typical) / (weights + added)
-        )
-        c = xp.maximum(c, xp.minimum((rows.dim - 1) / self._cap(rows), 0.5))
-        return weights * (prior + kl_of_mean(1 - c, c, rows.dim, "table"))
+        c = xp.minimum(scatter / weights, 1)
+        if self.free:
+            added = self.clusters_alone()._added(weights, rows)
+            shrunk = (weights * c + added * typical) / (weights + added)
+            c = xp.where(is_collapsed(rows, c), typical, shrunk)
+            r = xp.sqrt(1 - c)
+            kappa = self.clusters_alone().concentrations(r, c, rows)
+            values = log_density_at_mode(kappa, rows.dim) - kappa * c / (1 + r)
+        else:
+            kappa = params.kappa[: self.n_clusters].max()
+            values = -kappa * c / (1 + xp.sqrt(1 - c))
+            if self.background:  # Otherwise every row has this term, and it would only cost digits.
+                values += params.at_mode[: self.n_clusters].max()
+        values = xp.where(directed, values, 0) if self.background else values
+        return weights * (self.log_weights(weights) + values)
 
     def n_parameters(self, params: Params, dim: int) -> tuple[Count, Count]:
         """How many the components that have weight have in all, and how many of those are κ."""

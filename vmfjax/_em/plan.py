@@ -24,7 +24,7 @@ from vmfjax._em.starts.given import AtPriorIfDirected, FromRandomPartition
 from vmfjax._em.starts.population import Population
 from vmfjax._em.starts.search import Search
 from vmfjax._em.starts.seeding import KMeansPlusPlus, drawn_rows, random_rows, unseeded
-from vmfjax._em.starts.sweeps import Sweeps
+from vmfjax._em.starts.sweeps import Sweeps, Swept
 from vmfjax._em.stopping import Stopping
 from vmfjax._rows.base import Kind
 from vmfjax._rows.data import Data
@@ -33,8 +33,8 @@ from vmfjax._rows.data import Data
 FEW_DIMENSIONS = 32
 # Up to this K, a population searches there. Its work grows with the square of K.
 FEW_COMPONENTS = 32
-# With more components than these, annealing and k-means++ are too slow for what they gain.
-MANY_COMPONENTS, MOST_SEEDS = 64, 256
+# With more components than this, annealing is too slow for what it gains.
+MANY_COMPONENTS = 64
 # With fewer than this many times D rows, EM is quick to harden, so annealing goes slowly.
 FEW_ROWS = 4
 # L-BFGS holds twenty arrays of K × D. Above this size they would cost too much.
@@ -47,8 +47,6 @@ LEAST_ROWS, ROWS_PER_COMPONENT, SPARSE_ROWS = 4096, 128, 2**16
 POPULATION_ROWS = 2048
 # The second sample must tell a rare cluster from noise. It has up to this many rows.
 SECOND_ROWS = 2**15
-# Each center of k-means++ is the best of at least this many rows; and of more if no search follows.
-CANDIDATES, LONE_CANDIDATES = 8, 12
 # At effort 1, a search takes up to this many rounds of exchanges; a population takes K more.
 ROUNDS = 6
 # A population stops once 1 + `PATIENCE` × K rounds in a row have gained nothing.
@@ -133,27 +131,31 @@ def _search(rows: Kind, options: Options) -> Search:
     dim, count, rounds = rows.shape[1], model.n_components, math.ceil(ROUNDS * effort)
     few_dimensions, samples = dim <= FEW_DIMENSIONS, _samples(rows, options, LEAST_ROWS)
     if options.init == "kmeans++":
-        return Search(KMeansPlusPlus(LONE_CANDIDATES), None, samples)
+        return Search(KMeansPlusPlus(), None, samples)
     if few_dimensions and count <= FEW_COMPONENTS:
         rounds, patience = (math.ceil(n * effort) for n in (ROUNDS + count, 1 + PATIENCE * count))
         samples = _samples(rows, options, POPULATION_ROWS)
         return Search(unseeded, Population(rounds, patience, shown), samples)
+    trials = _rough_stopping(options, TRIAL_STEPS, max(effort, 0.5))
+    # A round takes only one cluster out of a background, so there may have to be many.
+    has_background = model.n_clusters < count
+    exchanges = Exchanges(rounds + count * has_background, trials, False, shown)
     # Random rows are a poor start, and need some rounds at any effort. Sweeps estimate no κ, so
-    # the clusters must share one.
+    # the clusters must share one. Nor can they leave a row to a background.
     one_kappa = not (model.free or model.concentrations_differ)
     if one_kappa and count > MANY_COMPONENTS and not few_dimensions:
-        return Search(drawn_rows, Sweeps(max(rounds, ROUNDS // 2), effort, shown), samples)
-    trials = _rough_stopping(options, TRIAL_STEPS, max(effort, 0.5))
+        sweeps = Sweeps(max(rounds, ROUNDS // 2), effort, shown)
+        if has_background:
+            return Search(Swept(sweeps), exchanges, samples)
+        return Search(drawn_rows, sweeps, samples)
     # Long sparse rows hardly resemble each other, so they need annealing for any K.
-    most = MOST_SEEDS if few_dimensions else MANY_COMPONENTS
-    if count > most * max(effort, 1) and rows.supports_centering:
+    many = count > MANY_COMPONENTS * max(effort, 1) and rows.supports_centering
+    if few_dimensions or many:
         # A hard trial takes one product in place of two.
-        exchanges = Exchanges(max(rounds, 1), trials, not few_dimensions, shown)
+        least = ROUNDS - 2 if few_dimensions else 1
+        exchanges = replace(exchanges, rounds=max(exchanges.rounds, least), hard=not few_dimensions)
         return Search(random_rows, exchanges, samples)
-    seeding = (
-        KMeansPlusPlus(CANDIDATES) if few_dimensions else Annealing(effort, FEW_ROWS * dim, shown)
-    )
-    return Search(seeding, Exchanges(rounds, trials, False, shown), samples)
+    return Search(Annealing(effort, FEW_ROWS * dim, shown), exchanges, samples)
 
 
 def enough_rows(rows: Kind, count: int) -> int:

@@ -46,6 +46,13 @@ class Prior(NamedTuple):
         scatter = xp.maximum(stats.scatter + added, 0)
         return Statistics(weights, stats.sums + sums, stats.objective, scatter)
 
+    def removed_from(self, stats: Statistics) -> Statistics:
+        """The inverse of `added_to`, as far as real rows could have the result."""
+        xp, rest = namespace(stats.sums), Prior(-self.counts, -self.sums).added_to(stats)
+        weights = xp.maximum(rest.weights, 0)
+        sums = rest.sums * xp.minimum(weights / xp.maximum(rest.norms(), 1e-30), 1)[:, None]
+        return Statistics(weights, sums, rest.objective, xp.minimum(rest.scatter, weights))
+
     def log_density(self, scorer: Scorer) -> Scalar:
         """The scores of its rows under their own components."""
         xp, (counts, sums) = namespace(scorer.slopes), self

@@ -158,4 +158,6 @@ def read_start(init: Any, rows: Rows, options: Options) -> tuple[Start | None, O
     _check_given([centers], centers.shape, rows, count)
     if not model.n_clusters:  # The uniform law alone has no use for a center.
         return None, options
-    return (AtCenters if model.kmeans or options.max_iter == 0 else FromCenters)(centers), options
+    # Outliers would pull the centers away before a background could take them.
+    stay = model.kmeans or options.max_iter == 0 or model.n_clusters < count
+    return (AtCenters if stay else FromCenters)(centers), options

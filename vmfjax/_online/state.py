@@ -14,7 +14,7 @@ from vmfjax._backend.placement import place_beside, placed_like, snapshot, to_de
 from vmfjax._checks import check_number
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.em import centered_e_step
-from vmfjax._em.model import Model
+from vmfjax._em.model import FitMethod, Model
 from vmfjax._em.options import Assignment, checked_model
 from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Scorer
@@ -23,10 +23,10 @@ from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.model import Mixture, check_single, mixture_of, params_of
 from vmfjax._mixture.steps import run_step, step_scorer
+from vmfjax._mixture.summing import summary_of
 from vmfjax._mixture.validity import nan_for_bad_input
-from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._rows.checks import NoWeightError
-from vmfjax._rows.data import Data
+from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import BoolK, FloatK, FloatKD, Scalar
 
 
@@ -79,15 +79,14 @@ def statistics_of(state: OnlineState) -> Statistics:
     return Statistics(*state._statistics)
 
 
-def resume_online(mixture: Mixture, total_weight: float) -> OnlineState:
-    """The state in which `mixture` has been fitted to rows of that weight."""
+def resume_online(mixture: Mixture, model: Model, rows: RowSummary) -> OnlineState:
+    """The state in which `mixture` has been fitted to these `rows`."""
     weights, directions, kappa, *_ = params_of(mixture, mixture.weights.dtype)
     xp = namespace(weights)
-    total, valid = xp.asarray(total_weight, weights.dtype), xp.isfinite(weights + kappa)
-    weights, kappa = stand_in(valid, weights, 1), stand_in(valid, kappa, 1)
-    sums = (weights * mean_length(kappa, mixture.dim))[:, None] * directions
-    scatter = weights * moments(kappa, mixture.dim).c
-    counts, sums, scatter = (nan_unless(valid, a) for a in (weights, sums, scatter))
+    total, valid = xp.asarray(rows.total_weight, weights.dtype), xp.isfinite(weights + kappa)
+    params = Params.of(stand_in(valid, weights, 1), directions, stand_in(valid, kappa, 1))
+    counts, sums, _, scatter = model.statistics_behind(params, rows)
+    counts, sums, scatter = (nan_unless(valid, a) for a in (counts, sums, scatter))
     return OnlineState(mixture, total, StoredStatistics(counts, sums, 0 * total, scatter))
 
 
@@ -101,7 +100,10 @@ def online_init(mixture: Mixture) -> OnlineState:
         An `OnlineState` that has seen no rows.
     """
     check_single(mixture)
-    state = resume_online(mixture if is_traced(mixture) else snapshot(to_host(mixture)), 0)
+    own = mixture if is_traced(mixture) else snapshot(to_host(mixture))
+    state = resume_online(
+        own, Model(n_components=own.n_components), summary_of(0.0, own.mean_directions)
+    )
     return to_device(state, place_beside(mixture))
 
 
@@ -177,10 +179,15 @@ def online_step(
     sample_weight: ArrayLike | None = None,
     max_concentration: float | None = None,
     concentration: ArrayLike | None = None,
+    method: FitMethod = "table",
+    min_weight: float = 0.0,
+    equal_weights: bool = False,
+    shrinkage: float = 0.0,
+    background: bool = False,
 ) -> OnlineState:
     """Update with one batch, for data that is seen once and in no particular order.
 
-    The options that are not listed here are those of `fit_mixture`.
+    The options that are not listed here are those of `em_step`.
 
     Args:
         state: From `online_init` or the previous step.
@@ -206,6 +213,11 @@ def online_step(
         estimator=estimator,
         max_concentration=max_concentration,
         concentration=concentration,
+        method=method,
+        min_weight=min_weight,
+        equal_weights=equal_weights,
+        shrinkage=shrinkage,
+        background=background,
     )
     try:
         return run_step(_advance, x, sample_weight, state.mixture.dim, [state, decay], model)

@@ -7,8 +7,10 @@ import numpy as np
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
+from vmfjax._em.model import Model
 from vmfjax._mixture.model import Mixture
 from vmfjax._mixture.precision import check_no_overflow
+from vmfjax._mixture.summing import summary_of
 from vmfjax._online import streaming
 from vmfjax._online.state import OnlineState, check_decay, resume_online
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
@@ -80,7 +82,7 @@ class OnlineEstimator(Estimator):
         if learner is None:
             state = None
             if fitted:
-                state = self._online or self._resumed()
+                state = self._online or self._resumed(options.model)
             learner = StreamingEM(key_from(self.random_state), options, state)
         check_same_count(options.model.n_components, learner.n_components)
         weight, unit = checks.sample_weights(sample_weight, X.shape[0], np.float64)
@@ -109,11 +111,12 @@ class OnlineEstimator(Estimator):
             return False
         return not all(map(np.array_equal, self._shown, self._parameters()))
 
-    def _resumed(self) -> OnlineState:
+    def _resumed(self, model: Model) -> OnlineState:
         mixture = self._fitted_mixture()
         # Release 0.1 did not record the number of rows. Its fits count as having just enough.
         total = self._total_weight or SETTLED_ROWS * mixture.n_components
-        return resume_online(mixture, total)
+        check_same_count(model.n_components, mixture.n_components)
+        return resume_online(mixture, model, summary_of(total, mixture.mean_directions, 1 / total))
 
     def _is_like_earlier(self, X: Any) -> bool:
         """scikit-learn's validation would take a quarter of a batch's time."""

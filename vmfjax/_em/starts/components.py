@@ -18,12 +18,14 @@ from vmfjax._backend.control import if_needed
 from vmfjax._em.distances import finest_variance, is_tight
 from vmfjax._em.model import Model
 from vmfjax._em.priors import Pool
+from vmfjax._em.scores import Scorer
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.randomness import centered
+from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, BoolK, Flag, FloatK, FloatKD, FloatN, FloatND, IntK, Seed
+from vmfjax._types import Array, BoolK, FloatK, FloatKD, FloatN, FloatND, IntK, Seed
 
 # A search only ranks its mixtures. So it keeps to products up to this many times a fit's κ.
 _ROUGHNESS = 32
@@ -45,9 +47,8 @@ class Components(NamedTuple):
 class Scored(NamedTuple):
     """Components, and how well each of them fits each row."""
 
-    parts: Components
+    scorer: Scorer
     scores: Array
-    tight: Flag  # Whether they came from exact distances.
 
 
 def _dense(block: Block, _: None) -> FloatND:
@@ -113,7 +114,8 @@ class Sample:
             return scores
 
         tight = is_tight(kappa / _ROUGHNESS, data.dim)
-        return Scored(parts, if_needed(tight, exact, by_product, self.weight), tight)
+        scorer = Scorer(parts.directions, slopes, at_mode, tight)
+        return Scored(scorer, if_needed(tight, exact, by_product, self.weight))
 
     def _distances(self, points: FloatKD) -> Array:
         """The squared distance from each point to each row, by subtraction."""
@@ -125,7 +127,7 @@ class Sample:
 
         That is Kish's (Σw)² / Σw², in which identical rows are one row with all their weight.
         """
-        xp, old, eps = self.data.xp, scored.parts.directions, float(np.finfo(self.data.dtype).eps)
+        xp, old, eps = self.data.xp, scored.scorer.directions, float(np.finfo(self.data.dtype).eps)
         sums = matmul(shares, self.features)
         weights = sums[:, -2] + 1e-20
         means = sums[:, :-2] / weights[:, None]
@@ -138,10 +140,22 @@ class Sample:
             return xp.maximum(around - dot(means - old, means - old), least)
 
         variances = if_needed(
-            scored.tight, exact, lambda: xp.maximum(1 - squares, 16 * eps), weights
+            scored.scorer.tight, exact, lambda: xp.maximum(1 - squares, 16 * eps), weights
         )
-        gaps = xp.minimum(variances / (1 + xp.sqrt(squares)), 1)
         n_rows = weights * (weights / (sums[:, -1] + 1e-30))
+        if self.model.prior is not None:
+            own, rows = (
+                Statistics(weights, sums[:, :-2], weights, weights * variances),
+                self.data.summary(),
+            )
+            both = self.model.with_prior(own, rows)
+            n_rows += (both.weights - weights) / rows.row_share
+            weights, means, variances = both.weights, both.means(), both.variances()
+            weights, squares = (
+                weights / (1 + self.model.prior_counts(rows).sum()),
+                dot(means, means),
+            )
+        gaps = xp.minimum(variances / (1 + xp.sqrt(squares)), 1)
         return Components(weights, unit(means + 1e-12 * old), gaps), n_rows
 
     def pooled(

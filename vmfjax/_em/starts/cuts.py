@@ -6,10 +6,12 @@ import jax
 import numpy as np
 
 from vmfjax._backend import namespace, on_host, scoped
-from vmfjax._backend.arrays import dot, segment_max
+from vmfjax._backend.arrays import dot, matmul, segment_max, top_k, transposed
 from vmfjax._backend.control import select
+from vmfjax._em.centered import of_labels
+from vmfjax._em.kmeans import rows_at
 from vmfjax._em.starts.annealing import unit
-from vmfjax._em.starts.randomness import centered
+from vmfjax._em.starts.randomness import centered, uniform
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
@@ -17,10 +19,14 @@ from vmfjax._types import (
     Array,
     BoolN,
     Count,
+    FloatDK,
     FloatK,
     FloatKD,
     FloatN,
+    FloatNK,
     IntN,
+    PyTree,
+    Scalar,
     Seed,
 )
 
@@ -31,6 +37,8 @@ POWER_AXIS_STEPS = 6
 QUICK_POWER_STEPS = 3
 # A part that is too light to turn that axis is found by two-means from the cluster's worst row.
 OUTLIER_STEPS = 3
+# A clump among outliers is looked for around this many of them. No neighbour counts for more nats.
+CLUMP_SEEDS, CLUMP_NATS = 512, 5
 
 
 def _halves(block: Block, weight: FloatN, per_row: tuple[IntN, BoolN], shared: Any) -> Sums:
@@ -112,3 +120,33 @@ def bisect(
     parts = Sums._make([*map(stacked, state.first[:3], state.last[:3]), blank.objective])
     del state  # With many clusters, these arrays take more memory than a start's rows.
     return parts.statistics(origins, data.mass)
+
+
+def closeness(cosines: Array, n_rows: Scalar, dim: int) -> Array:
+    """By how many nats two rows are closer than any of so many uniform rows would be by chance."""
+    xp = namespace(cosines)
+    sines = xp.maximum(1 - xp.maximum(cosines, 0) ** 2, 1e-7)
+    return xp.clip(-(dim - 1) / 2 * xp.log(sines) - xp.log(n_rows + 1), 0, CLUMP_NATS)
+
+
+def _closeness(block: Block, shared: tuple[FloatDK, Scalar]) -> FloatNK:
+    columns, n_rows = shared
+    return closeness(block.matmul(columns), n_rows, len(columns))
+
+
+def _total_closeness(block: Block, weight: FloatN, outside: BoolN, shared: PyTree) -> FloatK:
+    return matmul((outside & (weight > 0)).astype(weight.dtype), _closeness(block, shared))
+
+
+def clump(data: Data, seed: Seed, outside: BoolN) -> Statistics:
+    """Cut the rows that are `outside` every cluster into the rest and their densest clump.
+
+    Two-means cannot do that, since a clump is a small part of rows that lie everywhere.
+    """
+    xp, outside = data.xp, outside & (data.weight > 0)
+    count = min(CLUMP_SEEDS, len(outside), max(2**22 // data.dim, 1))
+    seeds = rows_at(data, top_k(outside * uniform(seed, data.numbers(), data.dtype), count)[1])
+    n_rows = outside.sum(dtype=data.dtype)
+    best = data.sum_blocks(_total_closeness, (transposed(seeds), n_rows), count, outside).argmax()
+    near = data.map_blocks(_closeness, (seeds[best][:, None], n_rows), 1)[:, 0] > 0
+    return of_labels(data, xp.where(outside, near, 2).astype(np.int32), 3).at(slice(2))

@@ -10,10 +10,11 @@ steps of EM judge the result.
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from vmfjax._backend import namespace, scoped
-from vmfjax._backend.arrays import top_k
+from vmfjax._backend.arrays import dot, set_at, top_k
 from vmfjax._backend.control import select, while_loop
 from vmfjax._em import progress
 from vmfjax._em.collapse import spurious_likelihood
@@ -24,9 +25,9 @@ from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.scores import row_losses
 from vmfjax._em.starts import Stage
-from vmfjax._em.starts.cuts import bisect
+from vmfjax._em.starts.cuts import bisect, clump
 from vmfjax._em.starts.randomness import Stream, fork
-from vmfjax._em.statistics import Statistics, merge
+from vmfjax._em.statistics import EMPTY, Statistics, merge
 from vmfjax._em.stopping import Stopping, gain_scale
 from vmfjax._rows.data import Data
 from vmfjax._types import (
@@ -59,11 +60,12 @@ class Moves(NamedTuple):
         return (self.part > 0) | (self.absorbs != np.arange(len(self.part)))
 
 
-def choose(cuts: Array, merges: Array, partners: Array, least: Scalar) -> Moves:
+def choose(cuts: Array, merges: Array, partners: Array, least: Scalar, n_clusters: int) -> Moves:
     """The best exchange if it promises over `least`, and every further one that promises a gain.
 
     An exchange merges j into i, and shares k between the components k and j. If k is one of that
     pair, either its outliers go to j, or its halves replace both and EM moves the other's rows.
+    A background, which follows the `n_clusters`, keeps its place.
 
     Args:
         cuts: The gain of each of the two cuts of each cluster, of shape (2, K).
@@ -80,6 +82,7 @@ def choose(cuts: Array, merges: Array, partners: Array, least: Scalar) -> Moves:
         i, j = pair // partners.shape[1], partners.ravel()[pair].astype(np.uint32)
         # Each pair is listed in both orders, and rounding must not choose between them.
         i, j = xp.minimum(i, j), xp.maximum(i, j)
+        i, j = select(j >= n_clusters, (j, i), (i, j)) if n_clusters < count else (i, j)
         gains = xp.where(free, cuts, -np.inf).ravel()
         best = gains.argmax().astype(np.uint32)
         go, cut, k = losses[pair] + gains[best] > least, best // count, best % count
@@ -101,9 +104,12 @@ def propose(
 ) -> tuple[Statistics, BoolK]:
     """The clusters after the exchanges, and which of them changed. `parts` come from `bisect`."""
     xp, count, whole = data.xp, model.n_components, parts.at(0)
-    means, typical = whole.means(), whole.scatter.sum()
+    is_cluster, rows, means = xp.asarray(model.is_cluster), data.summary(), whole.means()
+    typical = dot(whole.scatter, is_cluster) / xp.maximum(dot(whole.weights, is_cluster), EMPTY)
     tight = whole.any_tight() & data.rows.supports_centering
-    values = model.likelihoods(params, parts.weights, parts.scatter, typical, data.summary())
+    # The second half of a cut is a new cluster, also where the first remains the background.
+    directed = is_cluster[None] | np.array([0, 0, 1, 0, 1], bool)[:, None]
+    values = model.likelihoods(params, (parts.weights, parts.scatter), directed, typical, rows)
     divided = parts.weights[1:].reshape(2, 2, count).min(axis=1) > 0
     cuts = xp.where(divided, values[1:].reshape(2, 2, count).sum(axis=1) - values[:1], -np.inf)
 
@@ -111,7 +117,8 @@ def propose(
         a, b = a[:, None], whole.weights[None]
         between = a * b / xp.maximum(a + b, 1e-30) * separations(data, some, means, tight)
         scatter = scatter[:, None] + whole.scatter[None] + between
-        gains = model.likelihoods(params, a + b, scatter, typical, data.summary())
+        directed = is_cluster[own][:, None] & is_cluster[None]
+        gains = model.likelihoods(params, (a + b, scatter), directed, typical, rows)
         gains = gains - alone[:, None] - values[:1]
         # Merging with an empty cluster costs nothing. Each takes the next ones, not all the first.
         after = ((index[None] + count - own[:, None]) % count).astype(data.dtype)
@@ -121,9 +128,19 @@ def propose(
     index = xp.arange(count, dtype=np.uint32)
     clusters = means, whole.weights, whole.scatter, values[0], index
     merges, partners = in_chunks(best_partners, *clusters)
-    moves = choose(cuts, merges, partners, least)
+    moves = choose(cuts, merges, partners, least, model.n_clusters)
     absorbed = whole.at(moves.absorbs).scaled((moves.absorbs != index).astype(data.dtype))
     return merge(parts.at((moves.part, moves.source)), absorbed), moves.changed()
+
+
+def _parts(data: Data, seed: Seed, params: Params, model: Model) -> Statistics:
+    """Those of `bisect`. A background's second cut is around its densest clump."""
+    labels, losses = row_losses(data, model.scorer(data, params))
+    parts = bisect(data, seed, params.directions, labels, losses)
+    if model.n_clusters == model.n_components:
+        return parts
+    found, place = clump(data, seed, labels == model.n_clusters), (slice(3, 5), model.n_clusters)
+    return jax.tree.map(lambda a, b: set_at(a, place, b) if a.ndim else a, parts, found)
 
 
 class _Round(NamedTuple):
@@ -162,8 +179,7 @@ class Exchanges:
 
             def exchange() -> tuple[Statistics, Flag]:
                 params = best[0]
-                assigned = row_losses(data, model.scorer(data, params))
-                parts = bisect(data, fork(seed, Stream.CUT, number), params.directions, *assigned)
+                parts = _parts(data, fork(seed, Stream.CUT, number), params, model)
                 stats, changed = propose(data, parts, params, -loss * scale, model)
                 return stats, wanted & xp.any(changed)
 

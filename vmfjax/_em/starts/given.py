@@ -39,8 +39,8 @@ class FromMixture(NamedTuple):
     kappa: FloatK
 
     def __call__(self, data: Data, seed: Seed, model: Model) -> Params:
-        kappa = model._of_clusters(self.kappa)
-        return Params.of(model._allowed_weights(self.weights), self.directions, kappa)
+        weights = self.weights if model.min_weight is None else model.surviving(self.weights)[1]
+        return model.project(weights, self.directions, self.kappa, data.summary())
 
 
 class FromCenters(NamedTuple):
@@ -49,12 +49,8 @@ class FromCenters(NamedTuple):
     centers: FloatKD
 
     def __call__(self, data: Data, seed: Seed, model: Model) -> Params:
-        stats = seeding.with_background(
-            seeding.around(data, self.centers[: model.n_clusters]), model
-        )
-        return model.for_start(tied=True).m_step(
-            stats, Params.of_centers(self.centers), data.summary()
-        )
+        stats, given = seeding.around(data, self.centers), Params.of_centers(self.centers)
+        return model.for_start(tied=True).m_step(stats, given, data.summary())
 
 
 class AtCenters(NamedTuple):

@@ -6,32 +6,30 @@ cluster has to begin in the place that suits it.
 
 import numpy as np
 
+from vmfjax._backend import namespace, on_host
 from vmfjax._backend.arrays import dot, matmul
-from vmfjax._backend.control import select, while_loop
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data
-from vmfjax._types import Flag, FloatKK, IntK
+from vmfjax._types import FloatKK, IntK
 
 
-def _best_order(data: Data, values: FloatKK, first: IntK) -> IntK:
-    """A column for each row of `values`. From the `first` order, pairs swap while that gains."""
-    xp, index = data.xp, np.arange(len(values), dtype=np.uint32)
-    rounding = 16 * np.finfo(data.dtype).eps
+def _best_order(values: FloatKK) -> IntK:
+    """A column for each row of `values`, so that their sum is greatest. Ties keep their order."""
+    xp, places = namespace(values), np.linspace(0, 1, len(values), dtype=values.dtype)
+    values = values - values.max(axis=1, keepdims=True)
+    values += 4 * np.finfo(values.dtype).eps * abs(values).mean() * places[:, None] * places[None]
+    if on_host(values):
+        from scipy.optimize import linear_sum_assignment
 
-    def swap(state: tuple[Flag, IntK]) -> tuple[Flag, IntK]:
-        order = state[1]
-        own = xp.diagonal(table := values[:, order])
-        before, after = own[:, None] + own[None], table + table.T
-        gains = (after - before - rounding * (xp.abs(table) + xp.abs(table.T))).ravel()
-        i, j = xp.divmod(best := gains.argmax(), len(index))
-        swapped = xp.where(index == i, order[j], xp.where(index == j, order[i], order))
-        return gains[best] > 0, select(gains[best] > 0, swapped, order)
+        return linear_sum_assignment(values, maximize=True)[1]
+    from optax.assignment import hungarian_algorithm
 
-    return while_loop(lambda state: state[0], swap, (xp.asarray(True), first), values)[1]
+    rows, columns = hungarian_algorithm(-xp.nan_to_num(values))
+    return columns[xp.argsort(rows)]
 
 
 def _prior_values(data: Data, stats: Statistics, model: Model) -> FloatKK:
@@ -55,10 +53,8 @@ def in_order(data: Data, stats: Statistics, model: Model) -> Statistics:
         kappa, gaps = model.allowed(stats.weights, data.summary()), stats.gaps()
         at_mode = log_density_at_mode(kappa, data.dim)
         tables.append(stats.weights[None] * (at_mode[:, None] - kappa[:, None] * gaps[None]))
-        order = xp.argsort(-gaps[:count])[xp.argsort(xp.argsort(kappa[:count], stable=True))]
     if model.priors_differ:
         tables.append(_prior_values(data, stats, model))
-    order = order.astype(np.uint32)
     if tables:
-        order = _best_order(data, sum(tables[1:], tables[0])[:count, :count], order)
-    return stats.at(xp.append(order, np.uint32(count)) if model.background else order)
+        order = order[_best_order(sum(tables[1:], tables[0])[:count, order])]
+    return stats.at(xp.append(order, np.arange(count, model.n_components)).astype(np.uint32))

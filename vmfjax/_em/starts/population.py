@@ -11,10 +11,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from vmfjax._backend import scoped
-from vmfjax._backend.arrays import dot, matmul, top_k
+from vmfjax._backend.arrays import dot, matmul, set_at, top_k
 from vmfjax._backend.control import while_loop
 from vmfjax._em import progress
 from vmfjax._em.model import Model
@@ -22,6 +23,7 @@ from vmfjax._em.parameters import Params
 from vmfjax._em.starts import Stage
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.components import Components, Sample
+from vmfjax._em.starts.cuts import CLUMP_SEEDS, closeness
 from vmfjax._em.starts.randomness import Stream, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
@@ -48,6 +50,7 @@ class _Members(NamedTuple):
     parts: Components
     shares: Array  # The responsibilities, of shape (members, K, N).
     densities: Array  # The log densities, of shape (members, N).
+    imagined: Array  # What the prior's rows add to each member's objective.
 
 
 class _Candidates(NamedTuple):
@@ -80,10 +83,14 @@ def _after_steps(sample: Sample, parts: Components) -> _Members:
         new, n_rows = sample.averaged(scored, shares.reshape(scored.scores.shape))
         new = sample.pooled(new, n_rows, model)
         densities = top if model.hard else top + xp.log(total)
-        return _Members(state.step + 1, new, shares, densities[:, 0])
+        each = jax.tree.map(
+            lambda a: a.reshape(*shape[:2], *a.shape[1:]) if a.ndim else a, scored.scorer
+        )
+        imagined = xp.zeros_like(state.imagined) + model.log_prior(each, sample.data.summary())
+        return _Members(state.step + 1, new, shares, densities[:, 0], imagined)
 
     zeros = xp.zeros(shape, sample.weight.dtype)
-    first = _Members(xp.asarray(0, np.int32), parts, zeros, zeros[:, 0])
+    first = _Members(xp.asarray(0, np.int32), parts, zeros, zeros[:, 0], zeros[:, 0, 0])
     return while_loop(lambda state: state.step < STEPS, step, first, sample.weight)
 
 
@@ -112,6 +119,14 @@ def _first_members(sample: Sample, seed: Seed, start: Statistics, fresh: Flag) -
     return drawn.replaced(~fresh & (index < count), given)
 
 
+def _densest_outlier(sample: Sample, seed: Seed, shares: FloatN) -> Count:
+    """Of the rows that a background has these `shares` of, the one with the most close others."""
+    shares, count = shares * (sample.weight > 0), min(CLUMP_SEEDS, len(shares))
+    places = (np.arange(count, dtype=shares.dtype) + _draws(sample, seed, count)[1]) / count
+    cosines = matmul(sample.rows[index := sample.draw(shares, places)], sample.columns)
+    return index[matmul(closeness(cosines, shares.sum(), sample.data.dim), shares).argmax()]
+
+
 def _newcomers(
     sample: Sample, seed: Seed, best: Components, shares: Array, density: FloatN
 ) -> _Candidates:
@@ -123,9 +138,13 @@ def _newcomers(
     misfit = weight * xp.maximum(dot(weight, density) - density, 0)
     chances = weight + misfit / (misfit.sum() + 1e-30)
     index = sample.draw(chances, (np.arange(count, dtype=data.dtype) + places) / count)
+    if model.n_clusters < model.n_components:
+        index = set_at(index, 0, _densest_outlier(sample, seed, shares[-1]))
     own, alone = shares[:, index].T, replace(model.clusters_alone(), n_components=count)
     pool = model.pool(best.weights, 1 - best.gaps, best.gaps * (2 - best.gaps))
-    gaps = xp.minimum(matmul(own, best.gaps) * _factors(sizes, CANDIDATE_GAPS, data), 0.9)
+    # A row of the background says nothing of a newcomer's spread.
+    gaps = matmul(own, xp.where(model.is_cluster, best.gaps, pool.gap))
+    gaps = xp.minimum(gaps * _factors(sizes, CANDIDATE_GAPS, data), 0.9)
     gaps = gaps if model.free else 0 * gaps + pool.gap
     first = Components(matmul(own, best.weights) / 4, sample.rows[index], gaps)
 
@@ -213,7 +232,7 @@ class Population:
             noise = NOISE_NATS * (data.dim + 1) * nat
             # A child must make up for its newcomer's chance gains from rows that stand for more.
             unseen = xp.maximum(xp.minimum(old.row_weights, data.row_share) - row_share, 0)
-            merits = matmul(members.densities, sample.weight) - noise * unseen
+            merits = matmul(members.densities, sample.weight) + members.imagined - noise * unseen
             top, ranks = top_k(merits, PARENTS)
 
             least = LEAST_NATS * nat * data.row_share

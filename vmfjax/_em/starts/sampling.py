@@ -29,7 +29,8 @@ def draw(data: Data, seed: Seed, shares: FloatN, size: Count, most: int, width: 
     weight = xp.where(kept, data.weight * xp.maximum(priorities[size] / shares, 1), 0)
     sample = data.take(weight * (1 / weight.max()), most, width)
     # A component on a few of these rows is as uncertain as if there were no others.
-    return replace(sample, row_share=xp.maximum(data.row_share, 1 / size.astype(data.dtype)))
+    row_share = xp.maximum(data.row_share, 1 / size.astype(data.dtype))
+    return replace(sample, unit=data.total_weight() / sample.mass, row_share=row_share)
 
 
 def plain_shares(data: Data) -> FloatN:

@@ -11,7 +11,6 @@ from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.starts import Improvement, Seeding, Stage, sampling, seeding
 from vmfjax._em.starts.matching import in_order
-from vmfjax._em.starts.population import Population
 from vmfjax._em.starts.randomness import Stream, fork
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
@@ -35,22 +34,13 @@ class Search:
     samples: tuple[int, int]
 
     def __call__(self, data: Data, seed: Seed, model: Model) -> Statistics:
-        alike = model.for_search()
-        if model.background and not isinstance(self.improvement, Population):
-            alone = alike.for_start(tied=True).clusters_alone()
-            one = alone.n_components == 1
-            stats = (
-                seeding.random_partition(data, seed, 1)
-                if one
-                else self._clusters(data, seed, alone)
-            )
-            stats = seeding.with_background(stats, model)
-        else:
-            stats = self._clusters(data, seed, alike)
-        as_drawn = (
-            self.improvement is None and not model.concentrations_differ and model.prior is None
-        )
+        stats = self._clusters(data, seed, model.for_search())
+        # k-means++ draws in the same order everywhere, so only a search's clusters need sorting.
+        as_drawn = not (self.improvement or model.concentrations_differ or model.priors_differ)
         return stats if as_drawn else in_order(data, stats, model)
+
+    def _seeded(self, data: Data, seed: Seed, model: Model) -> Statistics:
+        return seeding.with_background(self.seeding(data, seed, model.clusters_alone()), model)
 
     def _clusters(self, data: Data, seed: Seed, model: Model) -> Statistics:
         xp, (first, second), count = data.xp, self.samples, model.n_components
@@ -64,7 +54,7 @@ class Search:
 
         if first == data.size:
             rows = data.in_memory(count)
-            return improved(rows, self.seeding(rows, seed, model), xp.asarray(True))[1]
+            return improved(rows, self._seeded(rows, seed, model), xp.asarray(True))[1]
 
         def step(state: _Found) -> _Found:
             def worst_first() -> FloatN:
@@ -75,17 +65,9 @@ class Search:
             size, most = xp.where(fresh, first, second), max(first, second)
             own_seed = fork(seed, Stream.SAMPLE, state.n_samples)
             sample = sampling.draw(data, own_seed, shares, size, most, count)
-            seeded, anew = partial(self.seeding, sample, seed, model), self.improvement is None
+            seeded, anew = partial(self._seeded, sample, seed, model), self.improvement is None
             start = data.if_needed(fresh | anew, seeded, lambda: state.stats)
-            params, stats = improved(sample, start, fresh)
-            if model.shrinks and not isinstance(self.improvement, Population):
-                xp_, old = data.xp, stats.lengths()
-                r, v = model.spreads(stats.weights, old, stats.variances(), sample.summary())
-                stats = stats._replace(
-                    sums=stats.sums * (r / xp_.where(old > 0, old, 1))[:, None],
-                    scatter=stats.weights * v,
-                )
-            return _Found(state.n_samples + 1, params, stats)
+            return _Found(state.n_samples + 1, *improved(sample, start, fresh))
 
         # This is a loop so that a compiled fit holds the search only once.
         blank = Params.blank(data, count)

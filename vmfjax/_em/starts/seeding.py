@@ -22,7 +22,9 @@ from vmfjax._rows.base import Block, heights_along
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatKD, FloatN, IntK, IntN, Seed
 
-# A background begins with this weight, unless a population has found it.
+# Each center of k-means++ is the best of at least this many rows.
+CANDIDATES = 12
+# A background begins with this weight.
 BACKGROUND_SHARE = 0.1
 
 
@@ -109,12 +111,10 @@ class KMeansPlusPlus:
     The first center is a random row, and often a poor one. So a last round replaces it.
     """
 
-    n_candidates: int
-
     @scoped("kmeans++")
     def __call__(self, data: Data, seed: Seed, model: Model) -> Statistics:
         xp, count = data.xp, model.n_components
-        n_candidates = max(self.n_candidates, 2 + int(math.log(count)))
+        n_candidates = max(CANDIDATES, 2 + int(math.log(count)))
         # Along a random axis, neither the rows' order nor repeats for weights change a draw.
         heights = data.map_blocks(heights_along, centered(seed, (data.dim, 1), data.dtype), 1)
         order = xp.argsort(heights).astype(np.uint32)

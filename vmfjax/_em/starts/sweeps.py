@@ -34,6 +34,7 @@ from vmfjax._em.starts import Stage
 from vmfjax._em.starts.cuts import bisect
 from vmfjax._em.starts.exchanges import propose
 from vmfjax._em.starts.randomness import Stream, derive, fork
+from vmfjax._em.starts.seeding import drawn_rows
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._em.stopping import gain_scale
 from vmfjax._rows.base import Block, ceil_div
@@ -154,7 +155,7 @@ def _transfer(x: Block, weight: FloatN, per_row: Any, like: FloatK) -> tuple[Flo
     return segment_sum(joining, new, count) - segment_sum(leaving, old, count), sums
 
 
-def _visit(batch: Data, labels: IntN, state: "_State", temperature: Scalar, mixture: bool) -> Any:
+def _visit(batch: Data, labels: IntN, state: "_State", temperature: Scalar, model: Model) -> Any:
     """Move one batch's rows. Returns their labels and cosines, and the change in the totals."""
     xp, w, (counts, sums) = batch.xp, batch.weight, state.totals
     norms, typical = _norms(sums), batch.mass / (w > 0).sum(dtype=w.dtype)
@@ -162,8 +163,9 @@ def _visit(batch: Data, labels: IntN, state: "_State", temperature: Scalar, mixt
     # This is what a row of the typical weight gains beyond its cosine by joining each cluster.
     bonus = state.sine2 / (2 * norms / typical + 1)
     prior = xp.zeros_like(bonus)
-    if mixture:  # Its score is κ c + log(weight), and κ is about D c/(1 − c²).
+    if model.has_weights:  # Its score is κ c + log(weight), and κ is about D c/(1 − c²).
         kappa = batch.dim * xp.sqrt(1 - state.sine2) / xp.maximum(state.sine2, 1e-30)
+        kappa = model.allowed(kappa, batch.summary())
         prior = xp.log(xp.maximum(counts / typical, 1)) / xp.maximum(kappa, 1)
     # Equal weights need no N × K product of their own.
     pull = None if on_host(w) and w.min() == w.max() else w / typical
@@ -193,12 +195,9 @@ class _State(NamedTuple):
 
 
 def sweep(
-    data: Data, seed: Seed, partition: Partition, temperature: Scalar, mixture: bool
+    data: Data, seed: Seed, partition: Partition, temperature: Scalar, model: Model
 ) -> Partition:
-    """Visit every row once. Afterwards all have a cluster, and the totals are the rows' own.
-
-    For a `mixture`, a cluster's weight counts too.
-    """
+    """Visit every row once. Afterwards all have a cluster, and the totals are the rows' own."""
     xp, count, n_rows = data.xp, len(partition.counts), len(data.weight)
     # Where rows are masked and not gathered, each batch costs a whole pass.
     n_batches = ceil_div(data.size, BATCH_ROWS) if data.rows.gathers else 0
@@ -214,7 +213,7 @@ def sweep(
         weight = xp.where(batch_of == state.batch, data.weight, 0)
         batch, index = data.take_with_index(weight, most, count)
         labels, cosines, change = _visit(
-            batch, state.labels.take(index, mode="clip"), state, temperature, mixture
+            batch, state.labels.take(index, mode="clip"), state, temperature, model
         )
         sine2 = xp.maximum(1 - dot(batch.weight, cosines**2) / batch.mass, 0)
         (counts, sums), (old_counts, old_sums) = change, state.totals
@@ -281,7 +280,9 @@ def _exchange(
         parts = bisect(data, seed, params.directions, partition.labels, losses, quick=True)
         new, changed = propose(data, parts, params, zero, model)
         before, after = (
-            model.likelihoods(params, s.weights, s.scatter, zero, data.summary()).sum()
+            model.likelihoods(
+                params, (s.weights, s.scatter), model.is_cluster, zero, data.summary()
+            ).sum()
             for s in (parts.at(0), new)
         )
         # For long sparse rows a round costs several sweeps, so it must always gain much.
@@ -317,14 +318,13 @@ class Sweeps:
         xp, model, (start, fresh, _) = data.xp, model.for_start(tied=True), stage
         first = Partition.seeded(data, data.mass * start.weights, data.mass * start.sums)
         schedule = temperatures(data, self.effort)
-        weighted = model.has_weights
         n_sweeps = xp.where(fresh, len(schedule), 2)
         most_sweeps = n_sweeps + self.rounds
 
         def step(state: _Round) -> _Round:
             temperature = xp.asarray(schedule)[xp.minimum(state.number, len(schedule) - 1) * fresh]
             partition = sweep(
-                data, fork(seed, Stream.SWEEP, state.number), state.partition, temperature, weighted
+                data, fork(seed, Stream.SWEEP, state.number), state.partition, temperature, model
             )
             number = state.number + 1
             scheduled = number < n_sweeps
@@ -356,3 +356,14 @@ class Sweeps:
         state = _Round(number=xp.asarray(0, np.int32), partition=first, exchanging=yes, go=yes)
         stats = data.loop(lambda state: state.go, step, state).partition.statistics(data)
         return model.m_step(stats, Params.blank(data, model.n_components), data.summary()), stats
+
+
+@dataclass(frozen=True)
+class Swept:
+    """Sweeps from random rows, as the seeding of another search."""
+
+    sweeps: Sweeps
+
+    def __call__(self, data: Data, seed: Seed, model: Model) -> Statistics:
+        stage = Stage(drawn_rows(data, seed, model), data.xp.asarray(True), data.row_share)
+        return self.sweeps(data, seed, model, stage)[1]
