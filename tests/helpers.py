@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 from scipy.integrate import cumulative_trapezoid
 from scipy.stats import vonmises_fisher
 
@@ -106,8 +107,6 @@ def finish(process):
 
 
 def train(optimizer, loss, params, steps):
-    import optax
-
     def step(_, state):
         params, own = state
         updates, own = optimizer.update(jax.grad(loss)(params), own, params)

@@ -29,9 +29,7 @@ def test_inside_a_flax_module():
     close(bias, X.mean(axis=0), 1e-5)
 
 
-@pytest.mark.parametrize(
-    "name, package", [("sklearn", "scikit-learn"), ("numpyro", "numpyro"), ("optax", "optax")]
-)
+@pytest.mark.parametrize("name, package", [("sklearn", "scikit-learn"), ("numpyro", "numpyro")])
 def test_a_missing_extra_says_what_to_install(monkeypatch, name, package):
     monkeypatch.delitem(sys.modules, f"vmfjax.{name}", raising=False)
     for module in {name} | {m for m in sys.modules if m.startswith(f"{name}.")}:

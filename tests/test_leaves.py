@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,10 +16,7 @@ from scipy.stats import vonmises_fisher
 import vmfjax as vmf
 from tests import reference
 from tests.helpers import KEY, circle, close, planted, same_mixture, train, unit
-from tests.third_party import Deferred
 from vmfjax import Mixture, VonMisesFisher
-
-optax = Deferred("optax")
 
 pytestmark = pytest.mark.usefixtures("light")
 

@@ -2,15 +2,17 @@
 
 import importlib
 
+# `compat` must come first: it imports the classes, and they import its migrations.
 from vmfjax import approx, compat
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._distribution.cone import confidence_cone
 from vmfjax._mixture.fit import MixtureFit, fit_mixture
 from vmfjax._mixture.kmeans import KMeansFit, spherical_kmeans
-from vmfjax._mixture.model import Mixture, SufficientStatistics
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._mixture.selection import Selection, select_mixture
 from vmfjax._mixture.steps import em_step
 from vmfjax._mixture.storage import load, save
+from vmfjax._mixture.sufficient import SufficientStatistics
 from vmfjax._online.state import OnlineState, online_init, online_step
 from vmfjax._radial.log_partition import d2phi, dphi, phi
 from vmfjax._radial.negative_entropy import d2psi, dpsi, psi

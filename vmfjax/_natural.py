@@ -24,7 +24,8 @@ from vmfjax._distribution.formulas import kl_divergence
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._distribution.von_mises_fisher import VonMisesFisher
 from vmfjax._em.distances import rounding_variance
-from vmfjax._mixture.model import Mixture, assemble
+from vmfjax._mixture.conversions import assemble
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._mixture.weights import Weights, from_logits
 from vmfjax._radial.log_partition import mean_length, moments
 from vmfjax._radial.negative_entropy import Pair

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,15 +15,8 @@ from vmfjax._checks import check_number, check_option
 from vmfjax._distribution import VonMisesFisher
 from vmfjax._leaves import are_arrays
 from vmfjax._masking import memberwise
-from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._natural import Coordinates, step_distribution, step_mixture
-
-try:
-    import optax
-except ImportError as error:
-    raise ImportError(
-        "vmfjax.optax needs Optax: pip install optax, or vmfjax's extra [optax]."
-    ) from error
 
 __all__ = ["natural_gradient"]
 

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.experimental.sparse import BCOO
 
 import vmfjax as vmf
+import vmfjax.optax
 from tests.helpers import KEY, planted
 from tests.third_party import Deferred
 from vmfjax import Mixture, approx, ode
 from vmfjax import SufficientStatistics as S
 from vmfjax import VonMisesFisher as V
 
-optax, vmf_optax, vmf_numpyro = map(Deferred, ["optax", "vmfjax.optax", "vmfjax.numpyro"])
+vmf_numpyro = Deferred("vmfjax.numpyro")
 
 X, _, CENTERS = planted(3, (12, 8), (30, 20), seed=3)
 ORIGIN, ON_SPHERE, OUTSIDE = np.zeros(3), np.eye(3)[0], np.full(3, 0.9)
@@ -123,7 +125,7 @@ def packed(v):
 
 
 def natural_step(v):
-    q, optimizer = q_of(v), vmf_optax.natural_gradient(0.1)
+    q, optimizer = q_of(v), vmf.optax.natural_gradient(0.1)
     gradient = jax.grad(lambda p: -p.log_prob(CENTERS[0]).sum())(q_of(jnp.ones_like(v)))
     return optax.apply_updates(q, optimizer.update(gradient, optimizer.init(q), q)[0]).natural
 

@@ -82,14 +82,22 @@ def test_lowering_for_accelerators(platform, start):
     assert "callback" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
-    # A million short rows are one trip: all 977 blocks of 1024 rows go into a single product.
-    text = lowered(vmf.Mixture(np.ones(16), np.full((16, 3), 0.1)).log_prob, (10**6, 3))
-    assert re.search(r"dot_general.*tensor<977x1024x3xf32>", text)
+
+    def has_loop(dim):
+        mixture = vmf.Mixture(np.ones(16), np.full((16, dim), 0.01))
+        return "while" in lowered(mixture.log_prob, (10**6, dim))
+
+    # A million short rows are taken at once, and long ones in several trips.
+    assert has_loop(300) and not has_loop(3)
 
 
 def test_nothing_as_long_as_the_rows_is_a_constant(start):
-    step = jax.jit(partial(vmf.em_step, start)).lower(jax.ShapeDtypeStruct((50_000, 6), np.float32))
-    assert not re.search(r"\[50000\]\S* constant", step.compile().as_text())
+    def has_long_constant(weight):
+        step = jax.jit(partial(vmf.em_step, start, sample_weight=weight))
+        compiled = step.lower(jax.ShapeDtypeStruct((50_000, 6), np.float32)).compile()
+        return re.search(r"\[50000\]\S* constant", compiled.as_text())
+
+    assert has_long_constant(np.arange(50_000.0)) and not has_long_constant(None)
 
 
 def test_constant_centers_are_not_multiplied_while_compiling(x):
@@ -129,8 +137,10 @@ def test_inside_the_callers_shard_map(start):
     x = np.float32(planted(sizes=(3000, 2000, 1000))[0])
     split = PartitionSpec("devices")
 
+    fitted = partial(vmf.fit_mixture, KEY, n_components=3, concentration=np.array([40.0, 12, 25]))
+
     def own(x):
-        fit = vmf.fit_mixture(KEY, x, 3).mixture
+        fit = fitted(x).mixture
         return jax.tree.map(lambda a: a[None], (start.log_prob(x), vmf.em_step(start, x), fit))
 
     mesh = Mesh(np.array(jax.devices()), ("devices",))
@@ -139,7 +149,7 @@ def test_inside_the_callers_shard_map(start):
         scores, step, fit = jax.tree.map(lambda a, i=i: np.asarray(a)[i], results)
         close(scores, start.log_prob(part), atol=1e-5)
         same_mixture(step, vmf.em_step(start, part), 1e-5)
-        close(fit.log_prob(part).mean(), vmf.fit_mixture(KEY, part, 3).log_likelihood, atol=1e-3)
+        close(fit.log_prob(part).mean(), fitted(part).log_likelihood, atol=1e-3)
 
 
 def test_strict_promotion_and_a_transfer_guard(x, start):

@@ -29,7 +29,7 @@ def blas_threads():
 def three_threads(monkeypatch):
     if not blas_threads():
         pytest.skip("threadpoolctl cannot limit this BLAS.")
-    monkeypatch.setattr(threads, "_cpus", lambda: 64)
+    monkeypatch.setattr(threads, "cpu_count", lambda: 64)
     with ThreadPoolExecutor(1) as pool:  # A thread that has ended controls no limit.
         limit = pool.submit(threadpool_limits, 3, "blas").result()
     yield
@@ -118,26 +118,9 @@ def test_another_packages_blas_does_not_count(monkeypatch):
         threads._blas.cache_clear()
 
 
-@pytest.mark.parametrize(
-    "files, cores",
-    [
-        ({"cpu.max": "150000 100000\n"}, 2),
-        ({"cpu.max": "max 100000\n"}, np.inf),
-        ({"cpu/cpu.cfs_quota_us": "400000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 4),
-        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, np.inf),
-    ],
-)
-def test_a_containers_quota(monkeypatch, tmp_path, files, cores):
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(threads, "_CGROUP", tmp_path)
-    assert threads._quota.__wrapped__() == cores
-
-
 @pytest.mark.parametrize("cpus, expected", [(2, 2), (64, 3)])
 def test_threads_are_the_fewer_of_blas_and_cpus(monkeypatch, cpus, expected):
-    monkeypatch.setattr(threads, "_cpus", lambda: cpus)
+    monkeypatch.setattr(threads, "cpu_count", lambda: cpus)
     with threads.cores.held():
         assert threads.cores.count == expected
 

@@ -211,10 +211,9 @@ def test_assigned_centers_stay_and_are_learned_from(mid_stream):
     close(getattr(estimator.partial_fit(rows), name), centers, atol=0.15)
 
 
-def test_a_copy_and_vars_are_snapshots(mid_stream):
+def test_a_copy_is_a_snapshot(mid_stream):
     estimator, name, rows = mid_stream
     expected, twin = getattr(copy.deepcopy(estimator), name), copy.copy(estimator)
-    close(vars(copy.deepcopy(estimator))[name], expected)
     after = getattr(estimator.partial_fit(rows), name)
     close(getattr(twin, name), expected)
     close(getattr(twin.partial_fit(rows), name), after)

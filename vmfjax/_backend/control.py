@@ -52,6 +52,22 @@ def vary_like(tree: T, like: Any) -> T:
     return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 
+def hidden_from_shard_map(f: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """`f` as an exported program, which the caller's `shard_map` does not look into.
+
+    The loops of other libraries do not say which of their states differ between devices.
+    """
+
+    @jax.custom_batching.sequential_vmap
+    def hidden(*arrays: jax.Array) -> jax.Array:
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            export = jax.export.export(jax.jit(f), platforms=("cpu", "cuda", "rocm", "tpu"))
+            program = export(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))
+        return vary_like(program.call(*arrays), arrays)
+
+    return hidden
+
+
 def optimization_barrier(x: T, like: Any) -> T:
     """Keep XLA from folding `x` as it compiles, which for a large constant takes seconds."""
     return x if on_host(x) else vary_like(lax.optimization_barrier(x), like)

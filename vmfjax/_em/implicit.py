@@ -42,7 +42,8 @@ def _solve(matvec: Callable[[Array], Array], b: Array) -> Array:
     """Solve matvec(x) = b; NaN if that fails, as when two components coincide.
 
     This minimizes the residual as GMRES does, over the last few directions. Each new one is the
-    residual, or the last image if that stalled. JAX's GMRES takes as long to compile as the fit.
+    residual, or the last image if that stalled. JAX's GMRES takes as long to compile as the fit,
+    and Lineax's fails inside `shard_map`.
     """
     eps, size, matvec = float(jnp.finfo(b.dtype).eps), jnp.abs(b).max(), jax.jit(matvec)
     b /= jnp.where(size > 0, size, 1)

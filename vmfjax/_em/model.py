@@ -350,8 +350,8 @@ class Model:
             prior = self.prior.over(rows)
             real, lost = counts - prior.counts, prior.counts - dot(prior.sums, params.directions)
             pooled = self._of_clusters(counts * gaps - lost).sum() / self._of_clusters(real).sum()
-            pooled = gaps if self.fixed else pooled
-            gaps = xp.clip((real * pooled + lost) / xp.maximum(counts, EMPTY), 0, 1)
+            own = gaps if self.fixed else pooled
+            gaps = xp.clip((real * own + lost) / xp.maximum(counts, EMPTY), 0, 1)
             r = self._of_clusters(1 - gaps)
         c = gaps * (1 + r)
         if self.estimator == "marginal" and not self.fixed:  # Noise lengthens the mean of n rows.

@@ -26,8 +26,10 @@ from vmfjax._em.starts.given import (
 )
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture import summing
-from vmfjax._mixture.model import Mixture, SufficientStatistics, params_of
+from vmfjax._mixture.conversions import params_of
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._mixture.precision import check_no_overflow
+from vmfjax._mixture.sufficient import SufficientStatistics
 from vmfjax._rows.base import Rows
 from vmfjax._rows.checks import check_entries
 from vmfjax._rows.data import Input

@@ -8,12 +8,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._backend import jit, namespace
-from vmfjax._backend.placement import placed_like, to_host
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.evidence import evidence
 from vmfjax._em.implicit import with_gradient
@@ -23,16 +21,18 @@ from vmfjax._em.options import Assignment, Options
 from vmfjax._em.plan import plan_for
 from vmfjax._em.solve import exact_posterior, start_and_iterate
 from vmfjax._em.starts import Start
-from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import fewest_rows, mixture_options, prepared
-from vmfjax._mixture.model import Mixture, SufficientStatistics, mixture_of
+from vmfjax._mixture.conversions import mixture_of
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._mixture.precision import warn_of_cap
+from vmfjax._mixture.sufficient import SufficientStatistics
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
 from vmfjax._types import Count, Scalar
+from vmfjax.compat._states import fit_fields
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +69,7 @@ class MixtureFit:
     _spurious: Array = field(repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(_with_later_fields(state))
+        self.__dict__.update(fit_fields(state))
 
     def predict(self, x: Any) -> Array:
         """The most probable component of each row of `x`, as `mixture.predict(x)` gives it."""
@@ -84,28 +84,6 @@ class MixtureFit:
     def bic(self) -> Array:
         """The Bayesian criterion, p log N − 2 N × `log_likelihood`. Lower is better."""
         return _information(self.log_likelihood, self.total_weight, self.n_parameters, "bic")
-
-
-def _with_later_fields(fields: dict[str, Any]) -> dict[str, Any]:
-    """A fit of release 0.1 knows neither its evidence, which becomes NaN, nor its cap.
-
-    A field need not be an array: Equinox puts None in its place, and `jax.eval_shape` a shape.
-    """
-    if "log_evidence" in fields:
-        return fields
-    mixture, likelihood = fields["mixture"], fields["log_likelihood"]
-    if likelihood is None:
-        return fields | dict.fromkeys(["log_evidence", "at_cap", "_spurious"])
-    kappa = mixture.concentrations
-    added = {
-        "log_evidence": np.full(likelihood.shape, np.nan, likelihood.dtype),
-        "at_cap": np.zeros(kappa.shape, bool),
-        "_spurious": np.zeros((*likelihood.shape, 2), likelihood.dtype),
-    }
-    if not are_arrays([likelihood, kappa]):
-        return fields | {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in added.items()}
-    added["at_cap"] = to_host(kappa) == max(1e6, 100 * mixture.dim)  # That was the default cap.
-    return fields | {name: placed_like(a, likelihood) for name, a in added.items()}
 
 
 @partial(jit, static_argnums=3)

@@ -20,7 +20,8 @@ from vmfjax._em.starts import Start
 from vmfjax._leaves import computed
 from vmfjax._masking import nan_unless, stand_in
 from vmfjax._mixture.arguments import prepared
-from vmfjax._mixture.model import Mixture, assemble
+from vmfjax._mixture.conversions import assemble
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._mixture.precision import warn_of_blur
 from vmfjax._mixture.serving import nearest_to, prepared_for
 from vmfjax._mixture.validity import nan_for_bad_input

@@ -13,7 +13,8 @@ from vmfjax._em.implicit import refuse_gradient
 from vmfjax._em.model import FitMethod, Model
 from vmfjax._em.options import Assignment, checked_model
 from vmfjax._em.scores import Scorer
-from vmfjax._mixture.model import Mixture, check_single, constrained, mixture_of, params_of
+from vmfjax._mixture.conversions import mixture_of, params_of
+from vmfjax._mixture.mixture import Mixture, check_single, constrained
 from vmfjax._mixture.precision import check_no_overflow, warn_of_cap
 from vmfjax._mixture.scoring import scorer
 from vmfjax._mixture.validity import nan_for_bad_input

@@ -18,9 +18,10 @@ import numpy as np
 
 from vmfjax import _limits
 from vmfjax._backend.placement import to_device, to_host
+from vmfjax._mixture.conversions import assemble
 from vmfjax._mixture.fit import MixtureFit
 from vmfjax._mixture.kmeans import KMeansFit
-from vmfjax._mixture.model import Mixture, assemble, check_single
+from vmfjax._mixture.mixture import Mixture, check_single
 from vmfjax._mixture.weights import Weights
 
 _FORMAT = "vmfjax.Mixture"

@@ -12,14 +12,11 @@ The second leaf remembers the weights that the logits came from, and has three u
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from vmfjax._arrays import widen
 from vmfjax._backend import is_traced, namespace, stop_gradient
-from vmfjax._backend.placement import placed_like, to_host
 from vmfjax._em.assignment import log_weights
-from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in, with_value, zero_valued
 from vmfjax._types import BoolK, FloatK
 
@@ -137,37 +134,3 @@ def from_weights(given: FloatK) -> tuple[tuple[FloatK, FloatK], Weights]:
     given = stand_in(valid, given, 1)
     weights = Weights.of_shares(given / given.sum(axis=-1, keepdims=True)).nan_unless(valid)
     return weights.leaves(), weights
-
-
-def _are_optimizer_moments(weights: np.ndarray, directions: np.ndarray) -> bool:
-    """Whether these leaves are an optimizer's state, which has the structure of its model.
-
-    A model's weights are not negative. Its directions have about unit length, or if training has
-    changed that, its weights still sum to about 1.
-    """
-    totals, lengths = weights.sum(axis=-1), np.linalg.norm(np.float64(directions), axis=-1)
-    if (weights < 0).any() or (totals == 0).any() or (lengths == 0).any():
-        return True
-    return bool(((lengths < 0.25) | (lengths > 4)).any() and (abs(totals - 1) > 0.5).any())
-
-
-def logits_for_stored(weights: Any, components: Any) -> Any:
-    """The leaf of logits for a mixture of release 0.1 or 0.2, which stored only its weights."""
-    if not are_arrays([weights]):
-        return weights
-    known, directions = to_host(weights), jax.tree.leaves(components)[:1]
-    if known.dtype.kind != "f":
-        return weights
-    if (
-        directions
-        and are_arrays(directions)
-        and _are_optimizer_moments(known, *to_host(directions))
-    ):
-        return placed_like(np.zeros_like(known), weights)  # They begin afresh for the new leaf.
-    with np.errstate(all="ignore"):
-        (values, _), _ = from_weights(known)
-    if (abs(known.sum(axis=-1) - 1) > 1e-5).any():
-        # These may still be second moments, of which an optimizer takes the square root. Making
-        # them positive does not change the weights that they stand for.
-        values = np.where(known > 0, values - values.min(where=known > 0, initial=0) + 1, values)
-    return placed_like(values, weights)

@@ -5,7 +5,7 @@ raised to the highest priority that was turned away, sums over the sample are un
 (Duffield, Lund and Thorup, 2007). While nothing has been turned away, they are exact.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,6 +22,16 @@ class Reservoir:
 
     def __len__(self) -> int:
         return self._size
+
+    def to_plain_data(self) -> dict[str, Any]:
+        return {"floor": self.floor, "parts": self._parts, "rng": self._rng}
+
+    @classmethod
+    def from_plain_data(cls, stored: dict[str, Any]) -> Self:
+        kept = cls(stored["rng"])
+        kept.floor, kept._parts = stored["floor"], stored["parts"]
+        kept._size = sum(len(weight) for _, weight, _ in kept._parts)
+        return kept
 
     def offer(self, x: Any, weight: np.ndarray) -> None:
         """Admit the rows whose priority reaches the floor."""

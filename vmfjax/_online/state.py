@@ -4,13 +4,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from vmfjax._backend import is_traced, namespace
 from vmfjax._backend.control import select
-from vmfjax._backend.placement import place_beside, placed_like, snapshot, to_device, to_host
+from vmfjax._backend.placement import place_beside, snapshot, to_device, to_host
 from vmfjax._checks import check_number
 from vmfjax._distribution.concentration import Estimator
 from vmfjax._em.em import centered_e_step
@@ -19,15 +18,16 @@ from vmfjax._em.options import Assignment, checked_model
 from vmfjax._em.parameters import Params
 from vmfjax._em.scores import Scorer
 from vmfjax._em.statistics import Statistics, merge
-from vmfjax._leaves import are_arrays
 from vmfjax._masking import nan_unless, stand_in
-from vmfjax._mixture.model import Mixture, check_single, mixture_of, params_of
+from vmfjax._mixture.conversions import mixture_of, params_of
+from vmfjax._mixture.mixture import Mixture, check_single
 from vmfjax._mixture.steps import run_step, step_scorer
 from vmfjax._mixture.summing import summary_of
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.checks import NoWeightError
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import BoolK, FloatK, FloatKD, Scalar
+from vmfjax.compat._states import online_statistics
 
 
 class StoredStatistics(NamedTuple):
@@ -37,16 +37,6 @@ class StoredStatistics(NamedTuple):
     sums: FloatKD
     objective: Scalar
     scatter: FloatK
-
-
-def stored_statistics(
-    counts: Any, sums: Any, objective: Any, scatter: Any = None, *_: None
-) -> StoredStatistics:
-    """Release 0.2 had a fifth, empty field. 0.1 kept no scatter, which follows from the sums."""
-    if scatter is None and are_arrays([counts, sums]):
-        known = to_host(Statistics(counts, sums, objective, counts))
-        scatter = placed_like(known.weights * np.maximum(1 - known.lengths() ** 2, 0), counts)
-    return StoredStatistics(counts, sums, objective, counts if scatter is None else scatter)
 
 
 @jax.tree_util.register_dataclass
@@ -64,15 +54,17 @@ class OnlineState:
     _statistics: StoredStatistics = field(repr=False)
 
     def __post_init__(self) -> None:
-        # A pickled structure of an earlier release builds this with that release's named tuple.
+        # A stored structure may bring another kind of tuple.
         if isinstance(self._statistics, tuple) and type(self._statistics) is not StoredStatistics:
-            self.__dict__["_statistics"] = stored_statistics(*self._statistics)
+            self.__setstate__(vars(self))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_statistics": tuple(self._statistics)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _statistics=stored_statistics(*state["_statistics"]))
+        vars(self).update(
+            state, _statistics=StoredStatistics(*online_statistics(*state["_statistics"]))
+        )
 
 
 def statistics_of(state: OnlineState) -> Statistics:

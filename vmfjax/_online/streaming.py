@@ -1,8 +1,7 @@
 """A fit to rows that arrive in batches of any size: online EM, and refits of a sample of them.
 
 A batch costs one E-step. The M-step would cost more than that, so it waits until the new rows
-are a large enough share of all. Pickled estimators hold the learner's attributes, so these must
-keep their names.
+are a large enough share of all.
 """
 
 import operator
@@ -17,7 +16,6 @@ from vmfjax._em.em import block_kernel
 from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.kmeans import plain_solver
 from vmfjax._em.model import Model
-from vmfjax._em.options import Options
 from vmfjax._em.parameters import Params
 from vmfjax._em.plan import Plan, enough_rows, plan_for_refit
 from vmfjax._em.priors import ENOUGH_ROWS
@@ -28,8 +26,8 @@ from vmfjax._em.starts.randomness import seed_of
 from vmfjax._em.statistics import Statistics, Sums, merge, scatter_between
 from vmfjax._em.stopping import Stopping, gain_scale
 from vmfjax._mixture.arguments import read_start
+from vmfjax._mixture.conversions import params_of
 from vmfjax._mixture.fit import summarize
-from vmfjax._mixture.model import params_of
 from vmfjax._online.reservoir import Reservoir
 from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, statistics_of
 from vmfjax._rows.data import Data, Input
@@ -65,6 +63,15 @@ LEAST_REFIT_GAIN = 5e-4
 # With fewer rows than this for each component, it is no surprise that some have collapsed.
 SETTLED_ROWS = 32
 
+# The names in version 1 of a learner's stored state, and the attributes that they stand for.
+_STORED = {
+    name.lstrip("_"): name
+    for name in (
+        *("key", "n_components", "state", "dtype", "last_fit", "n_rows", "total_weight"),
+        *("_old", "_new", "_sums", "_origins", "_capacity", "_unseen_share"),
+        *("_n_fitted", "_scatter", "_drift", "_left_idle"),
+    )
+}
 
 Start = Callable[[Any], Any]  # Given unit rows, it returns the `init` for their fit.
 
@@ -121,28 +128,16 @@ def _revive(data: Data, seed: Any, state: OnlineState, idle: Any, model: Model) 
     return state_of(model.m_step(stats, old, seen.summary()), stats, state.total_weight, model)
 
 
-def _attributes(stored: Any) -> dict[str, Any]:
-    """Those of a stored object, with today's names for two that release 0.3 had."""
-    names = {"count": "n_components", "_tally": "_accumulator"}
-    fields: dict[str, Any] = stored if isinstance(stored, dict) else vars(stored)
-    return {names.get(name, name): value for name, value in fields.items()}
-
-
 class StreamingEM:
     """The learner behind `partial_fit`.
 
     It begins with nothing, or with the `state` of a fit whose rows it cannot see again.
     """
 
-    # The scatter between the rows of each M-step and those before it, since the last refit.
-    _drift = 0.0
-
-    def __init__(self, key: np.ndarray, options: Options, state: OnlineState | None) -> None:
-        self.key, self.options = key, options
+    def __init__(self, key: np.ndarray, n_components: int, state: OnlineState | None) -> None:
+        self.key, self.n_components = key, n_components
+        self.options: Any = None  # The estimator sets its `Options` before each use.
         self.state: Any = state  # The state after the last M-step.
-        self.n_components = (
-            options.model.n_components if state is None else state.mixture.n_components
-        )
         self.dtype = None if state is None else state.total_weight.dtype
         self.last_fit: Any = None  # The last refit's `MixtureFit`; for k-means, its `n_iter`.
         self.n_rows = 0  # The rows so far that had weight.
@@ -158,27 +153,22 @@ class StreamingEM:
         # The share of the weight that comes from an earlier fit, whose rows were not kept.
         self._unseen_share = float(state is not None)
         self._n_fitted, self._scatter = 0, 0.0  # `n_rows` and the scatter at the last refit.
+        # The scatter between the rows of each M-step and those before it, since the last refit.
+        self._drift = 0.0
         self._left_idle = np.zeros(self.n_components, bool)
 
     def to_plain_data(self) -> dict[str, Any]:
         """What a pickle holds. It names no private class."""
-        return vars(self) | {
-            "options": None,
-            "_kept": vars(self._kept),
-            "_form": None,
-        }
+        stored = {name: getattr(self, attribute) for name, attribute in _STORED.items()}
+        return stored | {"version": 1, "kept": self._kept.to_plain_data()}
 
     @classmethod
-    def from_stored(cls, stored: Any) -> Self:
-        """The inverse of `to_plain_data`. Releases 0.3 and 0.4 stored objects in place of dicts."""
-        learner, kept, fields = object.__new__(cls), object.__new__(Reservoir), _attributes(stored)
-        if "_sums" not in fields:
-            old = fields.pop("_accumulator")
-            fields["_sums"], fields["_origins"] = (
-                (old._sums, old._form.origins) if old else ([], None)
-            )
-        vars(kept).update(_attributes(fields["_kept"]))
-        vars(learner).update(fields, options=None, _kept=kept, _form=None)
+    def from_plain_data(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `to_plain_data`. What is not there has the value of a new learner."""
+        learner = cls(stored["key"], stored["n_components"], stored["state"])
+        vars(learner).update({_STORED[name]: stored[name] for name in stored.keys() & _STORED})
+        if "kept" in stored:
+            learner._kept = Reservoir.from_plain_data(stored["kept"])
         return learner
 
     def learn(self, x: Any, weight: np.ndarray, decay: float, start: Start) -> None:

@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import AbstractMesh, PartitionSpec, use_abstract_mesh
 
-from vmfjax._backend.control import vary_like
+from vmfjax._backend.control import hidden_from_shard_map
 
 
 class Settings(NamedTuple):
@@ -107,14 +106,6 @@ def _apart_from_mesh(f: Callable[..., Array], *points: Array) -> Array:
     return jaxpr_as_fun(traced)(*points)[0]
 
 
-def _exported(f: Callable[..., Array], *points: Array) -> Array:
-    """`f` as an exported program, which the caller's `shard_map` does not look into."""
-    with use_abstract_mesh(AbstractMesh((), ())):
-        export = jax.export.export(jax.jit(f), platforms=("cpu", "cuda", "rocm", "tpu"))
-        program = export(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in points))
-    return vary_like(program.call(*points), points)
-
-
 @partial(jax.jit, static_argnames=("settings", "orders"))
 def solve(
     u: Array, c: Array, dim: Any, settings: Settings = _DEFAULTS, orders: tuple[int, int] = (0, 0)
@@ -131,7 +122,7 @@ def solve(
     # its own points, in a way that hides those loops from JAX's checks.
     sharding = jax.typeof(inside).sharding
     if sharding.mesh.manual_axes and sharding.mesh.are_all_axes_manual:
-        f = sequential_vmap(partial(_exported, f))
+        f = hidden_from_shard_map(f)
     elif sharding.mesh.explicit_axes or sharding.mesh.manual_axes:
         specs = sharding.spec, sharding.spec, sharding.spec if points[2].ndim else PartitionSpec()
         local = partial(_apart_from_mesh, f)

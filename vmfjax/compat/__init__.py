@@ -15,8 +15,9 @@ import jax
 
 from vmfjax._checks import check_option
 from vmfjax._mixture.fit import MixtureFit
-from vmfjax._mixture.model import Mixture
-from vmfjax._online.state import StoredStatistics, stored_statistics
+from vmfjax._mixture.mixture import Mixture
+from vmfjax._online.state import StoredStatistics
+from vmfjax.compat._states import online_statistics
 
 __all__ = ["template", "upgrade"]
 
@@ -100,7 +101,7 @@ def upgrade(tree: Any) -> Any:
             return node
         children = {name: upgrade(child) for name, child in node.children.items()}
         if node.kind is StoredStatistics:
-            return stored_statistics(*children.values())
+            return StoredStatistics(*online_statistics(*children.values()))
         # Both classes convert their old fields as they do for a pickle.
         restored: Any = object.__new__(node.kind)
         restored.__setstate__(children)

@@ -63,8 +63,8 @@ def absolute_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
 class Estimator(base.BaseEstimator):
     init: Any
     random_state: Any
-    effort: float = 1.0  # These two are for estimators that were pickled without them.
-    init_size: int | None = None
+    effort: float
+    init_size: int | None
     n_init: int | str
     max_iter: int | None
     tol: float | None

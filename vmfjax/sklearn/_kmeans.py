@@ -9,7 +9,9 @@ from sklearn import base
 from vmfjax._arrays import normalize
 from vmfjax._backend.placement import to_host
 from vmfjax._em.options import Options
-from vmfjax._mixture import kmeans, model, nearest, precision, serving
+from vmfjax._mixture import kmeans, nearest, precision, serving
+from vmfjax._mixture.conversions import assemble
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._online.streaming import StreamingEM
 from vmfjax._rows.data import Input
 from vmfjax._rows.reading import read
@@ -51,8 +53,6 @@ class SphericalKMeans(
     """
 
     _CHANGING = "cluster_centers_", "labels_", "inertia_", "_heaviest"
-
-    _sizes: Any = None  # Unknown in estimators that release 0.1 pickled.
 
     def __init__(
         self,
@@ -113,17 +113,14 @@ class SphericalKMeans(
     def _parameters(self) -> list[np.ndarray]:
         return [self.cluster_centers_]
 
-    def _fitted_mixture(self) -> model.Mixture:
+    def _fitted_mixture(self) -> Mixture:
         """Its rows count as lying on their centers."""
         centers = normalize(np.asarray(self.cluster_centers_))  # The user may have assigned them.
-        if self._sizes is None:
-            self._sizes = np.bincount(self.labels_, minlength=len(centers))
-            self._total_weight = float(len(self.labels_))
         shares = (self._sizes / self._sizes.sum()).astype(centers.dtype)
-        return model.assemble(shares, centers, np.full_like(shares, 1e12))
+        return assemble(shares, centers, np.full_like(shares, 1e12))
 
     def _show(
-        self, learner: StreamingEM, mixture: model.Mixture, given: Input, weight: Any, blank: Any
+        self, learner: StreamingEM, mixture: Mixture, given: Input, weight: Any, blank: Any
     ) -> None:
         self.cluster_centers_ = centers = np.array(mixture.mean_directions)
         self._sizes = np.array(mixture.weights)

@@ -14,8 +14,10 @@ from vmfjax._em.em import e_step
 from vmfjax._em.evidence import evidence
 from vmfjax._em.model import Model
 from vmfjax._em.options import Options
-from vmfjax._mixture import fit, model, precision, scoring, serving
+from vmfjax._mixture import fit, precision, scoring, serving
 from vmfjax._mixture.arguments import fewest_rows, mixture_options
+from vmfjax._mixture.conversions import assemble, params_of
+from vmfjax._mixture.mixture import Mixture, constrained, sample_with_labels
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
@@ -67,11 +69,6 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         *("assignment", "tied", "estimator", "method", "equal_weights", "shrinkage", "prior"),
         *("max_concentration", "concentration", "min_weight", "background"),
     )
-
-    estimator: Any = "ml"  # These are for estimators that were pickled without them.
-    equal_weights = background = False
-    shrinkage: float | None = None
-    prior: Any = None
 
     def __init__(
         self,
@@ -125,11 +122,11 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
     def _parameters(self) -> list[np.ndarray]:
         return [self.weights_, self.mean_directions_, self.concentrations_]
 
-    def _fitted_mixture(self) -> model.Mixture:
-        return model.assemble(*self._parameters())
+    def _fitted_mixture(self) -> Mixture:
+        return assemble(*self._parameters())
 
     @property
-    def mixture_(self) -> model.Mixture:
+    def mixture_(self) -> Mixture:
         """The fit as a `vmfjax.Mixture`. With x64 off, a float64 fit keeps its NumPy arrays."""
         self._check_fitted()
         copy = jax.tree.map(np.array, self._fitted_mixture())
@@ -140,13 +137,13 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         own = {name: getattr(self, name) for name in self._MODEL}
         return mixture_options(self.n_components, **own, **self._shared_options())
 
-    def _adopt(self, mixture: model.Mixture, given: Input, blank: np.ndarray) -> None:
-        params = model.params_of(mixture, mixture.weights.dtype)
+    def _adopt(self, mixture: Mixture, given: Input, blank: np.ndarray) -> None:
+        params = params_of(mixture, mixture.weights.dtype)
         weights, directions, kappa = map(np.array, params[:3])
         self.weights_, self.mean_directions_, self.concentrations_ = weights, directions, kappa
         self.means_ = mean_length(kappa, mixture.dim)[:, None] * directions
         self.labels_ = mended(
-            to_host(given.run(scoring.predict, model.constrained(mixture))), blank, weights.argmax()
+            to_host(given.run(scoring.predict, constrained(mixture))), blank, weights.argmax()
         )
 
     def _describe(self, result: fit.MixtureFit) -> None:
@@ -177,7 +174,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return self
 
     def _show(
-        self, learner: StreamingEM, mixture: model.Mixture, given: Input, weight: Any, blank: Any
+        self, learner: StreamingEM, mixture: Mixture, given: Input, weight: Any, blank: Any
     ) -> None:
         options = learner.options
         self._adopt(mixture, given, blank)
@@ -196,7 +193,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
 
     def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
         def f(x: Any) -> Any:
-            mixture, shape = model.constrained(self._fitted_mixture()), self.mean_directions_.shape
+            mixture, shape = constrained(self._fitted_mixture()), self.mean_directions_.shape
             return serving.for_each_row(algorithm, mixture, shape, x, deliver=False)
 
         return self._apply(f, X, empty)
@@ -255,14 +252,14 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         shape = (_checks.check_integer("n_samples", n_samples, 1),)
         with precision_of(self.weights_):
             key = jax.random.wrap_key_data(key_from(self.random_state), impl="threefry2x32")
-            x, labels = model.sample_with_labels(self._fitted_mixture(), key, shape)
+            x, labels = sample_with_labels(self._fitted_mixture(), key, shape)
         return np.array(x), np.array(labels)
 
 
-def _at_cap(data: Data, mixture: model.Mixture, constraints: Model) -> Any:
-    return constraints.at_cap(model.params_of(mixture, data.dtype), data.summary())
+def _at_cap(data: Data, mixture: Mixture, model: Model) -> Any:
+    return model.at_cap(params_of(mixture, data.dtype), data.summary())
 
 
-def _log_evidence(data: Data, mixture: model.Mixture, constraints: Model) -> Any:
-    params = model.params_of(mixture, data.dtype)
-    return evidence(data, params, e_step(data, params.scorer()), constraints)[1]
+def _log_evidence(data: Data, mixture: Mixture, model: Model) -> Any:
+    params = params_of(mixture, data.dtype)
+    return evidence(data, params, e_step(data, params.scorer()), model)[1]

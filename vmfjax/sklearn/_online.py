@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_random_state
 
 from vmfjax._em.model import Model
-from vmfjax._mixture.model import Mixture
+from vmfjax._mixture.mixture import Mixture
 from vmfjax._mixture.precision import check_no_overflow
 from vmfjax._mixture.summing import summary_of
 from vmfjax._online import streaming
@@ -18,6 +18,7 @@ from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Input
 from vmfjax._rows.host.rows import gathered
+from vmfjax.compat._states import estimator_state
 from vmfjax.sklearn._base import Estimator, blank_rows, check_same_count, key_from, precision_of
 
 
@@ -25,27 +26,16 @@ class OnlineEstimator(Estimator):
     """Between refits, the attributes that a batch changes are computed on request.
 
     That saves an M-step and a labelling for each batch. Reading an attribute, assigning one, and
-    `vars` all bring the attributes up to date first. For `vars` to do so, this class must be the
-    first among an estimator's bases.
+    pickling all bring the attributes up to date first.
     """
 
     _CHANGING: ClassVar[tuple[str, ...]]  # Those attributes. The first has a row for each cluster.
 
-    decay: float = 0.7  # What estimators had that were pickled before there was one.
+    decay: float
     _learner: StreamingEM | None = None
     _last_batch: Any = None  # Until it has been labelled: unit rows, weights and blank rows.
-    _online: OnlineState | None = None  # Release 0.2 kept this in place of a learner.
     _total_weight = 0.0
     _shown: list[np.ndarray] | None = None  # The parameters as the learner last gave them.
-
-    def _stored(self) -> dict[str, Any]:
-        """The attributes as they are, without bringing them up to date."""
-        return super().__dict__
-
-    @property
-    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
-        self._catch_up()
-        return self._stored()
 
     def _parameters(self) -> list[np.ndarray]:
         """The attributes that `_fitted_mixture` reads."""
@@ -62,7 +52,7 @@ class OnlineEstimator(Estimator):
         raise NotImplementedError
 
     def _end_stream(self, total_weight: float) -> None:
-        self._learner = self._last_batch = self._online = self._shown = None
+        self._learner = self._last_batch = self._shown = None
         self._total_weight = total_weight
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -75,15 +65,13 @@ class OnlineEstimator(Estimator):
         if self._was_edited():
             self._end_stream(self._learner.total_weight)  # type: ignore[union-attr]
         learner, options = self._learner, self._options()
-        fitted = learner is None and self._CHANGING[0] in self._stored()
+        fitted = learner is None and self._CHANGING[0] in vars(self)
         check_decay(self.decay)
         if not self._is_like_earlier(X):  # The check of the rows' lengths will find a NaN.
             X = self._validate(X, reset=learner is None and not fitted, finite=False)
         if learner is None:
-            state = None
-            if fitted:
-                state = self._online or self._resumed(options.model)
-            learner = StreamingEM(key_from(self.random_state), options, state)
+            state = self._resumed(options.model) if fitted else None
+            learner = StreamingEM(key_from(self.random_state), options.model.n_components, state)
         check_same_count(options.model.n_components, learner.n_components)
         weight, unit = checks.sample_weights(sample_weight, X.shape[0], np.float64)
         weight, dtype = weight * unit, learner.dtype or X.dtype
@@ -96,11 +84,11 @@ class OnlineEstimator(Estimator):
         learner.options, last_fit = options, learner.last_fit
         with precision_of(x):
             learner.learn(x, weight, float(self.decay), self._start_for)
-        self._learner, self._online = learner, None
+        self._learner = learner
         if learner.state is not None:
             self._last_batch, self._shown = (x, weight, blank_rows(X, weight)), None
             for name in self._CHANGING:
-                self._stored().pop(name, None)
+                self.__dict__.pop(name, None)
             if learner.last_fit is not last_fit or len(weight) > streaming.KEPT_ROWS / 2:
                 self._catch_up()
         return self
@@ -113,14 +101,14 @@ class OnlineEstimator(Estimator):
 
     def _resumed(self, model: Model) -> OnlineState:
         mixture = self._fitted_mixture()
-        # Release 0.1 did not record the number of rows. Its fits count as having just enough.
+        # Parameters that were assigned by hand count as having just enough rows.
         total = self._total_weight or SETTLED_ROWS * mixture.n_components
         check_same_count(model.n_components, mixture.n_components)
         return resume_online(mixture, model, summary_of(total, mixture.mean_directions, 1 / total))
 
     def _is_like_earlier(self, X: Any) -> bool:
         """scikit-learn's validation would take a quarter of a batch's time."""
-        named = "feature_names_in_" in self._stored()
+        named = "feature_names_in_" in vars(self)
         if self._learner is None or type(X) is not np.ndarray or named:
             return False
         same = X.dtype == self._learner.dtype and X.shape[1:] == (self.n_features_in_,)
@@ -139,14 +127,14 @@ class OnlineEstimator(Estimator):
         if self._learner is None or (batch := self._last_batch) is None:
             return
         self._learner.options = self._learner.options or self._options()
-        twin, before = object.__new__(type(self)), dict(self._stored())
-        twin._stored().update(before, _last_batch=None)
+        twin, before = object.__new__(type(self)), dict(vars(self))
+        twin.__dict__.update(before, _last_batch=None)
         with precision_of(x := batch[0]):
             mixture = self._learner.current(x).mixture
             twin._show(self._learner, mixture, Input(gathered([x]), None, 1, None), *batch[1:])
         twin._shown = [np.array(a) for a in twin._parameters()]
-        changed = {n: v for n, v in twin._stored().items() if n not in before or v is not before[n]}
-        self._stored().update(changed)
+        changed = {n: v for n, v in vars(twin).items() if n not in before or v is not before[n]}
+        self.__dict__.update(changed)
 
     def __getattr__(self, name: str) -> Any:
         if name in self._CHANGING:
@@ -160,17 +148,18 @@ class OnlineEstimator(Estimator):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
+        self._catch_up()
         state = super().__getstate__()
         return state | {"_learner": self._learner and self._learner.to_plain_data()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        stored = state.get("_learner")
-        super().__setstate__(state | {"_learner": stored and StreamingEM.from_stored(stored)})
+        stored = (state := estimator_state(state))["_learner"]
+        super().__setstate__(state | {"_learner": stored and StreamingEM.from_plain_data(stored)})
 
     def __copy__(self) -> Self:
         """The copy has its own learner, which each batch changes in place."""
         twin = object.__new__(type(self))
-        twin._stored().update(self._stored())
+        twin.__dict__.update(vars(self))
         if self._learner is not None:
             twin._learner = copy.deepcopy(self._learner)
         return twin
@@ -183,7 +172,7 @@ class OnlineEstimator(Estimator):
             )
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._last_batch is not None or self._CHANGING[0] in self._stored()
+        return self._last_batch is not None or self._CHANGING[0] in vars(self)
 
     def _check_fitted(self) -> None:
         self._check_enough_rows()

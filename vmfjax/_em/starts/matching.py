@@ -4,10 +4,13 @@ EM cannot swap two components. So if the components differ, by their fixed κ or
 cluster has to begin in the place that suits it.
 """
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from vmfjax._backend import namespace, on_host
+from vmfjax._backend import on_host
 from vmfjax._backend.arrays import dot, matmul
+from vmfjax._backend.control import hidden_from_shard_map
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.starts.randomness import centered
@@ -17,19 +20,24 @@ from vmfjax._rows.data import Data
 from vmfjax._types import FloatKK, IntK
 
 
+def _cheapest_order(costs: jax.Array) -> jax.Array:
+    from optax.assignment import hungarian_algorithm
+
+    rows, columns = hungarian_algorithm(jnp.nan_to_num(costs))
+    return columns[rows.argsort()]
+
+
 def _best_order(values: FloatKK) -> IntK:
     """A column for each row of `values`, so that their sum is greatest. Ties keep their order."""
-    xp, places = namespace(values), np.linspace(0, 1, len(values), dtype=values.dtype)
+    places = np.linspace(0, 1, len(values), dtype=values.dtype)
     values = values - values.max(axis=1, keepdims=True)
     values += 4 * np.finfo(values.dtype).eps * abs(values).mean() * places[:, None] * places[None]
     if on_host(values):
         from scipy.optimize import linear_sum_assignment
 
         return linear_sum_assignment(values, maximize=True)[1]
-    from optax.assignment import hungarian_algorithm
-
-    rows, columns = hungarian_algorithm(-xp.nan_to_num(values))
-    return columns[xp.argsort(rows)]
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    return (hidden_from_shard_map(_cheapest_order) if manual else _cheapest_order)(-values)
 
 
 def _prior_values(data: Data, stats: Statistics, model: Model) -> FloatKK:

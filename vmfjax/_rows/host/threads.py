@@ -19,11 +19,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from joblib import cpu_count
 
 T = TypeVar("T")
-
-_QUOTA_FILES = ("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")  # Versions 2, 1.
-_CGROUP = Path("/sys/fs/cgroup")
 
 
 @cache
@@ -36,21 +34,6 @@ def _blas() -> Any:
     paths = [lib.filepath for lib in loaded.lib_controllers]
     own = [path for path in paths if any(map(Path(path).is_relative_to, homes))]
     return loaded.select(filepath=own or paths)
-
-
-@cache
-def _quota() -> float:
-    """How many cores' worth of time a container may take."""
-    for names in _QUOTA_FILES:
-        with suppress(OSError, ValueError):
-            time, period = map(int, " ".join((_CGROUP / n).read_text() for n in names).split())
-            return -(-time // period) if time > 0 else np.inf
-    return np.inf
-
-
-def _cpus() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(min(usable or 1, _quota()))
 
 
 def _blas_threads() -> int:
@@ -75,7 +58,7 @@ class _Cores:
             if not outermost:
                 yield True
                 return
-            self._limit, allowed = _blas().limit(limits=None), min(_blas_threads(), _cpus())
+            self._limit, allowed = _blas().limit(limits=None), min(_blas_threads(), cpu_count())
             with self._limit:
                 _blas().limit(limits=1)
                 # A BLAS that was not limited keeps its own threads, and gets none from here.
