@@ -1,5 +1,6 @@
 """The one compiled program gives what the host gives, in every mode of JAX."""
 
+import math
 import re
 from functools import partial
 
@@ -83,12 +84,12 @@ def test_lowering_for_accelerators(platform, start):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in line for line in products)
 
-    def has_loop(dim):
-        mixture = vmf.Mixture(np.ones(16), np.full((16, dim), 0.01))
-        return "while" in lowered(mixture.log_prob, (10**6, dim))
+    def takes_all_at_once(n_rows):
+        text = lowered(vmf.Mixture(np.ones(16), np.full((16, 3), 0.1)).log_prob, (n_rows, 3))
+        results = re.findall(r"dot_general.*-> tensor<([\dx]+)xf32>", text)
+        return max(math.prod(map(int, shape.split("x"))) for shape in results) >= 16 * n_rows
 
-    # A million short rows are taken at once, and long ones in several trips.
-    assert has_loop(300) and not has_loop(3)
+    assert takes_all_at_once(10**6) and not takes_all_at_once(10**8)
 
 
 def test_nothing_as_long_as_the_rows_is_a_constant(start):

@@ -352,7 +352,7 @@ class Model:
             pooled = self._of_clusters(counts * gaps - lost).sum() / self._of_clusters(real).sum()
             own = gaps if self.fixed else pooled
             gaps = xp.clip((real * own + lost) / xp.maximum(counts, EMPTY), 0, 1)
-            r = self._of_clusters(1 - gaps)
+            r = xp.where(self.is_cluster, 1 - gaps, 0)
         c = gaps * (1 + r)
         if self.estimator == "marginal" and not self.fixed:  # Noise lengthens the mean of n rows.
             noise = c / xp.maximum(counts * rows.total_weight, 1)
