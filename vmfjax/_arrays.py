@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from vmfjax import _types
 from vmfjax._backend import custom_jvp, is_traced, namespace, stop_gradient
@@ -16,7 +17,7 @@ from vmfjax._masking import stand_in
 from vmfjax._types import SameArray
 
 
-def as_array(value: Any, dtype: Any, beside: Sequence[Any] = ()) -> Array:
+def as_array(value: Any, dtype: DTypeLike, beside: Sequence[Any] = ()) -> Array:
     """A JAX array of `dtype`. A host value goes where the arrays `beside` it are.
 
     It goes by an explicit transfer, which needs no compiling and which transfer guards allow.

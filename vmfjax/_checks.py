@@ -154,7 +154,7 @@ def elementwise(formula: Callable[P, Array]) -> Callable[P, Array]:
     return checked
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: np.dtype) -> np.dtype:
     """The dtype that data of this dtype is fitted in."""
     if jnp.issubdtype(dtype, jnp.floating):
         return jax.dtypes.canonicalize_dtype(np.float64 if dtype.itemsize >= 8 else np.float32)

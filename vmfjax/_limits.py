@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 INDEX = 2**31 - 1  # Rows, coordinates, K × D and the entries of a sparse matrix.
 COMPONENTS = 2**24
@@ -32,5 +33,5 @@ def check_product(what: str, shape: tuple[Any, ...], most: int) -> None:
     check(what, math.prod(size for size in shape if isinstance(size, int)), most)
 
 
-def check_weight(largest: float, dtype: Any) -> None:
+def check_weight(largest: float, dtype: DTypeLike) -> None:
     check(f"In {np.dtype(dtype)}, sample_weight", largest, WEIGHT[np.dtype(dtype)])

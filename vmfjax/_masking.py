@@ -22,6 +22,7 @@ from jax import Array, lax
 
 from vmfjax._backend import custom_jvp, is_traced, namespace, on_host
 from vmfjax._backend.control import vary_like
+from vmfjax._types import PyTree
 
 T = TypeVar("T")
 
@@ -155,7 +156,7 @@ def memberwise(regular: Array, f: Callable[..., T], *inputs: Any) -> T:
     0 if not.
     """
 
-    def detached(tree: Any) -> Any:
+    def detached(tree: PyTree) -> Any:
         # A select, unlike a product, lets no NaN through in either mode.
         return jax.tree.map(lambda a: jnp.where(aligned(regular, a), a, lax.stop_gradient(a)), tree)
 

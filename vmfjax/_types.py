@@ -30,3 +30,7 @@ BoolN: TypeAlias = Bool[Array, "n"]
 
 Number: TypeAlias = float | Scalar  # An option, which may be traced.
 PyTree: TypeAlias = Any
+
+# These two have no common base class, and naming SciPy's classes would import it.
+RowsLike: TypeAlias = Any  # What a caller may pass as rows: dense, sparse, sharded or a stream.
+HostMatrix: TypeAlias = Any  # A NumPy matrix, or one in SciPy's CSR format.

@@ -17,6 +17,7 @@ from vmfjax._leaves import are_arrays
 from vmfjax._masking import memberwise
 from vmfjax._mixture.mixture import Mixture
 from vmfjax._natural import Coordinates, step_distribution, step_mixture
+from vmfjax._types import PyTree
 
 __all__ = ["natural_gradient"]
 
@@ -35,11 +36,11 @@ def _is_node(node: Any) -> bool:
     return isinstance(node, VonMisesFisher) and are_arrays(node._leaves)
 
 
-def _without_nodes(tree: Any) -> Any:
+def _without_nodes(tree: PyTree) -> Any:
     return jax.tree.map(lambda a: None if _is_node(a) else a, tree, is_leaf=_is_node)
 
 
-def _with_empty_nodes(tree: Any) -> Any:
+def _with_empty_nodes(tree: PyTree) -> Any:
     def emptied(a: Any) -> Any:
         return jax.tree.map(lambda _: None, a) if _is_node(a) else a
 

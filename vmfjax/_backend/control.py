@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from vmfjax._backend import on_host
-from vmfjax._types import Array, Flag, Scalar
+from vmfjax._types import Array, Flag, PyTree, Scalar
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def dependency_token(tree: Any) -> jax.Array:
+def dependency_token(tree: PyTree) -> jax.Array:
     """A boolean that is batched if any leaf is, and varies between devices if any leaf does."""
     # Its value is never needed, so XLA does not compute it.
     flags = [
@@ -44,7 +44,7 @@ def dependency_token(tree: Any) -> jax.Array:
     return jnp.stack(flags).any()
 
 
-def vary_like(tree: T, like: Any) -> T:
+def vary_like(tree: T, like: PyTree) -> T:
     """Inside `shard_map`, mark `tree` as differing between devices wherever `like` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
@@ -68,12 +68,12 @@ def hidden_from_shard_map(f: Callable[..., jax.Array]) -> Callable[..., jax.Arra
     return hidden
 
 
-def optimization_barrier(x: T, like: Any) -> T:
+def optimization_barrier(x: T, like: PyTree) -> T:
     """Keep XLA from folding `x` as it compiles, which for a large constant takes seconds."""
     return x if on_host(x) else vary_like(lax.optimization_barrier(x), like)
 
 
-def while_loop(go: Callable[[T], Flag], step: Callable[[T], T], state: T, like: Any) -> T:
+def while_loop(go: Callable[[T], Flag], step: Callable[[T], T], state: T, like: PyTree) -> T:
     if not on_host(like):
         return lax.while_loop(go, lambda s: vary_like(step(s), like), vary_like(state, like))
     while go(state):
@@ -125,7 +125,7 @@ def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def best_of(attempt: Callable[[Any], tuple[T, Scalar]], count: int, like: Any) -> T:
+def best_of(attempt: Callable[[Any], tuple[T, Scalar]], count: int, like: PyTree) -> T:
     """The result of the greatest merit among `count` numbered attempts, made in turn."""
     if on_host(like):
         return max(map(attempt, np.arange(count, dtype=np.int32)), key=lambda pair: pair[1])[0]
@@ -141,12 +141,12 @@ def _for_any_member(needed: Any) -> Any:
 _for_any_member.def_vmap(lambda _size, _batched, needed: (_for_any_member(needed.any()), False))
 
 
-def recomputed(f: Callable[[], T], like: Any) -> Callable[[], T]:
+def recomputed(f: Callable[[], T], like: PyTree) -> Callable[[], T]:
     """`f`, whose intermediate values reverse mode computes again, and so need not store."""
     return f if on_host(like) else jax.checkpoint(f, prevent_cse=False)
 
 
-def if_needed(needed: Flag, thorough: Callable[[], T], quick: Callable[[], T], like: Any) -> T:
+def if_needed(needed: Flag, thorough: Callable[[], T], quick: Callable[[], T], like: PyTree) -> T:
     """`thorough()` if `needed`, else `quick()`. `thorough` must be right in either case.
 
     `vmap` would compute both. Here a batch takes one, `thorough` if any member needs it.

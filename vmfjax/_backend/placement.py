@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, Sharding
 
 from vmfjax._backend import is_traced, on_host
+from vmfjax._types import PyTree
 
 T = TypeVar("T")
 
@@ -15,25 +16,25 @@ T = TypeVar("T")
 CPU = "cpu"  # Tests rename it, so that the CPU is taken for an accelerator.
 
 
-def device_arrays(tree: Any) -> list[jax.Array]:
+def device_arrays(tree: PyTree) -> list[jax.Array]:
     """The leaves that are concrete JAX arrays."""
     return [a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a)]
 
 
-def on_accelerator(tree: Any) -> bool:
+def on_accelerator(tree: PyTree) -> bool:
     """Whether these arrays are on an accelerator. For others, JAX's default device decides."""
     arrays = device_arrays(tree)
     device = next(iter(arrays[0].devices())) if arrays else jax.config.values["jax_default_device"]
     return (getattr(device, "platform", device) or jax.default_backend()) != CPU
 
 
-def place_beside(tree: Any) -> Sharding | None:
+def place_beside(tree: PyTree) -> Sharding | None:
     """Where a small array must be to be used with these; None if they are not committed."""
     place = next((a.sharding for a in device_arrays(tree) if a.committed), None)
     return NamedSharding(place.mesh, PartitionSpec()) if isinstance(place, NamedSharding) else place
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: PyTree) -> Any:
     return jax.tree.map(np.asarray, jax.device_get(tree))
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from vmfjax import _checks, _limits
 from vmfjax._arrays import as_array, polar, unit_or_stand_in
@@ -17,6 +18,7 @@ from vmfjax._distribution.concentration import Estimator, capped_dpsi, marginal
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._masking import aligned, stand_in
 from vmfjax._rows import checks
+from vmfjax._types import RowsLike
 
 
 class WeightedRows(NamedTuple):
@@ -55,7 +57,7 @@ def _weights(given: Any, n_rows: int, dtype: np.dtype) -> tuple[Any, Any]:
     return weight, unit
 
 
-def _with_own_weights(x: Any, given: Any, dtype: np.dtype) -> tuple[Array, Any, Any]:
+def _with_own_weights(x: RowsLike, given: Any, dtype: np.dtype) -> tuple[Array, Any, Any]:
     """The rows, weights and units of a batch in which each member has its own weights."""
     n_rows, dim = x.shape[0], x.shape[-1]
     if given.shape[0] != n_rows:
@@ -84,7 +86,7 @@ def _with_own_weights(x: Any, given: Any, dtype: np.dtype) -> tuple[Array, Any, 
     return rows.reshape(n_rows, *batch, dim), weight.T.reshape(n_rows, *batch), unit.reshape(batch)
 
 
-def read(x: Any, sample_weight: Any) -> tuple[WeightedRows, np.dtype]:
+def read(x: RowsLike, sample_weight: ArrayLike | None) -> tuple[WeightedRows, np.dtype]:
     """Checked rows, and the dtype of a distribution of them."""
     if hasattr(x, "todense"):
         raise ValueError("x must be dense. For sparse rows, use fit_mixture(key, x, 1).")

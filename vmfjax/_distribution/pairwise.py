@@ -7,7 +7,6 @@ L = κ − φ(κ) + φ(0), the log density at the mode, a score is then L − κ
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +27,7 @@ from vmfjax._distribution.products import log_normalizer_at
 from vmfjax._masking import nan_unless, stand_in, with_value, zero_valued
 from vmfjax._radial import log_partition as radial
 from vmfjax._radial.negative_entropy import log_area
+from vmfjax._types import PyTree
 
 
 def _inner(a: Array, b: Array) -> Array:
@@ -52,7 +52,7 @@ def _is_tight(kappa: Array) -> Array:
 
 
 def _if_any(
-    needed: Array, careful: Callable[[], Array], quick: Callable[[], Array], like: Any
+    needed: Array, careful: Callable[[], Array], quick: Callable[[], Array], like: PyTree
 ) -> Array:
     return if_needed(needed.any(), recomputed(careful, like), quick, like)
 

@@ -4,15 +4,13 @@ The sum of x − origin keeps digits that the sum of x would lose, and with them
 variance. `distances` explains how the scores keep theirs.
 """
 
-from typing import Any
-
 from vmfjax._backend import namespace
 from vmfjax._em.assignment import argmax_and_max, weighted_softmax
 from vmfjax._em.scores import ByDistance
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import FloatKD, FloatN, IntN
+from vmfjax._types import FloatKD, FloatN, IntN, PyTree
 
 
 def soft_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
@@ -32,7 +30,7 @@ def hard_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
     return sums._replace(objective=(weight * best).sum())
 
 
-def labelled_sums(x: Block, weight: FloatN, labels: IntN, shared: Any) -> Sums:
+def labelled_sums(x: Block, weight: FloatN, labels: IntN, shared: PyTree) -> Sums:
     """The sums for given labels, of which −1 is left out.
 
     `shared` holds an array whose length is the number of classes, and their origins or None.

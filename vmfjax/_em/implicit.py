@@ -29,7 +29,7 @@ from vmfjax._em.statistics import Statistics
 from vmfjax._em.stopping import Stopping
 from vmfjax._masking import constant_where, nan_gradient, nan_tangent_unless, with_value
 from vmfjax._rows.data import Data
-from vmfjax._types import Flag
+from vmfjax._types import Flag, PyTree
 
 Found = tuple[Params, Statistics]
 
@@ -151,7 +151,7 @@ def with_gradient(run: Run, data: Data, init: Any, model: Model) -> Run:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def refuse_gradient(tree: Any, what: str) -> Any:
+def refuse_gradient(tree: PyTree, what: str) -> Any:
     """`tree`, but differentiating it raises."""
     return tree
 

@@ -1,7 +1,6 @@
 """A mixture's formulas for any batch shape, where each row may have a mixture of its own."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +20,10 @@ from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.base import Rows
 from vmfjax._rows.checks import dense_rows
 from vmfjax._rows.csr import is_sparse
+from vmfjax._types import RowsLike
 
 
-def checked_points(x: Any, batch_shape: tuple[int, ...]) -> Array:
+def checked_points(x: RowsLike, batch_shape: tuple[int, ...]) -> Array:
     if isinstance(x, Rows) or is_sparse(x):
         raise ValueError(
             f"A batch of mixtures, here of shape {batch_shape}, takes only a dense array. For "

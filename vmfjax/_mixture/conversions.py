@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from vmfjax._backend import namespace, standard_rules
 from vmfjax._distribution.parameters import Parameters
@@ -46,7 +47,7 @@ def mixture_of(
 
 
 @standard_rules()
-def params_of(mixture: Mixture, dtype: Any) -> Params:
+def params_of(mixture: Mixture, dtype: DTypeLike) -> Params:
     """The inverse of `mixture_of`. A weight that is too small for `dtype` does not become 0."""
     (plain, log), q = constrained(mixture)
     plain, directions, kappa = (a.astype(dtype) for a in (plain, q.direction, q.kappa))

@@ -31,7 +31,7 @@ from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
-from vmfjax._types import Count, Scalar
+from vmfjax._types import Count, RowsLike, Scalar
 from vmfjax.compat._states import fit_fields
 
 
@@ -71,7 +71,7 @@ class MixtureFit:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(fit_fields(state))
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: RowsLike) -> Array:
         """The most probable component of each row of `x`, as `mixture.predict(x)` gives it."""
         return self.mixture.predict(x)
 
@@ -138,7 +138,7 @@ def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit
 
 def fit_mixture(
     key: Array,
-    x: Any,
+    x: RowsLike,
     n_components: int,
     *,
     assignment: Assignment = "soft",

@@ -27,7 +27,7 @@ from vmfjax._mixture.serving import nearest_to, prepared_for
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
-from vmfjax._types import Scalar
+from vmfjax._types import RowsLike, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -54,11 +54,11 @@ class KMeansFit:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_serving"}
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: RowsLike) -> Array:
         """The index of the nearest center for each row of `x`, as an array of shape (N,)."""
         return self._nearest(x, None)
 
-    def nearest(self, x: Any, n: int = 1) -> tuple[Array, Array]:
+    def nearest(self, x: RowsLike, n: int = 1) -> tuple[Array, Array]:
         """The `n` nearest centers of each row, best first. No N × K array is formed.
 
         Args:
@@ -86,7 +86,7 @@ class KMeansFit:
             )
         return self.centers
 
-    def _nearest(self, x: Any, n: int | None) -> Any:
+    def _nearest(self, x: RowsLike, n: int | None) -> Any:
         return nearest_to(
             prepared_for(self, self._centers, x), lambda: (self._centers(), None), x, n
         )
@@ -125,7 +125,7 @@ def fit_input(key: Any, given: Input, init: Any, options: Options) -> tuple[KMea
 
 def spherical_kmeans(
     key: Array,
-    x: Any,
+    x: RowsLike,
     n_clusters: int,
     *,
     init: str | Mixture | ArrayLike = "anneal",

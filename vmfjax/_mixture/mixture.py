@@ -29,6 +29,7 @@ from vmfjax._mixture.weights import (
     from_weights,
     of_leaves,
 )
+from vmfjax._types import RowsLike
 from vmfjax.compat._states import mixture_leaves
 
 Kernel = Callable[..., Any]
@@ -210,7 +211,7 @@ class Mixture(Unconstrained[Weights]):
         """The components' κ, of shape (..., K)."""
         return self.components.concentration
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: RowsLike) -> Array:
         """The log density log Σ w_k p_k(x), at the direction of each row.
 
         Args:
@@ -223,7 +224,7 @@ class Mixture(Unconstrained[Weights]):
         """
         return self._evaluate(scoring.block_log_prob, scoring.log_prob, batch.log_prob, x)
 
-    def responsibilities(self, x: Any) -> Array:
+    def responsibilities(self, x: RowsLike) -> Array:
         """The posterior probability of each component for each row, w_k p_k(x) / p(x).
 
         Args:
@@ -238,7 +239,7 @@ class Mixture(Unconstrained[Weights]):
             scores.responsibilities, scoring.responsibilities, batch.responsibilities, x
         )
 
-    def log_responsibilities(self, x: Any) -> Array:
+    def log_responsibilities(self, x: RowsLike) -> Array:
         """The logarithms of `responsibilities`. They stay finite where those underflow.
 
         Use them in a loss, which then has a slope also for the rows that are most wrong.
@@ -253,7 +254,7 @@ class Mixture(Unconstrained[Weights]):
             scores.log_responsibilities, scoring.log_responsibilities, batch.log_responsibilities, x
         )
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: RowsLike) -> Array:
         """The most probable component of each row.
 
         Args:
@@ -269,7 +270,7 @@ class Mixture(Unconstrained[Weights]):
             return serving.nearest_to(prepared, self._centers, x, None)
         return self._evaluate(scoring.block_predict, scoring.predict, batch.predict, x)
 
-    def nearest(self, x: Any, n: int = 1) -> tuple[Array, Array]:
+    def nearest(self, x: RowsLike, n: int = 1) -> tuple[Array, Array]:
         """The `n` components whose directions are nearest to each row, best first.
 
         Weights and concentrations play no part, except that a uniform component, such as a
@@ -286,7 +287,7 @@ class Mixture(Unconstrained[Weights]):
         """
         return serving.nearest_to(self._prepared(x), self._centers, x, check_integer("n", n, 1))
 
-    def statistics(self, x: Any, sample_weight: ArrayLike | None = None) -> Any:
+    def statistics(self, x: RowsLike, sample_weight: ArrayLike | None = None) -> Any:
         """The E-step: each component's count Σ γ and sum Σ γ x, with γ its responsibilities.
 
         `mixture.statistics(x).mixture()` is one step of EM. No N × K array is formed.
@@ -305,7 +306,7 @@ class Mixture(Unconstrained[Weights]):
         check_single(self)
         return self.mean_directions, without_direction(self.concentrations)
 
-    def _prepared(self, x: Any) -> serving.Prepared | None:
+    def _prepared(self, x: RowsLike) -> serving.Prepared | None:
         if self.batch_shape:
             return None
         return serving.prepared_for(self, partial(constrained, self), x)
@@ -317,7 +318,7 @@ class Mixture(Unconstrained[Weights]):
         arrays = self._constrained.log, self.components._constrained.kappa
         return bool(to_host(computed(serving.is_kmeans, *arrays)))
 
-    def _evaluate(self, few: Kernel, single: Kernel, several: Kernel, x: Any) -> Array:
+    def _evaluate(self, few: Kernel, single: Kernel, several: Kernel, x: RowsLike) -> Array:
         """By one of three kernels: for a few rows, for any rows, or for a batch of mixtures."""
         if (values := serving.few_scores(self._prepared(x), few, x)) is not None:
             return values

@@ -1,9 +1,10 @@
 """A single mixture's values for each row, by the E-step's kernels."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from vmfjax._arrays import normalize
 from vmfjax._backend import is_traced
@@ -28,7 +29,7 @@ class Constrained(NamedTuple):
 
 
 def scorer(
-    mixture: Constrained, dtype: Any, hard: bool, posterior_kappa: FloatK | None = None
+    mixture: Constrained, dtype: DTypeLike, hard: bool, posterior_kappa: FloatK | None = None
 ) -> Scorer:
     """The scores under `mixture`, for hard assignments or for soft ones."""
     weights, q = mixture

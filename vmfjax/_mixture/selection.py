@@ -20,6 +20,7 @@ from vmfjax._mixture.arguments import mixture_options
 from vmfjax._mixture.fit import MixtureFit, criterion_score, fit_input, fit_mixture
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
+from vmfjax._types import RowsLike
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +44,7 @@ class Selection:
 
 def select_mixture(
     key: Array,
-    x: Any,
+    x: RowsLike,
     candidates: Iterable[int],
     *,
     criterion: Literal["bic", "aic", "evidence"] = "bic",

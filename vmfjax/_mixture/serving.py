@@ -39,13 +39,13 @@ from vmfjax._rows.base import Rows
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import DenseHostBlock, HostRows
 from vmfjax._rows.reading import read, with_a_row
-from vmfjax._types import Flag, FloatK, FloatKD
+from vmfjax._types import Flag, FloatK, FloatKD, RowsLike
 
 _FEW_PRODUCTS, _FEW_ROWS = 2**23, 1024  # Up to these, the general path would start no thread.
 
 
 def for_each_row(
-    algorithm: Callable[..., Any], model: Any, shape: Any, x: Any, deliver: bool = True
+    algorithm: Callable[..., Any], model: Any, shape: Any, x: RowsLike, deliver: bool = True
 ) -> Any:
     """`algorithm(data, model)` for a model of (K, D) `shape`. Dense `x` may have leading axes."""
     leading = None
@@ -94,7 +94,7 @@ class Prepared:
     def originals(self) -> Any:
         return first_copies(self.centers)
 
-    def rows(self, x: Any) -> Any:
+    def rows(self, x: RowsLike) -> Any:
         """`x` as a block of checked unit rows, if they are few, dense and on the host; or None."""
         if isinstance(x, list | tuple):
             x = _checks.as_numbers("x", x)
@@ -121,19 +121,21 @@ class Prepared:
             self._forms[dtype] = Input(HostRows(block), None, 1, None).run(prepare)
         return self._forms[dtype]
 
-    def deliver(self, values: Any, x: Any) -> Any:
+    def deliver(self, values: Any, x: RowsLike) -> Any:
         return to_device(
             values if np.ndim(x) == 2 else jax.tree.map(lambda a: a[0], values), self.home
         )
 
 
-def _is_on_device(x: Any) -> bool:
+def _is_on_device(x: RowsLike) -> bool:
     """Whether these are concrete rows on an accelerator, or on several devices."""
     arrays = device_arrays(x)
     return bool(arrays) and (on_accelerator(arrays) or len(arrays[0].devices()) > 1)
 
 
-def prepared_for(owner: Any, model: Callable[[], Constrained | FloatKD], x: Any) -> Prepared | None:
+def prepared_for(
+    owner: Any, model: Callable[[], Constrained | FloatKD], x: RowsLike
+) -> Prepared | None:
     """The `model` of `owner`, prepared on first use. It is None if traced, or for device rows.
 
     The owner keeps it as `_serving`, which is no leaf and is left out of its pickles.
@@ -152,7 +154,7 @@ def prepared_for(owner: Any, model: Callable[[], Constrained | FloatKD], x: Any)
     return prepared
 
 
-def few_scores(prepared: Prepared | None, kernel: Callable[..., Any], x: Any) -> Array | None:
+def few_scores(prepared: Prepared | None, kernel: Callable[..., Any], x: RowsLike) -> Array | None:
     """`kernel(block, form)` by the short path; or None if that does not apply."""
     if prepared is None or (block := prepared.rows(x)) is None:
         return None
@@ -161,7 +163,7 @@ def few_scores(prepared: Prepared | None, kernel: Callable[..., Any], x: Any) ->
 
 
 def nearest_to(
-    prepared: Prepared | None, model: Callable[[], tuple[FloatKD, Any]], x: Any, n: int | None
+    prepared: Prepared | None, model: Callable[[], tuple[FloatKD, Any]], x: RowsLike, n: int | None
 ) -> Any:
     """The indices and cosines of each row's `n` nearest centers. For None, only the best index.
 

@@ -20,7 +20,7 @@ from vmfjax._mixture.scoring import scorer
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.data import Data
 from vmfjax._rows.reading import read
-from vmfjax._types import BoolK, FloatK
+from vmfjax._types import BoolK, FloatK, RowsLike
 
 T = TypeVar("T")
 
@@ -50,7 +50,12 @@ def _step(data: Data, mixture: Mixture, model: Model) -> tuple[Mixture, BoolK]:
 
 
 def run_step(
-    step: Callable[..., tuple[T, BoolK]], x: Any, weight: Any, dim: int, args: Any, model: Model
+    step: Callable[..., tuple[T, BoolK]],
+    x: RowsLike,
+    weight: Any,
+    dim: int,
+    args: Any,
+    model: Model,
 ) -> T:
     """`step(data, *args, model)`, with a warning if it reaches the cap."""
     given = read(x, weight, model.n_components, args, model)
@@ -63,7 +68,7 @@ def run_step(
 
 def em_step(
     mixture: Mixture,
-    x: Any,
+    x: RowsLike,
     *,
     assignment: Assignment = "soft",
     tied: bool = False,

@@ -22,6 +22,7 @@ from vmfjax._leaves import computed
 from vmfjax._mixture import summing
 from vmfjax._mixture.mixture import Mixture
 from vmfjax._mixture.precision import warn_of_cap_in_statistics
+from vmfjax._types import RowsLike
 
 Kernel = Callable[..., Any]
 
@@ -82,7 +83,7 @@ class SufficientStatistics:
         return statistics
 
     @classmethod
-    def of(cls, x: Any, weights: ArrayLike | None = None) -> Self:
+    def of(cls, x: RowsLike, weights: ArrayLike | None = None) -> Self:
         """The statistics of rows, each scaled to unit length.
 
         Args:
@@ -97,7 +98,7 @@ class SufficientStatistics:
 
     @classmethod
     def of_labels(
-        cls, x: Any, labels: ArrayLike, n_classes: int, sample_weight: ArrayLike | None = None
+        cls, x: RowsLike, labels: ArrayLike, n_classes: int, sample_weight: ArrayLike | None = None
     ) -> Self:
         """The statistics of each class of some labelled rows.
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from vmfjax import _checks
 from vmfjax._arrays import widen
@@ -31,7 +32,7 @@ from vmfjax._rows.base import Block, Rows
 from vmfjax._rows.checks import check_entries
 from vmfjax._rows.data import Data, Input, RowSummary
 from vmfjax._rows.reading import as_matrix, read, with_a_row
-from vmfjax._types import Array, FloatK, FloatKD, FloatN, FloatNK, IntN
+from vmfjax._types import Array, FloatK, FloatKD, FloatN, FloatNK, IntN, RowsLike
 
 _LONGEST_MEAN = 1.001  # Rounding can make the mean of identical rows a little longer than 1.
 
@@ -65,7 +66,7 @@ def _checked_weights(name: str, weights: Any, n_rows: int, most_axes: int) -> Ar
     return weights
 
 
-def _matrix(x: Any) -> tuple[Any, int]:
+def _matrix(x: RowsLike) -> tuple[Any, int]:
     """The rows, and how many of them belong to this process."""
     x, empty = with_a_row(x)
     if empty:
@@ -85,7 +86,7 @@ def _with_an_entry(values: Array) -> Array:
     return values if values.shape[0] != 0 else np.zeros((1, *values.shape[1:]), values.dtype)
 
 
-def _read(x: Any, weights: Array, count: int, *others: Any) -> tuple[Input, Array]:
+def _read(x: RowsLike, weights: Array, count: int, *others: Any) -> tuple[Input, Array]:
     """The rows with a weight of 1 each, and `weights` laid out as they are."""
     check_entries(count, x.shape[1])
     weights = _with_an_entry(weights)
@@ -138,7 +139,7 @@ def _of_weights(data: Data, weights: Array) -> CountsAndSums:
     return (counts, sums) if weights.ndim == 2 else (counts[0], sums[0])
 
 
-def of_weights(x: Any, weights: Any) -> CountsAndSums:
+def of_weights(x: RowsLike, weights: Any) -> CountsAndSums:
     x, n_rows = _matrix(x)
     weights = _checked_weights("weights", weights, n_rows, most_axes=2)
     given, weights = _read(x, weights, weights.shape[1] if weights.ndim == 2 else 1)
@@ -151,7 +152,9 @@ def _of_labels(data: Data, weights: FloatN, labels: IntN, like: FloatK) -> Count
     return sums.counts, sums.offsets
 
 
-def of_labels(x: Any, labels: Any, count: int, sample_weight: Any) -> CountsAndSums:
+def of_labels(
+    x: RowsLike, labels: Any, count: int, sample_weight: ArrayLike | None
+) -> CountsAndSums:
     x, n_rows = _matrix(x)
     labels = _checks.checked_labels("labels", labels, n_rows, count)
     weights = _checked_weights("sample_weight", sample_weight, n_rows, most_axes=1)
@@ -180,7 +183,9 @@ def _of_posterior(data: Data, weights: FloatN, mixture: Constrained) -> CountsAn
     return with_value(empty, 0, counts), with_value(empty[:, None], 0, sums)
 
 
-def of_posterior(x: Any, mixture: Constrained, sample_weight: Any) -> CountsAndSums:
+def of_posterior(
+    x: RowsLike, mixture: Constrained, sample_weight: ArrayLike | None
+) -> CountsAndSums:
     x, n_rows = _matrix(x)
     count, dim = mixture.components.direction.shape
     _checks.check_same_dim("x", x.shape[1], dim)

@@ -13,6 +13,7 @@ The second leaf remembers the weights that the logits came from, and has three u
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from vmfjax._arrays import widen
 from vmfjax._backend import is_traced, namespace, stop_gradient
@@ -51,7 +52,7 @@ class Weights(NamedTuple):
         normal = self.plain >= float(np.finfo(self.plain.dtype).tiny)
         return (self.log == -np.inf) | (normal & _is_small(self.plain))
 
-    def split(self, dtype: Any) -> tuple[FloatK, FloatK]:
+    def split(self, dtype: DTypeLike) -> tuple[FloatK, FloatK]:
         """A logarithm and a factor in `dtype`, such that each weight is exp(logarithm) × factor."""
         xp = namespace(self.log)
         linear = self.is_linear() & ((self.plain == 0) | (self.plain >= np.finfo(dtype).tiny))

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from vmfjax._rows.host.rows import HostRows, gathered
+from vmfjax._types import HostMatrix
 
 
 class Reservoir:
@@ -33,7 +34,7 @@ class Reservoir:
         kept._size = sum(len(weight) for _, weight, _ in kept._parts)
         return kept
 
-    def offer(self, x: Any, weight: np.ndarray) -> None:
+    def offer(self, x: HostMatrix, weight: np.ndarray) -> None:
         """Admit the rows whose priority reaches the floor."""
         priority = weight / (1 - self._rng.random(len(weight)))
         if len(index := np.flatnonzero(priority >= self.floor)):

@@ -26,7 +26,7 @@ from vmfjax._mixture.summing import summary_of
 from vmfjax._mixture.validity import nan_for_bad_input
 from vmfjax._rows.checks import NoWeightError
 from vmfjax._rows.data import Data, RowSummary
-from vmfjax._types import BoolK, FloatK, FloatKD, Scalar
+from vmfjax._types import BoolK, FloatK, FloatKD, RowsLike, Scalar
 from vmfjax.compat._states import online_statistics
 
 
@@ -162,7 +162,7 @@ def check_decay(decay: Any) -> None:
 
 def online_step(
     state: OnlineState,
-    x: Any,
+    x: RowsLike,
     *,
     decay: float = 0.7,
     assignment: Assignment = "soft",

@@ -32,6 +32,7 @@ from vmfjax._online.reservoir import Reservoir
 from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, statistics_of
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import gathered
+from vmfjax._types import HostMatrix
 
 # `bench/batches.py` measures the joint effect of these constants.
 
@@ -171,7 +172,7 @@ class StreamingEM:
             learner._kept = Reservoir.from_plain_data(stored["kept"])
         return learner
 
-    def learn(self, x: Any, weight: np.ndarray, decay: float, start: Start) -> None:
+    def learn(self, x: HostMatrix, weight: np.ndarray, decay: float, start: Start) -> None:
         """Learn from a batch of unit rows, dense or CSR."""
         self.dtype, size, boost = x.dtype, float(weight.sum()), 1.0
         if size == 0:
@@ -187,7 +188,7 @@ class StreamingEM:
         if self._is_time_to_advance() or (self.n_rows % WATCHED_ROWS < n_new and self._is_stale()):
             self._advance(x, start)
 
-    def current(self, x: Any) -> OnlineState:
+    def current(self, x: HostMatrix) -> OnlineState:
         """The state with every row so far included. It changes nothing that follows.
 
         `x` is any batch, and tells the kind of the rows.
@@ -210,7 +211,7 @@ class StreamingEM:
         sums = Sums(*(np.asarray(a / total, self.dtype) for a in self._sums))
         return sums.statistics(self._origins)
 
-    def _add(self, x: Any, weight: np.ndarray, factor: float) -> None:
+    def _add(self, x: HostMatrix, weight: np.ndarray, factor: float) -> None:
         """Take an E-step on these rows, and add their sums times `factor`."""
 
         def prepare(data: Data) -> tuple[Form, int]:
@@ -238,7 +239,7 @@ class StreamingEM:
         least = LATE_STEP_SHARE if self._kept.floor else STEP_SHARE
         return self._share() >= least or len(self._kept) > 1.25 * self._capacity
 
-    def _seen(self, x: Any, total: float) -> Input:
+    def _seen(self, x: HostMatrix, total: float) -> Input:
         """A stand-in for the rows so far, which has their kind and this `total` weight."""
         return Input(gathered([x[:1]]), None, total, None)
 
@@ -249,7 +250,7 @@ class StreamingEM:
         given = None if weight.min() > 1 - 1e-9 else weight.astype(rows.dtype)
         return Input(rows, given, total / weight.sum(), None)
 
-    def _advance(self, x: Any, start: Start) -> None:
+    def _advance(self, x: HostMatrix, start: Start) -> None:
         """Take the M-step and trim the kept rows. Then refit or revive components, if it is due."""
         if first := self.state is None:
             self._refit(self._sample(self.total_weight), start)

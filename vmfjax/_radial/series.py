@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vmfjax._backend import custom_jvp, jit, on_host
 from vmfjax._radial.table import COMPLEMENTS, NODES, residual_at_nodes
@@ -60,7 +61,7 @@ def _series(name: Name, dim: int) -> np.ndarray:
 
 
 @cache
-def _coefficients(name: Name, dim: int, order: int, dtype: Any) -> np.ndarray:
+def _coefficients(name: Name, dim: int, order: int, dtype: DTypeLike) -> np.ndarray:
     """The series of a derivative, cut to the precision of `dtype`."""
     series = _series(name, dim)
     if order:

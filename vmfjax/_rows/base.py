@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Sharding
 
 from vmfjax._backend.placement import place_beside, to_device, to_host, transfers_are_guarded
-from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
+from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN, PyTree
 
 # Sparse rows of at most this length can be made dense, a block at a time, to be centered.
 NARROW = 64
@@ -140,7 +140,7 @@ class Rows(ABC):
 
     @abstractmethod
     def sum_blocks(
-        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+        self, kernel: SumKernel, shared: PyTree, weight: Any, per_row: PyTree, width: int
     ) -> Any:
         """Add up `kernel` over blocks. It must give 0 for a row of weight 0.
 
@@ -148,7 +148,7 @@ class Rows(ABC):
         """
 
     @abstractmethod
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
         """Join the per-row results of `kernel`, in storage order."""
 
     def take(self, weight: Any, most: int, width: int) -> tuple["Rows", FloatN]:
@@ -195,7 +195,7 @@ class Rows(ABC):
         """`count` components, rounded up so that similar fits share a compiled program."""
         return count
 
-    def broadcast_from_first_process(self, tree: Any) -> Any:
+    def broadcast_from_first_process(self, tree: PyTree) -> Any:
         """The first process's copy of these host arrays. With one process, `tree` itself."""
         return tree
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from vmfjax import _limits
 from vmfjax._arrays import widen
@@ -16,6 +17,7 @@ from vmfjax._backend.arrays import dot
 from vmfjax._backend.placement import place_beside, to_device, to_host
 from vmfjax._checks import as_numbers, working_dtype
 from vmfjax._masking import nan_unless, stand_in
+from vmfjax._types import RowsLike
 
 
 class RowError(ValueError):
@@ -66,7 +68,7 @@ def _lengths(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return lengths, ~((lengths < limit) & (lengths > 1 / limit))
 
 
-def unit_rows(x: np.ndarray, dtype: Any, ignored: Any = None) -> np.ndarray:
+def unit_rows(x: np.ndarray, dtype: DTypeLike, ignored: Any = None) -> np.ndarray:
     """Checked host rows of length 1 in `dtype`, in a new array.
 
     A row that is `ignored` and has no direction is given one.
@@ -91,7 +93,7 @@ def _in_range(x: Array) -> Array:
     return jnp.all(jnp.abs(x) < limit) & jnp.all(jnp.any(jnp.abs(x) > 1 / limit, axis=-1))
 
 
-def dense_rows(x: Any, weight: Any = None) -> Array:
+def dense_rows(x: RowsLike, weight: Any = None) -> Array:
     """Rows (an `as_numbers` array) on a device, in their working dtype, ready to normalize.
 
     Concrete ones are checked. A row of `weight` 0 that has no direction is given one.
@@ -120,14 +122,14 @@ def dense_rows(x: Any, weight: Any = None) -> Array:
     return to_device(unit, place_beside(x))
 
 
-def _without_extremes(x: np.ndarray, dtype: Any) -> Array:
+def _without_extremes(x: np.ndarray, dtype: DTypeLike) -> Array:
     """Normalize host rows whose weights are traced. A bad row may be padding, so it becomes NaN."""
     bad = ~(np.isfinite(x).all(axis=-1) & x.any(axis=-1))
     rows = unit_rows(x, dtype, np.ones(len(x), bool))
     return jnp.asarray(np.where(bad[..., None], np.nan, rows) if bad.any() else rows)
 
 
-def sample_weights(weights: Any, n_rows: int, dtype: Any) -> tuple[Any, Any]:
+def sample_weights(weights: Any, n_rows: int, dtype: DTypeLike) -> tuple[Any, Any]:
     """Checked weights over their largest, and that largest.
 
     Traced weights cannot be checked. If they are all zero, the largest is 0, and if one is negative

@@ -9,28 +9,29 @@ import numpy as np
 from vmfjax import _checks, _limits
 from vmfjax._backend.placement import to_host
 from vmfjax._rows import checks
+from vmfjax._types import RowsLike
 
 
-def _is_instance(x: Any, module: str, *names: str) -> bool:
+def _is_instance(x: RowsLike, module: str, *names: str) -> bool:
     loaded = sys.modules.get(module)
     return any(isinstance(x, getattr(loaded, name, ())) for name in names)
 
 
-def _is_scipy(x: Any) -> bool:
+def _is_scipy(x: RowsLike) -> bool:
     return _is_instance(x, "scipy.sparse", "sparray", "spmatrix")
 
 
-def is_sparse(x: Any) -> bool:
+def is_sparse(x: RowsLike) -> bool:
     return _is_scipy(x) or _is_instance(x, "jax.experimental.sparse", "BCOO", "BCSR")
 
 
-def coordinates(x: Any) -> Any:
+def coordinates(x: RowsLike) -> Any:
     """A BCOO or BCSR as a plain BCOO."""
     x = x.to_bcoo() if hasattr(x, "to_bcoo") else x
     return x.update_layout(n_batch=0, n_dense=0) if x.n_batch or x.n_dense else x
 
 
-def as_scipy(x: Any) -> Any:
+def as_scipy(x: RowsLike) -> Any:
     """A concrete sparse matrix as one of SciPy's, which converts to CSR without loss."""
     import scipy.sparse
 
@@ -46,7 +47,7 @@ def as_scipy(x: Any) -> Any:
     return x
 
 
-def unit_csr(x: Any, ignored: Any = None, dtype: Any = None) -> Any:
+def unit_csr(x: RowsLike, ignored: Any = None, dtype: Any = None) -> Any:
     """A checked copy of a concrete sparse matrix, with unit rows in the working dtype.
 
     A row that is `ignored` and has no direction is given one.

@@ -14,7 +14,7 @@ from vmfjax._backend import control, namespace, standard_rules
 from vmfjax._backend.placement import snapshot, to_device, to_host
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
 from vmfjax._rows.host.threads import cores
-from vmfjax._types import Flag, FloatN, IntN, Scalar
+from vmfjax._types import Flag, FloatN, IntN, PyTree, Scalar
 
 T = TypeVar("T")
 
@@ -64,10 +64,12 @@ class Data:
         """Number the rows that have weight from 0, so that padding does not change the numbers."""
         return self.xp.cumsum(self.weight > 0, dtype=np.int32) - 1
 
-    def sum_blocks(self, kernel: SumKernel, shared: Any, width: int, per_row: Any = None) -> Any:
+    def sum_blocks(
+        self, kernel: SumKernel, shared: PyTree, width: int, per_row: PyTree = None
+    ) -> Any:
         return self.rows.sum_blocks(kernel, shared, self.weight, per_row, width)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
         return self.rows.map_blocks(kernel, shared, width, *per_row)
 
     def by_label(self) -> "Data":
@@ -144,7 +146,7 @@ class Input:
         return to_device(result, self.home)
 
 
-def _ready(rows: Rows, given: FloatN | None, unit: Any, like: Any = None) -> Data:
+def _ready(rows: Rows, given: FloatN | None, unit: Any, like: PyTree = None) -> Data:
     weight = control.optimization_barrier(
         (rows.ones() if given is None else given).astype(rows.dtype, copy=False), like
     )

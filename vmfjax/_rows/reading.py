@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
+from jax.typing import ArrayLike
 
 from vmfjax import _checks
 from vmfjax._backend import is_traced
@@ -19,12 +20,13 @@ from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.device.sharded import sharded
 from vmfjax._rows.device.sparse import SparseRows, packed
 from vmfjax._rows.host.rows import HostRows, SparseHostBlock, dense_host_rows
+from vmfjax._types import RowsLike
 
 # With fewer multiplications in a pass than this, the host finishes before an accelerator compiles.
 SMALL = 2**26
 
 
-def as_matrix(x: Any) -> Any:
+def as_matrix(x: RowsLike) -> Any:
     """`Rows`, a sparse matrix, or an array of a shape that rows can have."""
     if isinstance(x, Rows):
         return x
@@ -39,7 +41,7 @@ def as_matrix(x: Any) -> Any:
     return x
 
 
-def host_rows(x: Any, weight: Any) -> Rows:
+def host_rows(x: RowsLike, weight: Any) -> Rows:
     """Check a matrix and hold it on the host. Here and below, rows of `weight` 0 go unchecked."""
     if isinstance(x, Rows):
         return HostRows(SparseHostBlock(x.csr)) if isinstance(x, SparseRows) else x.opened(weight)
@@ -49,14 +51,14 @@ def host_rows(x: Any, weight: Any) -> Rows:
     return dense_host_rows(to_host(x), ignored)
 
 
-def _mesh_of(x: Any) -> Any:
+def _mesh_of(x: RowsLike) -> Any:
     """The mesh over which a concrete array is split, if it is."""
     if not isinstance(x, Array) or is_traced(x) or not isinstance(x.sharding, NamedSharding):
         return None
     return x.sharding.mesh if any(x.sharding.spec) else None
 
 
-def _device_rows(x: Any, weight: Any) -> Rows:
+def _device_rows(x: RowsLike, weight: Any) -> Rows:
     if isinstance(x, Rows):
         if x.eager:
             raise TypeError("Python reads a stream, so it cannot be used under jit, vmap or grad.")
@@ -70,7 +72,7 @@ def _device_rows(x: Any, weight: Any) -> Rows:
     return DenseRows(checks.dense_rows(x, weight))
 
 
-def placed(x: Any, weight: Any, width: int, fetch: bool = True) -> Rows:
+def placed(x: RowsLike, weight: Any, width: int, fetch: bool = True) -> Rows:
     """Put concrete rows on the host or on a device, whichever will be faster.
 
     Small rows that are on an accelerator leave it only if `fetch` is true.
@@ -84,8 +86,8 @@ def placed(x: Any, weight: Any, width: int, fetch: bool = True) -> Rows:
 
 
 def read(
-    x: Any,
-    sample_weight: Any,
+    x: RowsLike,
+    sample_weight: ArrayLike | None,
     count: int,
     *others: Any,
     fitting: bool = False,
@@ -127,7 +129,7 @@ def read(
     return Input(rows, weight, unit, home, n_weighted)
 
 
-def with_a_row(x: Any) -> tuple[Any, bool]:
+def with_a_row(x: RowsLike) -> tuple[Any, bool]:
     """`x`, and False; or for a matrix with no rows, one row that stands in for them, and True."""
     shape: Any = getattr(x, "shape", ())
     if len(shape) != 2 or not isinstance(shape[0], int) or shape[0]:

@@ -17,6 +17,7 @@ from vmfjax._rows.device.driven import DrivenRows
 from vmfjax._rows.host import rows as host
 from vmfjax._rows.order import Order, Sample, heights_of
 from vmfjax._rows.reading import as_matrix, host_rows, placed
+from vmfjax._types import PyTree
 
 _BATCH_ENTRIES = 2**23
 
@@ -38,7 +39,7 @@ def _matrices(source: Callable[[], Iterable[Any]], errors: Any) -> Iterator[Any]
         start += _length(matrix)
 
 
-def _varies(*per_row: Any) -> bool:
+def _varies(*per_row: PyTree) -> bool:
     return any((a != a[:1]).any() for a in jax.tree.leaves(per_row))
 
 
@@ -93,7 +94,7 @@ class StreamedRows(Rows):
             )
 
     def sum_blocks(
-        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+        self, kernel: SumKernel, shared: PyTree, weight: Any, per_row: PyTree, width: int
     ) -> Any:
         def term(span: slice, rows: Rows) -> Any:
             own = host.cut((weight, per_row), span)
@@ -102,7 +103,7 @@ class StreamedRows(Rows):
         batches = self._pass(width, by_position=_varies(weight, per_row))
         return host.add_up((term(*batch) for batch in batches), self.dtype)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
         def part(span: slice, rows: Rows) -> Any:
             values = rows.map_blocks(kernel, shared, width, *host.cut(per_row, span))
             return values, heights_of(rows) if self.may_shuffle else None

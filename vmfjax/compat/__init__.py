@@ -17,6 +17,7 @@ from vmfjax._checks import check_option
 from vmfjax._mixture.fit import MixtureFit
 from vmfjax._mixture.mixture import Mixture
 from vmfjax._online.state import StoredStatistics
+from vmfjax._types import PyTree
 from vmfjax.compat._states import online_statistics
 
 __all__ = ["template", "upgrade"]
@@ -42,7 +43,7 @@ class _Released:
         return cls(static[0], dict(zip(static[1:], children, strict=True)))
 
 
-def template(tree: Any, release: str) -> Any:
+def template(tree: PyTree, release: str) -> Any:
     """`tree`, with the leaves and key paths that it had in an earlier release.
 
     Restore a checkpoint into the result, and pass what comes back to `upgrade`. The result is only
@@ -84,7 +85,7 @@ def template(tree: Any, release: str) -> Any:
     return jax.tree.map(released, tree, is_leaf=has_changed)
 
 
-def upgrade(tree: Any) -> Any:
+def upgrade(tree: PyTree) -> Any:
     """Today's objects, from a `template` that a checkpoint has been restored into.
 
     Args:

@@ -17,6 +17,7 @@ from vmfjax._backend.placement import to_host
 from vmfjax._em.options import Options
 from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse
+from vmfjax._types import HostMatrix, RowsLike
 
 
 def key_from(random_state: Any) -> Any:
@@ -24,12 +25,12 @@ def key_from(random_state: Any) -> Any:
     return np.array([0, check_random_state(random_state).randint(2**31 - 1)], np.uint32)
 
 
-def precision_of(x: Any) -> AbstractContextManager[Any]:
+def precision_of(x: HostMatrix) -> AbstractContextManager[Any]:
     """A context in which JAX computes in the precision of `x`, as scikit-learn would."""
     return jax.enable_x64(x.dtype == np.float64)
 
 
-def _without_columns(X: Any, fitting: bool) -> Any:
+def _without_columns(X: RowsLike, fitting: bool) -> Any:
     """Turn a column of vectors into a matrix. For a column of numbers, raise with a hint."""
     _checks.check_not_records("X", X)
     shape: Any = getattr(X, "shape", ())
@@ -46,7 +47,7 @@ def _without_columns(X: Any, fitting: bool) -> Any:
     return rows
 
 
-def _has_direction(X: Any) -> np.ndarray:
+def _has_direction(X: RowsLike) -> np.ndarray:
     if not is_sparse(X):
         return X.any(axis=1)
     if not X.has_canonical_format:
@@ -75,7 +76,7 @@ class Estimator(base.BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _validate(self, X: Any, reset: bool, finite: bool = True) -> Any:
+    def _validate(self, X: RowsLike, reset: bool, finite: bool = True) -> Any:
         X = _without_columns(X, reset)
         return validation.validate_data(
             self,
@@ -92,7 +93,7 @@ class Estimator(base.BaseEstimator):
     def _check_fitted(self) -> None:
         validation.check_is_fitted(self)
 
-    def _called_init(self, X: Any, random_state: Any) -> np.ndarray:
+    def _called_init(self, X: RowsLike, random_state: Any) -> np.ndarray:
         """The centers from a callable `init`, which gets the arguments that `KMeans` gives it."""
         count = self._options().model.n_components
         centers = self.init(X, count, random_state=random_state)
@@ -103,7 +104,7 @@ class Estimator(base.BaseEstimator):
             )
         return centers
 
-    def _starts(self, X: Any, options: Options) -> list[Any]:
+    def _starts(self, X: RowsLike, options: Options) -> list[Any]:
         """An `init` for each fit that is to be compared."""
         if callable(self.init):
             random_state = check_random_state(self.random_state)
@@ -131,7 +132,7 @@ class Estimator(base.BaseEstimator):
             message = f"The fit did not converge in {result.n_iter} steps. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
-    def _apply(self, f: Callable[[Any], Any], X: Any, empty: Callable[[], Any]) -> np.ndarray:
+    def _apply(self, f: Callable[[Any], Any], X: RowsLike, empty: Callable[[], Any]) -> np.ndarray:
         """`f` of the rows that have a direction, and `empty()` for those that do not."""
         self._check_fitted()
         X = self._validate(X, reset=False)
@@ -149,7 +150,7 @@ class Estimator(base.BaseEstimator):
         return out
 
 
-def blank_rows(X: Any, weight: np.ndarray) -> np.ndarray:
+def blank_rows(X: RowsLike, weight: np.ndarray) -> np.ndarray:
     """Rows of weight 0 may have no direction. They belong to the heaviest cluster."""
     ignored = np.flatnonzero(weight == 0)
     return ignored[~_has_direction(X[ignored])] if len(ignored) else ignored

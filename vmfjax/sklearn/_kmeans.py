@@ -15,6 +15,7 @@ from vmfjax._mixture.mixture import Mixture
 from vmfjax._online.streaming import StreamingEM
 from vmfjax._rows.data import Input
 from vmfjax._rows.reading import read
+from vmfjax._types import HostMatrix, RowsLike
 from vmfjax.sklearn._base import (
     absolute_weights,
     blank_rows,
@@ -87,7 +88,7 @@ class SphericalKMeans(
     def _options(self) -> Options:
         return kmeans.kmeans_options(self.n_clusters, **self._shared_options())
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: RowsLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the centers; `y` is ignored."""
         X, options = self._validate(X, reset=True), self._options()
         with precision_of(X):
@@ -130,25 +131,25 @@ class SphericalKMeans(
         if learner.last_fit is not None:
             self.n_iter_ = int(learner.last_fit)
 
-    def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
-        def f(x: Any) -> Any:
+    def _evaluate(self, algorithm: Any, X: RowsLike, empty: Callable[[], Any]) -> np.ndarray:
+        def f(x: HostMatrix) -> Any:
             centers = self.cluster_centers_
             return serving.for_each_row(algorithm, centers, centers.shape, x, deliver=False)
 
         return self._apply(f, X, empty)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: RowsLike) -> np.ndarray:
         """The nearest center of each row."""
         return self._evaluate(nearest.nearest, X, lambda: self._heaviest)
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: RowsLike) -> np.ndarray:
         """The Euclidean distance from each unit row to each center."""
         squares = self._evaluate(
             nearest.squared_distances, X, lambda: np.full(len(self.cluster_centers_), 2.0)
         )
         return np.sqrt(squares)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: RowsLike, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of `X`."""
         distances = self._evaluate(nearest.least_squared_distance, X, lambda: 2.0)
         return -float(distances @ absolute_weights(sample_weight, len(distances)))

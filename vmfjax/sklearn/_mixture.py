@@ -23,6 +23,7 @@ from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.reading import read
+from vmfjax._types import HostMatrix, RowsLike
 from vmfjax.sklearn._base import (
     absolute_weights,
     blank_rows,
@@ -153,7 +154,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         self.log_evidence_ = float(result.log_evidence)
         self._n_parameters = int(result.n_parameters)
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: RowsLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit by EM; `y` is ignored."""
         warm = self.warm_start and hasattr(self, "weights_")
         X, options = self._validate(X, reset=not warm), self._options()
@@ -187,54 +188,54 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         if settled or options.model.max_concentration is not None:
             precision.warn_of_cap(self.at_cap_, given.rows, options.model, stacklevel=5)
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(self, X: RowsLike, y: Any = None, sample_weight: Any = None) -> np.ndarray:
         """Fit, and return the most probable component of each row."""
         return self.fit(X, sample_weight=sample_weight).labels_.copy()
 
-    def _evaluate(self, algorithm: Any, X: Any, empty: Callable[[], Any]) -> np.ndarray:
-        def f(x: Any) -> Any:
+    def _evaluate(self, algorithm: Any, X: RowsLike, empty: Callable[[], Any]) -> np.ndarray:
+        def f(x: HostMatrix) -> Any:
             mixture, shape = constrained(self._fitted_mixture()), self.mean_directions_.shape
             return serving.for_each_row(algorithm, mixture, shape, x, deliver=False)
 
         return self._apply(f, X, empty)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: RowsLike) -> np.ndarray:
         """The most probable component of each row."""
         return self._evaluate(scoring.predict, X, lambda: self.weights_.argmax())
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: RowsLike) -> np.ndarray:
         """The posterior over components for each row."""
         return self._evaluate(scoring.responsibilities, X, lambda: self.weights_)
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: RowsLike) -> np.ndarray:
         """The logarithm of `predict_proba`, which stays finite where that underflows."""
         return self._evaluate(scoring.log_responsibilities, X, lambda: log_weights(self.weights_))
 
-    def score_samples(self, X: Any) -> np.ndarray:
+    def score_samples(self, X: RowsLike) -> np.ndarray:
         """The log density of each row, by surface area."""
         return self._evaluate(scoring.log_prob, X, lambda: -log_area(self.n_features_in_))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: RowsLike, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density."""
         scores = self.score_samples(X).astype(float)
         return float(np.average(scores, weights=absolute_weights(sample_weight, len(scores))))
 
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
+    def aic(self, X: RowsLike, sample_weight: Any = None) -> float:
         """Akaike's information criterion on `X`; lower is better."""
         return self._deviance(X, sample_weight)[0] + 2 * self._n_parameters
 
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
+    def bic(self, X: RowsLike, sample_weight: Any = None) -> float:
         """The Bayesian information criterion on `X`; lower is better."""
         deviance, total = self._deviance(X, sample_weight)
         return float(deviance + self._n_parameters * np.log(total))
 
-    def _deviance(self, X: Any, sample_weight: Any) -> tuple[float, float]:
+    def _deviance(self, X: RowsLike, sample_weight: Any) -> tuple[float, float]:
         """−2 × the log-likelihood, and the total weight."""
         scores = self.score_samples(X)
         weight = absolute_weights(sample_weight, len(scores))
         return float(-2 * weight @ scores), weight.sum()
 
-    def log_evidence(self, X: Any, sample_weight: Any = None) -> float:
+    def log_evidence(self, X: RowsLike, sample_weight: Any = None) -> float:
         """The log evidence of `X`, divided among the components as this fit would divide it.
 
         Higher is better. Unlike BIC, it holds with few rows in many dimensions.

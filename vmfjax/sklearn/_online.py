@@ -18,6 +18,7 @@ from vmfjax._rows import checks
 from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.data import Input
 from vmfjax._rows.host.rows import gathered
+from vmfjax._types import HostMatrix, RowsLike
 from vmfjax.compat._states import estimator_state
 from vmfjax.sklearn._base import Estimator, blank_rows, check_same_count, key_from, precision_of
 
@@ -55,7 +56,7 @@ class OnlineEstimator(Estimator):
         self._learner = self._last_batch = self._shown = None
         self._total_weight = total_weight
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: RowsLike, y: Any = None, sample_weight: Any = None) -> Self:
         """Learn from one more batch, of any size; `y` is ignored.
 
         It takes online EM steps, and keeps a bounded sample of the rows, which it fits afresh as
@@ -106,7 +107,7 @@ class OnlineEstimator(Estimator):
         check_same_count(model.n_components, mixture.n_components)
         return resume_online(mixture, model, summary_of(total, mixture.mean_directions, 1 / total))
 
-    def _is_like_earlier(self, X: Any) -> bool:
+    def _is_like_earlier(self, X: RowsLike) -> bool:
         """scikit-learn's validation would take a quarter of a batch's time."""
         named = "feature_names_in_" in vars(self)
         if self._learner is None or type(X) is not np.ndarray or named:
@@ -114,7 +115,7 @@ class OnlineEstimator(Estimator):
         same = X.dtype == self._learner.dtype and X.shape[1:] == (self.n_features_in_,)
         return same and len(X) > 0
 
-    def _start_for(self, x: Any) -> Any:
+    def _start_for(self, x: HostMatrix) -> Any:
         if callable(self.init):
             return self._called_init(x, check_random_state(self.random_state))
         return self.init

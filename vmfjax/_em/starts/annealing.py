@@ -6,7 +6,7 @@ the strongest structure first.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
-from vmfjax._types import Count, Flag, FloatD, FloatK, FloatKD, FloatN, Scalar, Seed
+from vmfjax._types import Count, Flag, FloatD, FloatK, FloatKD, FloatN, PyTree, Scalar, Seed
 
 # These steps of power iteration find the largest variance, which says where the first split is.
 POWER_STEPS = 5
@@ -42,7 +42,7 @@ def unit(x: FloatKD) -> FloatKD:
     return x * ((dot(x, x) + 1e-36) ** -0.5)[..., None]
 
 
-def _moments(block: Block, weight: FloatN, _: None, shared: Any) -> FloatKD:
+def _moments(block: Block, weight: FloatN, _: None, shared: PyTree) -> FloatKD:
     """With y = x − origin, the first row is Σ w y. Then comes Σ w y (y·v) for each probe v."""
     probes, origin = shared
     xp = namespace(weight)

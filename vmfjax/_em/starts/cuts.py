@@ -1,6 +1,6 @@
 """Cutting each cluster in two, which is how an exchange finds the one to split."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ OUTLIER_STEPS = 3
 CLUMP_SEEDS, CLUMP_NATS = 512, 5
 
 
-def _halves(block: Block, weight: FloatN, per_row: tuple[IntN, BoolN], shared: Any) -> Sums:
+def _halves(block: Block, weight: FloatN, per_row: tuple[IntN, BoolN], shared: PyTree) -> Sums:
     """The sums on each side of each cluster's plane; or of its worst row and of its other rows."""
     labels, worst = per_row
     origins, axes, thresholds, by_worst, by_distance = shared

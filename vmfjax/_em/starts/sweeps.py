@@ -49,6 +49,7 @@ from vmfjax._types import (
     FloatN,
     IntK,
     IntN,
+    PyTree,
     Scalar,
     Seed,
 )
@@ -116,7 +117,7 @@ def _gain(s: FloatN, c: FloatN, w: FloatN) -> FloatN:
 
 
 def _best_other(
-    x: Block, shared: Any, labels: IntN, pull: FloatN | None
+    x: Block, shared: PyTree, labels: IntN, pull: FloatN | None
 ) -> tuple[IntN, FloatN, FloatN]:
     """For each row: the best cluster but its own, the cosine to that, and the cosine to its own.
 
@@ -145,7 +146,7 @@ def _within_quota(targets: IntN, merits: FloatN, weight: FloatN, quotas: FloatK)
     return set_at(xp.zeros(len(order), bool), order, before < quotas[targets[order]])
 
 
-def _transfer(x: Block, weight: FloatN, per_row: Any, like: FloatK) -> tuple[FloatK, FloatKD]:
+def _transfer(x: Block, weight: FloatN, per_row: PyTree, like: FloatK) -> tuple[FloatK, FloatKD]:
     """The change in the clusters' totals as rows move from their `old` clusters to `new` ones."""
     (old, new), xp, count = per_row, namespace(weight), len(like)
     joining = xp.where(new != old, weight, 0)

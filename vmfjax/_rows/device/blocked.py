@@ -18,6 +18,7 @@ from jax import Array, lax
 from vmfjax._backend import control
 from vmfjax._backend.control import dependency_token, vary_like
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
+from vmfjax._types import PyTree
 
 TRIP_ENTRIES = 2**26  # The budget: entries of the working arrays in one trip.
 
@@ -61,7 +62,7 @@ class BlockedRows(Rows):
             values, self._start(i), self.height, allow_negative_indices=False
         )
 
-    def _in_trips(self, run: Callable[[int], Any], width: int, like: Any) -> Any:
+    def _in_trips(self, run: Callable[[int], Any], width: int, like: PyTree) -> Any:
         """`run(blocks in each trip)`: one on a CPU, and elsewhere as many as the budget allows."""
         entries = self.block_entries(width)
         most = ceil_div(self.n_blocks, ceil_div(self.n_blocks, max(TRIP_ENTRIES // entries, 1)))
@@ -84,7 +85,7 @@ class BlockedRows(Rows):
         return jnp.ones(self.shape[0], self.dtype)
 
     def sum_blocks(
-        self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int
+        self, kernel: SumKernel, shared: PyTree, weight: Array, per_row: PyTree, width: int
     ) -> Any:
         if self.n_blocks == 1:
             return kernel(self.block(jnp.int32(0)), weight, per_row, shared)
@@ -119,7 +120,7 @@ class BlockedRows(Rows):
         zero = vary_like(zero, like := (self, shared, weight, per_row))
         return self._in_trips(run, width, like)
 
-    def join(self, part: Callable[[Array], Any], width: int, like: Any) -> Any:
+    def join(self, part: Callable[[Array], Any], width: int, like: PyTree) -> Any:
         """The per-row results of `part(i)`, which closes over `like`, for all blocks."""
         if self.n_blocks == 1:
             return part(jnp.int32(0))
@@ -135,7 +136,7 @@ class BlockedRows(Rows):
 
         return jax.tree.map(flatten, self._in_trips(run, width, like))
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
         def part(i: Array) -> Any:
             return kernel(self.block(i), shared, *jax.tree.map(lambda a: self.cut(a, i), per_row))
 

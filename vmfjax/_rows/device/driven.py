@@ -15,7 +15,7 @@ from vmfjax._backend import standard_rules
 from vmfjax._backend.placement import on_accelerator, to_device, to_host
 from vmfjax._rows.base import Kind, Placement, RowKernel, Rows, SumKernel, round_up
 from vmfjax._rows.host.rows import gathered
-from vmfjax._types import FloatN
+from vmfjax._types import FloatN, PyTree
 
 # The multiplications in a pass over a sample above which the host would search it for longer
 # than a device takes to compile.
@@ -67,7 +67,7 @@ class DrivenRows(Rows):
     def rounded(self, count: int) -> int:
         return round_up(count, 3, 8)
 
-    def broadcast_from_first_process(self, tree: Any) -> Any:
+    def broadcast_from_first_process(self, tree: PyTree) -> Any:
         if len(self.placement.counts) == 1:
             return tree
         from jax.experimental.multihost_utils import broadcast_one_to_all
@@ -79,13 +79,13 @@ class DrivenRows(Rows):
             lambda a, b: b.astype(np.uint8).view(a.dtype).reshape(a.shape), tree, sent
         )
 
-    def _send(self, per_row: Any) -> Any:
+    def _send(self, per_row: PyTree) -> Any:
         placement = self.rows.placement
         stored = jax.tree.map(lambda a: placement.store(a[placement.own]), per_row)
         return to_device(stored, placement.home(self.rows))
 
     def sum_blocks(
-        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+        self, kernel: SumKernel, shared: PyTree, weight: Any, per_row: PyTree, width: int
     ) -> Any:
         if self._sent[0] is not weight:
             self._sent[:] = weight, self._send(weight)
@@ -93,7 +93,7 @@ class DrivenRows(Rows):
         sums = to_host(_call(self.rows, "sum_blocks", (kernel,), args, width))
         return jax.tree.map(np.array, sums)  # A view of a JAX array could not be overwritten.
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
         args = self.broadcast_from_first_process(shared), *self._send(per_row)
         values = _call(self.rows, "map_blocks", (kernel,), args, width)
         return jax.tree.map(lambda a: self.placement.store(self.rows.placement.fetch(a)), values)

@@ -32,6 +32,7 @@ from vmfjax._rows.csr import is_sparse, unit_csr
 from vmfjax._rows.device import sparse
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._rows.device.dense import DenseRows
+from vmfjax._types import PyTree, RowsLike
 
 _WHOLE = PartitionSpec()
 
@@ -40,7 +41,7 @@ def split(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
-def _moved(tree: Any, mesh: Mesh) -> Any:
+def _moved(tree: PyTree, mesh: Mesh) -> Any:
     """Relabel sharded arrays as lying on `mesh`, which has the same devices and axes."""
 
     def move(a: Any) -> Any:
@@ -141,7 +142,7 @@ class ShardedRows(Rows):
     def ones(self) -> Array:
         return self.present
 
-    def _map(self, f: Any, shared: Any, *per_row: Any, summed: bool = False) -> Any:
+    def _map(self, f: Any, shared: PyTree, *per_row: PyTree, summed: bool = False) -> Any:
         by_row = split(self.mesh).spec
         specs, result = (_WHOLE,) + (by_row,) * (1 + len(per_row)), _WHOLE if summed else by_row
         mapped = jax.shard_map(f, mesh=self.mesh, in_specs=specs, out_specs=result, check_vma=False)
@@ -157,16 +158,16 @@ class ShardedRows(Rows):
         return self._map(lambda _, rows: rows.has_direction(), None)
 
     def sum_blocks(
-        self, kernel: SumKernel, shared: Any, weight: Array, per_row: Any, width: int
+        self, kernel: SumKernel, shared: PyTree, weight: Array, per_row: PyTree, width: int
     ) -> Any:
-        def on_device(shared: Any, rows: Rows, weight: Array, per_row: Any) -> Any:
+        def on_device(shared: PyTree, rows: Rows, weight: Array, per_row: PyTree) -> Any:
             own = rows.sum_blocks(kernel, shared, weight, per_row, width)
             return lax.psum(own, self.mesh.axis_names)
 
         return self._map(on_device, shared, weight, per_row, summed=True)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
-        def on_device(shared: Any, rows: Rows, *per_row: Any) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
+        def on_device(shared: PyTree, rows: Rows, *per_row: PyTree) -> Any:
             return rows.map_blocks(kernel, shared, width, *per_row)
 
         return self._map(on_device, shared, *per_row)
@@ -199,7 +200,7 @@ def _no_mesh() -> Any:
     return jax.set_mesh(Mesh(np.empty((), object), ()))  # Older JAX does not take None.
 
 
-def _dense(x: Any, mesh: Mesh, size: int, weight: Any) -> DenseRows:
+def _dense(x: RowsLike, mesh: Mesh, size: int, weight: Any) -> DenseRows:
     # An array that is already laid out this way is used where it lies.
     ready = isinstance(x, Array) and x.sharding.is_equivalent_to(split(mesh), 2)
     given, parts = own_parts(x) if ready else np.asarray(x), []
@@ -215,7 +216,7 @@ def _largest(mesh: Mesh, own: int) -> int:
     return int(from_every_process(own, mesh.is_multi_process).max())
 
 
-def _sparse(x: Any, mesh: Mesh, size: int) -> sparse.SparseRows:
+def _sparse(x: RowsLike, mesh: Mesh, size: int) -> sparse.SparseRows:
     csr, count = unit_csr(x), len(mesh.local_devices)
     extent = size, csr.shape[1]
     csr.resize((count * size, extent[1]))
@@ -229,7 +230,7 @@ def _sparse(x: Any, mesh: Mesh, size: int) -> sparse.SparseRows:
     return sparse.SparseRows(packed[0], packed[1], extent)
 
 
-def shard(x: Any, mesh: Mesh | None = None) -> ShardedRows:
+def shard(x: RowsLike, mesh: Mesh | None = None) -> ShardedRows:
     """Split rows over all devices of a mesh, for any fit or mixture method.
 
     Args:
@@ -245,7 +246,7 @@ def shard(x: Any, mesh: Mesh | None = None) -> ShardedRows:
     return sharded(x, mesh, None)
 
 
-def sharded(x: Any, mesh: Mesh | None, weight: np.ndarray | None) -> ShardedRows:
+def sharded(x: RowsLike, mesh: Mesh | None, weight: np.ndarray | None) -> ShardedRows:
     """`shard`, where dense rows of `weight` 0 need have no direction."""
     # A new Mesh has automatic axes, which leave the layout of small arrays to the compiler.
     mesh = Mesh(jax.devices(), ("rows",)) if mesh is None else Mesh(mesh.devices, mesh.axis_names)

@@ -24,7 +24,7 @@ from vmfjax._rows.base import Kind, ceil_div, round_up
 from vmfjax._rows.csr import coordinates, is_sparse, unit_csr
 from vmfjax._rows.device.blocked import BlockedRows
 from vmfjax._rows.device.dense import DenseBlock
-from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN
+from vmfjax._types import FloatDK, FloatKD, FloatN, FloatND, FloatNK, IntN, RowsLike
 
 _WIDTH = 8
 _BLOCK_ENTRIES = 2**21
@@ -167,7 +167,7 @@ def stack(blocks: list[Pieces], length: int) -> Pieces:
     return out
 
 
-def _pack_traced(x: Any) -> SparseRows:
+def _pack_traced(x: RowsLike) -> SparseRows:
     """Shapes cannot depend on values here, so every entry is a piece of its own.
 
     A row that has no direction is stored as zeros.
@@ -194,7 +194,7 @@ def _pack_traced(x: Any) -> SparseRows:
     )
 
 
-def packed(x: Any, weight: Any = None) -> SparseRows:
+def packed(x: RowsLike, weight: Any = None) -> SparseRows:
     """A sparse matrix, packed. Rows of `weight` 0 need have no direction."""
     if is_traced(x):
         return _pack_traced(x)
@@ -204,7 +204,7 @@ def packed(x: Any, weight: Any = None) -> SparseRows:
     return to_device(SparseRows(by_row, by_column, csr.shape))
 
 
-def pack(x: Any) -> SparseRows:
+def pack(x: RowsLike) -> SparseRows:
     """Pack sparse rows into a pytree that fits and mixtures accept, also under `jax.jit`.
 
     Outside `jax.jit`, fits take sparse matrices as they are. Duplicate entries are summed, and

@@ -15,6 +15,7 @@ from vmfjax._checks import working_dtype
 from vmfjax._rows import checks
 from vmfjax._rows.base import NARROW, Kind, RowKernel, Rows, SumKernel, ceil_div, summed_at_once
 from vmfjax._rows.host.threads import cores, in_threads
+from vmfjax._types import PyTree
 
 _SMALL_PRODUCT = 10**6  # Up to so many multiplications, OpenBLAS does not first repack the rows.
 SHORT = 8  # Rows no longer than this are stored by columns.
@@ -164,7 +165,7 @@ def add_up(terms: Iterable[Any], dtype: np.dtype) -> Any:
     return jax.tree.map(lambda a: np.asarray(a, dtype), _sum_in_double(terms))
 
 
-def cut(per_row: Any, span: slice | np.ndarray) -> Any:
+def cut(per_row: PyTree, span: slice | np.ndarray) -> Any:
     return jax.tree.map(lambda a: a[span], per_row)
 
 
@@ -209,7 +210,7 @@ class HostRows(Rows):
             return in_threads(f, self._last_cut[plan], plan[1])
 
     def sum_blocks(
-        self, kernel: SumKernel, shared: Any, weight: Any, per_row: Any, width: int
+        self, kernel: SumKernel, shared: PyTree, weight: Any, per_row: PyTree, width: int
     ) -> Any:
         def term(span: slice, block: Any) -> Any:
             return kernel(block, weight[span], cut(per_row, span), shared)
@@ -219,14 +220,14 @@ class HostRows(Rows):
 
         return add_up(self._over_blocks(run, width), self.dtype)
 
-    def sum_at_once(self, kernel: SumKernel, shared: Any, weight: Any, width: int) -> Any:
+    def sum_at_once(self, kernel: SumKernel, shared: PyTree, weight: Any, width: int) -> Any:
         """`sum_blocks`; but a few rows are one block, and leave the threads to BLAS."""
         if len(weight) * max(width, 256) > _BLOCK_ENTRIES:
             return self.sum_blocks(kernel, shared, weight, None, width)
         block: Any = self.whole
         return kernel(block, weight, None, shared)
 
-    def map_blocks(self, kernel: RowKernel, shared: Any, width: int, *per_row: Any) -> Any:
+    def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
         def run(blocks: Sequence[Any]) -> list[Any]:
             return [kernel(block, shared, *cut(per_row, span)) for span, block in blocks]
 
