@@ -20,11 +20,12 @@ from vmfjax._radial.negative_entropy import Pair, curvature, dpsi, kappa_over_r
 
 # The formulas are right to second order about η = 0. So there η is multiplied by a 1 whose first
 # derivative is 0 and whose second is NaN. Until that is asked for, XLA removes the factor.
+# The selects make `vmap` batch these constants as it does their tangents, which JAX requires.
 
 
 @jax.custom_jvp
 def _unknown_slope(size: Array) -> Array:
-    return jnp.zeros_like(size)
+    return jnp.where(True, 0, size)
 
 
 _unknown_slope.defjvps(lambda change, *_: nan_tangent_unless(np.False_, change))
@@ -32,7 +33,7 @@ _unknown_slope.defjvps(lambda change, *_: nan_tangent_unless(np.False_, change))
 
 @jax.custom_jvp
 def _flat_one(size: Array) -> Array:
-    return jnp.ones_like(size)
+    return jnp.where(True, 1, size)
 
 
 _flat_one.defjvps(lambda change, _, size: _unknown_slope(size) * change)

@@ -263,8 +263,9 @@ class Model:
         return namespace(values).where(self.is_cluster, values, 0) if self.background else values
 
     def _allowed_weights(self, weights: FloatK) -> FloatK:
-        equal = namespace(weights).full_like(weights, 1 / weights.shape[-1])
-        return equal if self.equal_weights else weights
+        if not self.equal_weights:
+            return weights
+        return namespace(weights).full_like(weights, 1 / self.n_components)
 
     def _cap(self, rows: RowSummary) -> Array:
         """The largest κ that the precision of the rows and `max_concentration` allow."""
