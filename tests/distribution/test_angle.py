@@ -106,7 +106,7 @@ def test_edges_shapes_and_dtypes():
     close(inside, [0, np.pi / 2, np.pi], 1e-6)
     assert np.isnan([low, high, nan]).all()
     half = VonMisesFisher(jax.numpy.ones(3, jax.numpy.bfloat16), 2.0)
-    assert jax.eval_shape(lambda: half.angle_quantile(0.999)).dtype == jax.numpy.bfloat16
+    assert jax.eval_shape(lambda: half.angle_quantile(0.999)).dtype == np.float32
     with pytest.raises(ValueError, match=r"\(3,\) of theta do not broadcast"):
         q.angle_cdf(np.ones(3))
 

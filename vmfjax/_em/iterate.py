@@ -81,11 +81,10 @@ def iterate(solver: Solver, start: Initial, shown: bool = False) -> Run:
     If they are `shown`, they move a progress bar.
     """
     data, length = solver.data, solver.stopping.history_length
-
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         run = (state := solver.step(carry[0])).run
         if shown:
-            progress.report("EM", None, run.n_iter, solver.terminate(state))
+            progress.report("EM", solver.stopping.given_limit, run.n_iter, solver.terminate(state))
         return state, set_at(carry[1], data.xp.minimum(run.n_iter, length), run.objective)
 
     first = solver.init(start), data.xp.zeros(length + 1, data.dtype)

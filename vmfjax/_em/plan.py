@@ -197,12 +197,11 @@ def _stopping(options: Options, smooth: bool, swept: bool) -> Stopping:
         most = namespace(tol).where(tol == 0, np.int32(HISTORY), np.int32(MOST_STEPS))
     elif most is None:
         most = HISTORY if options.repeats_em_step else MOST_STEPS
+    limits = Stopping(most, tol, history_length=length, given_limit=options.max_iter)
     if tol is not None:
-        return Stopping(most, tol, history_length=length)
+        return limits
     if smooth:
         tol, share = TOLERANCE * loosening, NOISE_SHARE * loosening
-        return Stopping(
-            most, tol, noise_share=share, costly_pass=COSTLY_PASS, history_length=length
-        )
+        return replace(limits, tol=tol, noise_share=share, costly_pass=COSTLY_PASS)
     share = SWEPT_SHARE * 100 ** (1 - options.effort) if swept else 0
-    return Stopping(most, scale_share=max(share, SCALE_SHARE * loosening), history_length=length)
+    return replace(limits, scale_share=max(share, SCALE_SHARE * loosening))

@@ -36,6 +36,7 @@ class Stopping:
     # Below this N K D, steps cost little, and that share falls with the square of N K D.
     costly_pass: float = field(default=1.0, metadata=_STATIC)
     history_length: int = field(default=0, metadata=_STATIC)
+    given_limit: int | None = field(default=None, metadata=_STATIC)  # For the progress bar.
 
     def is_negligible(self, gain: Scalar, data: Data, params: Params, stats: Statistics) -> Flag:
         xp, size = data.xp, float(params.directions.size)
