@@ -102,7 +102,7 @@ def confidence_cone(
         x: Dense rows of shape (N, ..., D); they are normalized.
         p: The confidence level. It broadcasts with the batch axes.
         sample_weight: N weights that count as repeats, or (N, ...) for a batch. Their sum is n,
-            so do not normalize them.
+            unless the effective number of rows (Σ √w)² / Σ w is larger.
 
     Returns:
         `(direction, half_angle)`, of shapes (..., D) and (...).

@@ -18,6 +18,7 @@ from vmfjax._distribution.concentration import Estimator, capped_dpsi, marginal
 from vmfjax._distribution.parameters import Parameters
 from vmfjax._masking import aligned, stand_in
 from vmfjax._rows import checks
+from vmfjax._rows.data import rows_in
 from vmfjax._types import RowsLike
 
 
@@ -39,7 +40,7 @@ class WeightedRows(NamedTuple):
         has_direction, rows = unit_or_stand_in(self.x)
         valid = has_direction.all(axis=0) & (self.unit > 0)
         weight = jnp.ones(rows.shape[0], rows.dtype) if self.weight is None else self.weight
-        count = weight.sum(axis=0) * jnp.where(self.unit > 0, self.unit, 1)
+        count = rows_in(weight, jnp.where(self.unit > 0, self.unit, 1))
         weight = aligned(weight / weight.sum(axis=0, keepdims=True), rows)
         mean = jnp.sum(weight * rows, axis=0)
         centered = rows - mean[None]

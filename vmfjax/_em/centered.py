@@ -13,21 +13,22 @@ from vmfjax._rows.data import Data
 from vmfjax._types import FloatKD, FloatN, IntN, PyTree
 
 
-def soft_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
+def soft_sums(x: Block, weight: FloatN, copies: FloatN | None, form: ByDistance) -> Sums:
     """A block's sums in a soft E-step, with each row measured from its nearest center."""
     located = form.centers.locate(x)
     scores = form.scores_at(x, located.distances)
     responsibilities, counts, log_density = weighted_softmax(scores, form.factors, weight)
     located = located if form.means is None else form.means.locate(x)
     squares = (responsibilities * located.distances).sum(axis=0)
-    return Sums(counts, located.rmatmul(responsibilities), squares, (weight * log_density).sum())
+    sums = Sums(counts, located.rmatmul(responsibilities), squares, (weight * log_density).sum())
+    return sums.with_soft_repeats(responsibilities, copies)
 
 
-def hard_sums(x: Block, weight: FloatN, _: None, form: ByDistance) -> Sums:
+def hard_sums(x: Block, weight: FloatN, copies: FloatN | None, form: ByDistance) -> Sums:
     """A block's sums in a hard E-step, with each row measured from its own cluster's origin."""
     labels, best = argmax_and_max(form.scores(x))
     sums = Sums.of(x.centered(form.origins, labels), labels, weight, len(form.slopes), True)
-    return sums._replace(objective=(weight * best).sum())
+    return sums._replace(objective=(weight * best).sum()).with_hard_repeats(labels, weight, copies)
 
 
 def labelled_sums(x: Block, weight: FloatN, labels: IntN, shared: PyTree) -> Sums:

@@ -61,7 +61,7 @@ def fisher_metric(data: Data, run: Run, model: Model) -> Array:
         shares = shares + xp.sign(shares) * model.shrinkage_after(run.stats, rows).weights
     shares = shares[:, None]
     if params.posterior_kappa is not None:  # A direction's posterior counts as one row.
-        shares = xp.concatenate([shares, xp.sign(shares) / data.total_weight()], axis=1)
+        shares = xp.concatenate([shares, xp.sign(shares) * data.row_share], axis=1)
     along = shares * variance(kappa, data.dim) * (data.dim + kappa) * (data.dim + kappa)
     across = xp.broadcast_to((params.kappa * stats.norms())[:, None], params.directions.shape)
     return xp.concatenate([xp.full_like(shares[:, :1], 4 * total), along, across], axis=1)

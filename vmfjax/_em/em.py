@@ -86,28 +86,30 @@ def e_step(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
     """
 
     def with_form(form: Form, width: int) -> Statistics:
-        sums = data.sum_blocks(block_kernel(form, hard), form, width)
+        sums = data.sum_blocks(block_kernel(form, hard), form, width, data.copies)
         return sums.statistics(form.origins)  # This divides by the rows' total weight.
 
     return scorer.apply(data, with_form).at(slice(scorer.n_components))
 
 
-def _soft_sums(x: Block, weight: FloatN, _: None, form: ByProduct) -> Sums:
+def _soft_sums(x: Block, weight: FloatN, copies: FloatN | None, form: ByProduct) -> Sums:
     """The E-step for one block of rows `x`, each of which counts `weight` times."""
     # The exponent above is x·η + bias, with bias = log w + Ψ(μ) − η·μ.
     scores = x.matmul(form.natural)
     scores += form.bias[None]
     responsibilities, counts, log_density = weighted_softmax(scores, form.factors, weight)  # γ, Σ γ
     sums = x.rmatmul(responsibilities)  # Σ γ x
-    return Sums(counts, sums, squares=counts, objective=(weight * log_density).sum())
+    found = Sums(counts, sums, squares=counts, objective=(weight * log_density).sum())
+    return found.with_soft_repeats(responsibilities, copies)
 
 
-def _hard_sums(x: Block, weight: FloatN, _: None, form: ByProduct) -> Sums:
+def _hard_sums(x: Block, weight: FloatN, copies: FloatN | None, form: ByProduct) -> Sums:
     """The same with γ = 1 for each row's best component, and 0 for the others."""
     labels, best = argmax_and_max(form.scores(x))
     counts = segment_sum(weight, labels, len(form.bias))
     sums = x.segment_sum(labels, weight, len(form.bias))
-    return Sums(counts, sums, squares=counts, objective=(weight * best).sum())
+    found = Sums(counts, sums, squares=counts, objective=(weight * best).sum())
+    return found.with_hard_repeats(labels, weight, copies)
 
 
 def scored(data: Data, params: Params, n_iter: Count, model: Model) -> Run:
@@ -118,12 +120,12 @@ def scored(data: Data, params: Params, n_iter: Count, model: Model) -> Run:
 
 
 def gain_of(data: Data, old: Run, new: Run, model: Model) -> Scalar:
-    """What the step to `new` has gained. The rows of the shrinkage count as they were at `old`."""
-    gain, rows = new.objective - old.objective, data.summary()
-    if not (model.shrinks and model.maximizes):
+    """What the step to `new` has gained. The shrinkage and floor count as they were at `old`."""
+    gain = new.objective - old.objective
+    if not model.maximizes:
         return gain
     changes = new.params.kappa - old.params.kappa, new.params.at_mode - old.params.at_mode
-    return gain + model.shrinkage_after(old.stats, rows).log_density(*changes)
+    return gain + model.imagined_gain(old.stats, *changes, data.summary())
 
 
 def block_kernel(form: Form, hard: bool) -> SumKernel:

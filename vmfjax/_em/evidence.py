@@ -4,8 +4,7 @@ It integrates the weights and the directions out under uniform priors, and charg
 concentration ½ log N. The formula is in docs/fitting.md, where g(κ) = φ(κ) − φ(0).
 """
 
-from vmfjax._backend import scoped, stop_gradient
-from vmfjax._em.collapse import credible_concentrations, spurious_likelihood
+from vmfjax._backend import scoped
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.statistics import Statistics
@@ -16,31 +15,24 @@ from vmfjax._types import Array, Count, FloatK, Scalar
 
 
 def _directions_integrated(data: Data, stats: Statistics, kappa: FloatK) -> Array:
-    """Σ g(κ‖S‖) − n g(κ), along the last axis of `kappa`."""
-    counts, r = stats.weights * data.total_weight(), stats.lengths()
+    """Σ g(κ‖S‖) − n g(κ)."""
+    counts, r = stats.weights / data.row_share, stats.lengths()
     # g(κ) = κ − the log density at the mode, and the terms in κ cancel by hand.
     own, posterior = log_density_at_mode(data.xp.stack([kappa, kappa * (counts * r)]), data.dim)
     return (counts * (own - kappa * stats.variances() / (1 + r)) - posterior).sum(axis=-1)
 
 
 @scoped("evidence")
-def evidence(
-    data: Data, params: Params, stats: Statistics, model: Model
-) -> tuple[Count, Scalar, Array]:
-    """The free parameters, the log evidence, and what it and the log-likelihood owe to collapse.
+def evidence(data: Data, params: Params, stats: Statistics, model: Model) -> tuple[Count, Scalar]:
+    """The number of free parameters, and the log evidence.
 
     `params` have their exact densities, and `stats` are of a soft E-step under them. Imagined
-    rows have decided how the real ones are divided, and play no other part.
+    rows have decided how the real ones are divided, and play no other part. Each κ has its floor.
     """
-    xp, total, model = data.xp, data.total_weight(), model.without_imagined_rows()
-    n_parameters, n_free = model.n_parameters(params, data.dim)
-    kappa = model.marginal_concentrations(stats, data.summary())
-    credible = kappa if model.fixed else credible_concentrations(data, stats.weights, kappa)
-    claimed, believed = _directions_integrated(data, stats, xp.stack([kappa, credible]))
-    value = claimed + model.log_prior_of_labels(stats.weights * total, total)
+    xp, rows, model = data.xp, data.summary(), model.without_imagined_rows()
+    (n_parameters, n_free), total = model.n_parameters(params, data.dim), rows.n_rows
+    kappa = model.marginal_concentrations(model.floored(stats, rows), rows)
+    value = _directions_integrated(data, stats, kappa)
+    value += model.log_prior_of_labels(stats.weights * total, total)
     value += total * (stats.entropy(params.scorer()) - log_area(data.dim))
-    value -= xp.asarray(n_free, data.dtype) / 2 * xp.log(total)
-    spurious = xp.stack(
-        [total * spurious_likelihood(data, params, stats, model), claimed - believed]
-    )
-    return n_parameters, value, stop_gradient(spurious)
+    return n_parameters, value - xp.asarray(n_free, data.dtype) / 2 * xp.log(total)

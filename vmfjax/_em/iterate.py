@@ -81,6 +81,7 @@ def iterate(solver: Solver, start: Initial, shown: bool = False) -> Run:
     If they are `shown`, they move a progress bar.
     """
     data, length = solver.data, solver.stopping.history_length
+
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         run = (state := solver.step(carry[0])).run
         if shown:

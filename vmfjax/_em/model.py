@@ -18,6 +18,7 @@ from jax.tree_util import register_dataclass
 from vmfjax._backend import is_traced, namespace, scoped, stop_gradient
 from vmfjax._backend.arrays import dot, lgamma, replace_rows
 from vmfjax._distribution.concentration import Estimator, capped_dpsi, marginal
+from vmfjax._em import repeats
 from vmfjax._em.assignment import log_weights
 from vmfjax._em.distances import finest_variance, is_collapsed
 from vmfjax._em.parameters import Params, approximated
@@ -49,6 +50,7 @@ class Model:
     min_weight: Number | None = None
     shrinkage: Number | None = None  # The rows that every component is given.
     enough_rows: Number | None = None  # A component of fewer rows than this is given some more.
+    least_variety: Number | None = None  # Below it, a component's spread has a floor.
     prior: Prior | None = None
 
     n_components: int = field(default=1, metadata=_STATIC)
@@ -88,6 +90,18 @@ class Model:
     @property
     def shrinks(self) -> bool:
         return self.free and (self.shrinkage is not None or self.enough_rows is not None)
+
+    @property
+    def may_collapse(self) -> bool:
+        """Whether a cluster could close in on one row, while other components explain the rest."""
+        return self.free or (self.background and not self.fixed)
+
+    @property
+    def has_floor(self) -> bool:
+        regularized = self.shrinkage is not None or self.enough_rows is not None
+        return self.may_collapse and (
+            self.least_variety is not None or (self.background and regularized)
+        )
 
     @property
     def maximizes(self) -> bool:
@@ -131,10 +145,17 @@ class Model:
             concentration=None if self.concentrations_differ else self.concentration,
             prior=None if self.priors_differ else self.prior,
             enough_rows=float(ENOUGH_ROWS),
+            least_variety=repeats.LEAST_VARIETY,
         )
 
     def clusters_alone(self) -> Self:
         return replace(self, n_components=self.n_clusters, background=False)
+
+    def with_copies(self, data: Data) -> tuple[Data, Self]:
+        """The rows, with their `copies` if the floor needs them; and with none, no such floor."""
+        if self.least_variety is not None and self.may_collapse:
+            data = repeats.with_copies(data)
+        return data, replace(self, least_variety=None) if data.copies is None else self
 
     def without_imagined_rows(self) -> Self:
         return replace(self, prior=None, shrinkage=None, enough_rows=None)
@@ -161,6 +182,8 @@ class Model:
         directions = replace_rows(directions, undirected, previous.directions)
         if self.kmeans:
             return Params.of_centers(directions)
+        if self.has_floor:
+            norms = (stats := self.floored(stats, rows)).norms()
         lengths = xp.where(unused, 0, norms / xp.where(unused, 1, stats.weights))
 
         kappa, at_mode = self._estimate(stats, lengths, rows)
@@ -199,6 +222,23 @@ class Model:
         weights = xp.where(dead, 0, weights)
         return dead, weights / weights.sum(axis=-1, keepdims=True)
 
+    def _floor(self, stats: Statistics, rows: RowSummary) -> FloatK:
+        """What is added to each gap, so that no cluster collapses."""
+        xp, gaps, counts = namespace(stats.sums), stats.gaps(), self._of_clusters(stats.weights)
+        added, share = xp.zeros_like(gaps), counts.sum(axis=-1, keepdims=True)
+        if self.least_variety is not None:
+            pooled = dot(counts, gaps)[..., None] + self.background * xp.maximum(1 - share, 0)
+            added = repeats.floor(gaps, stats.varieties(), pooled, self.least_variety, rows.dim)
+        if self.background:  # Clusters of few rows in all have only its spread to be shrunk to.
+            enough: Any = 0 if self.shrinkage is None else ENOUGH_ROWS * (self.shrinkage > 0)
+            enough = enough if self.enough_rows is None else self.enough_rows
+            imagined = rows.row_share * default_shrinkage(share / rows.row_share, enough)
+            added += imagined / xp.maximum(share + imagined, EMPTY) * (1 - gaps - added)
+        return self._of_clusters(added.astype(rows.dtype))
+
+    def floored(self, stats: Statistics, rows: RowSummary) -> Statistics:
+        return stats.widened(self._floor(stats, rows)) if self.has_floor else stats
+
     def pool(self, counts: FloatK, r: FloatK, variance: FloatK) -> Pool:
         return Pool.of(self._of_clusters(counts), r, variance)
 
@@ -227,7 +267,7 @@ class Model:
         """The κ that is most likely once the directions are integrated out."""
         if self.concentration is not None:
             return self.allowed(stats.weights, rows)
-        counts = self._of_clusters(stats.weights) * rows.total_weight
+        counts = self._of_clusters(stats.weights) * rows.n_rows
         arrays = counts, stats.lengths(), stats.variances()
         counts, r, variance = arrays if self.tied else (a[..., None] for a in arrays)
         kappa = marginal(counts, r, variance, rows.dim, self._cap(rows))
@@ -241,7 +281,7 @@ class Model:
         """
         if self.estimator == "ml":
             return params
-        return params._replace(posterior_kappa=params.kappa * norms * rows.total_weight)
+        return params._replace(posterior_kappa=params.kappa * norms * rows.n_rows)
 
     def tilt(self, params: Params, stats: Statistics) -> FloatKD:
         """The `Parameters.tilt` of an M-step, which found `params` from `stats`."""
@@ -333,9 +373,19 @@ class Model:
 
     def shrinkage_after(self, stats: Statistics, rows: RowSummary) -> Shrinkage:
         """That of the M-step which follows these statistics of the real rows."""
-        stats = self.with_prior(stats, rows)
+        stats = self.floored(self.with_prior(stats, rows), rows)
         pool = self.pool(stats.weights, stats.lengths(), stats.variances())
         return Shrinkage(self._added(stats.weights, rows), pool)
+
+    def imagined_gain(
+        self, stats: Statistics, kappa: FloatK, at_mode: FloatK, rows: RowSummary
+    ) -> Number:
+        """What the shrinkage and the floor after `stats` gain by these changes of parameters."""
+        gain = self.shrinkage_after(stats, rows).log_density(kappa, at_mode) if self.shrinks else 0
+        if not self.has_floor:
+            return gain
+        stats = self.with_prior(stats, rows)
+        return gain - dot(stats.weights * self._floor(stats, rows), kappa)
 
     def statistics_behind(self, params: Params, rows: RowSummary) -> Statistics:
         """The statistics of real rows from which the M-step would give `params`, or nearly."""
@@ -356,9 +406,11 @@ class Model:
             r = xp.where(self.is_cluster, 1 - gaps, 0)
         c = gaps * (1 + r)
         if self.estimator == "marginal" and not self.fixed:  # Noise lengthens the mean of n rows.
-            noise = c / xp.maximum(counts * rows.total_weight, 1)
+            noise = c / xp.maximum(counts * rows.n_rows, 1)
             r, c = xp.sqrt(r * r + noise), c - noise
-        stats = Statistics(counts, (counts * r)[:, None] * params.directions, 0 * r[0], counts * c)
+        stats = Statistics.of(
+            counts, (counts * r)[:, None] * params.directions, 0 * r[0], counts * c
+        )
         return stats if self.prior is None else self.prior.over(rows).removed_from(stats)
 
     def log_prior(self, scorer: Scorer, rows: RowSummary) -> Number:
@@ -382,7 +434,7 @@ class Model:
             objective = objective + self.log_prior(params.scorer(), rows)
         if params.posterior_kappa is not None:
             price = kl_to_uniform(params.posterior_kappa, rows.dim).sum()
-            objective = objective - price / rows.total_weight
+            objective = objective - price * rows.row_share
         return objective
 
     def likelihoods(

@@ -15,6 +15,7 @@ from vmfjax._checks import check_integer, check_number, check_option, check_posi
 from vmfjax._distribution.concentration import ESTIMATORS
 from vmfjax._em.model import Model
 from vmfjax._em.priors import ENOUGH_ROWS
+from vmfjax._em.repeats import LEAST_VARIETY
 from vmfjax._masking import nan_unless
 from vmfjax._types import Array, Number
 
@@ -122,16 +123,25 @@ def checked_model(
     )
 
 
+def _with_floor(model: Model, shrinkage: Any, tol: Any) -> Model:
+    """With tol=0 a fit is plain EM, as in the paper, and has no shrinkage unless that is given."""
+    on = tol is None or tol != 0
+
+    def unless_zero(value: Any) -> Any:
+        return value if is_traced(value) else value or None
+
+    least = LEAST_VARIETY * on * (shrinkage is None or _number(shrinkage) != 0)
+    enough = None if model.enough_rows is None else unless_zero(model.enough_rows * on)
+    return replace(model, enough_rows=enough, least_variety=unless_zero(least))
+
+
 def checked_options(count: int, **arguments: Any) -> Options:
     """The options of a fit of `count` components, from a caller's arguments."""
     own = {name: arguments.pop(name) for name in _OF_EFFORT if name in arguments}
     given = Options(model := checked_model(count, **arguments), **own)
     if (tol := given.tol) is not None:
         check_number("tol", tol, lambda v: v >= 0, "None or a number that is not negative")
-    if tol is not None and model.enough_rows is not None:
-        # With tol=0 a fit is plain EM, as in the paper.
-        enough = model.enough_rows * (_number(tol) != 0)
-        model = replace(model, enough_rows=enough if is_traced(enough) else enough or None)
+    model = _with_floor(model, arguments.get("shrinkage", 0), _number(tol))
     if is_traced(given.effort):
         raise TypeError("effort must be a static number: it sets the sizes of arrays.")
     wanted = f"a number from 0 to {_limits.EFFORT}"

@@ -50,7 +50,7 @@ class Params(NamedTuple):
     def statistics(self) -> Statistics:
         """A placeholder for the statistics of these components, before any pass."""
         w = self.weights
-        return Statistics(weights=w, sums=self.directions, objective=0 * w[0], scatter=w)
+        return Statistics.of(weights=w, sums=self.directions, objective=0 * w[0], scatter=w)
 
     def exact(self) -> "Params":
         """With the exact normalizer and known directions, whatever the method and estimator."""

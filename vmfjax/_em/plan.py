@@ -31,8 +31,8 @@ from vmfjax._rows.data import Data
 
 # Up to this D clusters overlap, and a row hardly holds its own center in place.
 FEW_DIMENSIONS = 32
-# Up to this K, a population searches there. Its work grows with the square of K.
-FEW_COMPONENTS = 32
+# Up to this D and K, a population searches. Its work grows with the square of K.
+POPULATION_DIMENSIONS, FEW_COMPONENTS = 64, 32
 # With more components than this, annealing is too slow for what it gains.
 MANY_COMPONENTS = 64
 # With fewer than this many times D rows, EM is quick to harden, so annealing goes slowly.
@@ -81,6 +81,7 @@ class Plan:
     progress: bool = field(metadata=_STATIC)
     accelerated: bool = field(metadata=_STATIC)
     scored: bool = field(metadata=_STATIC)  # Whether the start ends as a step of k-means does.
+    revives: bool = field(metadata=_STATIC)  # Whether lost components start again.
 
     def solver(self, data: Data, model: Model) -> Solver:
         if not model.kmeans:
@@ -101,16 +102,24 @@ def plan_for(rows: Kind, options: Options, given: Start | None) -> Plan:
     elif options.init == "random" or model.n_components == 1:
         start = FromRandomPartition()
     swept = start is search and isinstance(search.improvement, Sweeps)
+    n_init = options.n_init if given is None or isinstance(given, AtPriorIfDirected) else 1
+    if start is search and isinstance(search.improvement, Population):
+        n_init *= math.ceil(max(options.effort, 1))  # More rounds do not help one that is stuck.
     # Hard steps do not crawl, and a line search needs an objective.
     smooth = not model.hard and model.maximizes
     small = model.n_components * rows.shape[1] <= MOST_PARAMETERS
     return Plan(
         start=start,
         stopping=_stopping(options, smooth, swept and model.kmeans),
-        n_init=options.n_init if given is None or isinstance(given, AtPriorIfDirected) else 1,
+        n_init=n_init,
         progress=options.progress,
         accelerated=smooth and small and not options.repeats_em_step,
         scored=swept and search.samples[0] == rows.shape[0] and options.max_iter != 0,
+        # A search has already found a use for each component, and k-means refills its own.
+        revives=start is not search
+        and model.n_components > 1
+        and not (model.kmeans or options.repeats_em_step or options.max_iter == 0)
+        and model.min_weight is None,
     )
 
 
@@ -132,7 +141,8 @@ def _search(rows: Kind, options: Options) -> Search:
     few_dimensions, samples = dim <= FEW_DIMENSIONS, _samples(rows, options, LEAST_ROWS)
     if options.init == "kmeans++":
         return Search(KMeansPlusPlus(), None, samples)
-    if few_dimensions and count <= FEW_COMPONENTS:
+    if dim <= POPULATION_DIMENSIONS and count <= FEW_COMPONENTS:
+        effort = min(effort, 1)
         rounds, patience = (math.ceil(n * effort) for n in (ROUNDS + count, 1 + PATIENCE * count))
         samples = _samples(rows, options, POPULATION_ROWS)
         return Search(unseeded, Population(rounds, patience, shown), samples)

@@ -44,14 +44,14 @@ class Prior(NamedTuple):
         squares = counts * (1 + dot(means, means)) - 2 * dot(sums, means)
         added = squares - dot(offsets, offsets) / xp.where(weights > 0, weights, 1)
         scatter = xp.maximum(stats.scatter + added, 0)
-        return Statistics(weights, stats.sums + sums, stats.objective, scatter)
+        return stats._replace(weights=weights, sums=stats.sums + sums, scatter=scatter)
 
     def removed_from(self, stats: Statistics) -> Statistics:
         """The inverse of `added_to`, as far as real rows could have the result."""
         xp, rest = namespace(stats.sums), Prior(-self.counts, -self.sums).added_to(stats)
         weights = xp.maximum(rest.weights, 0)
         sums = rest.sums * xp.minimum(weights / xp.maximum(rest.norms(), 1e-30), 1)[:, None]
-        return Statistics(weights, sums, rest.objective, xp.minimum(rest.scatter, weights))
+        return rest._replace(weights=weights, sums=sums, scatter=xp.minimum(rest.scatter, weights))
 
     def log_density(self, scorer: Scorer) -> Scalar:
         """The scores of its rows under their own components."""

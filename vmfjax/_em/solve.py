@@ -4,13 +4,14 @@ import jax
 
 from vmfjax._backend import is_traced, stop_gradient
 from vmfjax._backend.control import best_of, in_turn_on_cpu
-from vmfjax._em.collapse import spurious_likelihood
 from vmfjax._em.em import e_step
-from vmfjax._em.iterate import Run, iterate
+from vmfjax._em.iterate import Initial, Run, iterate
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.plan import Plan
-from vmfjax._em.starts.randomness import derive, seed_of
+from vmfjax._em.randomness import derive, seed_of
+from vmfjax._em.revival import with_revivals
+from vmfjax._em.starts.given import FromMixture
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Scalar
@@ -26,24 +27,32 @@ def exact_posterior(data: Data, run: Run, model: Model) -> tuple[Params, Statist
 
 def merit(data: Data, run: Run, model: Model) -> Scalar:
     """The number by which runs on the same rows are compared. Higher is better."""
-    value = run.objective
     if not model.kmeans and (model.hard or model.method == "closed_form"):
-        value = model.objective(*exact_posterior(data, run, model), data.summary())
-    return value - spurious_likelihood(data, run.params, run.stats, model)
+        return model.objective(*exact_posterior(data, run, model), data.summary())
+    return run.objective
 
 
 def _best_run(data: Data, key: Array, model: Model, plan: Plan) -> Run:
     seed = seed_of(key)
 
+    def run_from(start: Initial) -> Run:
+        return iterate(plan.solver(data, model), start, plan.progress)
+
+    def with_merit(run: Run) -> tuple[Run, Scalar]:
+        return run, merit(data, run, model)
+
     def attempt(i: Count | int) -> Run:
         with jax.named_scope("vmfjax.start"):
             start = plan.start(data, derive(seed, i), model)
-        return iterate(plan.solver(data, model), start, plan.progress)
+        if not (plan.revives and isinstance(start, Params)):
+            return run_from(start)
+        length = plan.stopping.history_length
+        unused = (start.weights == 0) & isinstance(plan.start, FromMixture)
+        return with_revivals(data, start, unused, model, lambda p: with_merit(run_from(p)), length)
 
-    def judged(i: Count) -> tuple[Run, Scalar]:
-        return (run := attempt(i)), merit(data, run, model)
-
-    return attempt(0) if plan.n_init == 1 else best_of(judged, plan.n_init, seed)
+    if plan.n_init == 1:
+        return attempt(0)
+    return best_of(lambda i: with_merit(attempt(i)), plan.n_init, seed)
 
 
 def start_and_iterate(data: Data, key: Array, model: Model, plan: Plan) -> Run:

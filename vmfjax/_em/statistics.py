@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmfjax._backend import namespace
-from vmfjax._backend.arrays import dot, segment_sum
+from vmfjax._backend.arrays import dot, matmul, segment_sum
 from vmfjax._em.distances import tight_variance
 from vmfjax._em.scores import Scorer
 from vmfjax._rows.base import Block
-from vmfjax._types import Flag, FloatK, FloatKD, FloatN, IntN, Scalar
+from vmfjax._types import Flag, FloatK, FloatKD, FloatN, FloatNK, IntN, Scalar
 
 # A smaller share of the weight is too little to take a mean of. Its square could underflow, and the
 # derivative of its reciprocal could overflow.
@@ -27,12 +27,18 @@ class Statistics(NamedTuple):
     sums: FloatKD  # The mean of γ x.
     objective: Scalar
     scatter: FloatK  # The mean of γ ‖x − μ‖², where μ is the cluster's mean.
+    repeats: FloatK  # Σ (the weight that γ gives to a repeated or heavy value)².
+
+    @classmethod
+    def of(cls, weights: FloatK, sums: FloatKD, objective: Scalar, scatter: FloatK) -> "Statistics":
+        """Clusters in which no row is known to repeat."""
+        return cls(weights, sums, objective, scatter, namespace(weights).zeros_like(weights))
 
     @classmethod
     def of_gaps(cls, weights: FloatK, directions: FloatKD, gaps: FloatK) -> "Statistics":
         """Clusters whose means have these directions, and the lengths 1 − `gaps`."""
         sums = (weights * (1 - gaps))[..., None] * directions
-        return cls(weights, sums, 0 * weights.sum(), weights * gaps * (2 - gaps))
+        return cls.of(weights, sums, 0 * weights.sum(), weights * gaps * (2 - gaps))
 
     def _per_weight(self) -> FloatK:
         return 1 / namespace(self.weights).where(self.weights > EMPTY, self.weights, 1)
@@ -59,20 +65,33 @@ class Statistics(NamedTuple):
         """1 − r for each cluster, which keeps its digits too."""
         return self.variances() / (1 + self.lengths())
 
+    def varieties(self) -> FloatK:
+        """For each cluster, the chance that two of its rows differ."""
+        per_weight = self._per_weight()
+        return namespace(per_weight).maximum(1 - self.repeats * per_weight * per_weight, 0)
+
+    def widened(self, added: FloatK) -> "Statistics":
+        """With this much `added` to each gap."""
+        r = self.lengths()
+        sums = self.sums * (1 - added / namespace(r).maximum(r, 1e-6))[..., None]
+        return self._replace(
+            sums=sums, scatter=self.scatter + self.weights * added * (2 * r - added)
+        )
+
     def any_tight(self) -> Flag:
         """Whether any variance is too small to be found by subtracting r² from 1."""
         return namespace(self.weights).any(self.variances() < tight_variance(self.sums.dtype))
 
     def at(self, index: Any) -> "Statistics":
         """The clusters at `index`."""
-        return Statistics(
-            self.weights[index], self.sums[index], self.objective, self.scatter[index]
-        )
+        weights, sums, objective, scatter, repeats = self
+        return Statistics(weights[index], sums[index], objective, scatter[index], repeats[index])
 
     def scaled(self, factors: FloatK | Scalar) -> "Statistics":
         """The same clusters, with their weights multiplied by `factors`."""
         weights, sums = factors * self.weights, factors[..., None] * self.sums
-        return Statistics(weights, sums, self.objective, factors * self.scatter)
+        scatter, repeats = factors * self.scatter, factors**2 * self.repeats
+        return Statistics(weights, sums, self.objective, scatter, repeats)
 
     def entropy(self, scorer: Scorer) -> Scalar:
         """The mean entropy of the responsibilities that `scorer` gave.
@@ -95,7 +114,8 @@ def scatter_between(a: Statistics, b: Statistics) -> FloatK:
 def merge(a: Statistics, b: Statistics) -> Statistics:
     """The statistics of each cluster of `a` joined with the same cluster of `b`."""
     scatter = a.scatter + b.scatter + scatter_between(a, b)
-    return Statistics(a.weights + b.weights, a.sums + b.sums, b.objective, scatter)
+    weights, sums = a.weights + b.weights, a.sums + b.sums
+    return Statistics(weights, sums, b.objective, scatter, a.repeats + b.repeats)
 
 
 class Sums(NamedTuple):
@@ -108,6 +128,7 @@ class Sums(NamedTuple):
     offsets: FloatKD  # Σ γ (x − origin)
     squares: FloatK  # Σ γ ‖x − origin‖², which equals `counts` if the origin is 0.
     objective: Scalar  # Σ log density
+    repeats: FloatK | None = None  # Σ γ² × `Data.copies`
 
     @classmethod
     def of(cls, rows: Block, labels: IntN, weight: FloatN, count: int, centered: bool) -> "Sums":
@@ -130,4 +151,15 @@ class Sums(NamedTuple):
         scatter = xp.maximum(scatter, 64 * np.finfo(weights.dtype).eps * squares)
         if origins is not None:
             sums = sums + weights[..., None] * origins
-        return Statistics(weights, sums, self.objective * scale, scatter)
+        stats = Statistics.of(weights, sums, self.objective * scale, scatter)
+        return stats if self.repeats is None else stats._replace(repeats=self.repeats * scale**2)
+
+    def with_soft_repeats(self, responsibilities: FloatNK, copies: FloatN | None) -> "Sums":
+        if copies is None:
+            return self
+        return self._replace(repeats=matmul(copies, responsibilities * responsibilities))
+
+    def with_hard_repeats(self, labels: IntN, weight: FloatN, copies: FloatN | None) -> "Sums":
+        if copies is None:
+            return self
+        return self._replace(repeats=segment_sum(weight**2 * copies, labels, len(self.counts)))

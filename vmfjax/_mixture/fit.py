@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -65,7 +66,8 @@ class MixtureFit:
     total_weight: Array
     log_evidence: Array
     at_cap: Array
-    # The parts of the total log-likelihood and log evidence that are owed to collapse.
+    # If its first entry is negative, the weights stand for so many more rows than their sum. The
+    # name and the shape are those that checkpoints have.
     _spurious: Array = field(repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -78,34 +80,31 @@ class MixtureFit:
     @property
     def aic(self) -> Array:
         """Akaike's criterion, 2 p − 2 N × `log_likelihood`, for p parameters. Lower is better."""
-        return _information(self.log_likelihood, self.total_weight, self.n_parameters, "aic")
+        return _information(
+            self.log_likelihood, self.total_weight, self._spurious, self.n_parameters, "aic"
+        )
 
     @property
     def bic(self) -> Array:
         """The Bayesian criterion, p log N − 2 N × `log_likelihood`. Lower is better."""
-        return _information(self.log_likelihood, self.total_weight, self.n_parameters, "bic")
+        return _information(
+            self.log_likelihood, self.total_weight, self._spurious, self.n_parameters, "bic"
+        )
 
 
-@partial(jit, static_argnums=3)
-def _information(mean: Scalar, total: Scalar, n_parameters: Count, name: str) -> Any:
+@partial(jit, static_argnums=4)
+def _information(mean: Scalar, total: Scalar, extra: Any, n_parameters: Count, name: str) -> Any:
     xp = namespace(mean, total)
-    valid = ~xp.isnan(mean + total)
+    valid, total = ~xp.isnan(mean + total), total - xp.where(extra[..., 0] < 0, extra[..., 0], 0)
     mean, total = stand_in(valid, mean, 1), stand_in(valid, total, 1)
     charge = 2 if name == "aic" else xp.log(total)
     return nan_unless(valid, n_parameters.astype(total.dtype) * charge - 2 * total * mean)
 
 
-def criterion_score(fit: MixtureFit, criterion: str) -> Array:
-    """The criterion, less what collapsed components have gained for it."""
-    spurious_likelihood, spurious_evidence = fit._spurious
-    if criterion == "evidence":
-        return -2 * (fit.log_evidence - spurious_evidence)
-    return getattr(fit, criterion) + 2 * spurious_likelihood
-
-
 @nan_for_bad_input
 def _fit(data: Data, key: Array, given: Start | None, options: Options) -> MixtureFit:
-    model, plan = options.model, plan_for(data.rows.kind, options, given)
+    plan = plan_for(data.rows.kind, options, given)
+    data, model = options.model.with_copies(data)
     run = start_and_iterate(data, key, model, plan)
     run = with_gradient(run, data, given, model)
     return summarize(data, run, model)
@@ -113,7 +112,9 @@ def _fit(data: Data, key: Array, given: Start | None, options: Options) -> Mixtu
 
 def summarize(data: Data, run: Run, model: Model) -> MixtureFit:
     (params, stats), rows = exact_posterior(data, run, model), data.summary()
-    n_parameters, log_evidence, spurious = evidence(data, params, stats, model)
+    n_parameters, log_evidence = evidence(data, params, stats, model)
+    fewer = rows.total_weight < (1 - 1e-5) * rows.n_rows
+    extra = data.xp.where(fewer & np.array([True, False]), rows.total_weight - rows.n_rows, 0)
     # The engine leaves out the uniform density, which every row has, real or imagined.
     n_rows = 1 + model.prior_counts(rows).sum()
     arrays: dict[str, Any] = {  # NumPy's, until they are delivered.
@@ -125,7 +126,7 @@ def summarize(data: Data, run: Run, model: Model) -> MixtureFit:
         "total_weight": data.total_weight(),
         "log_evidence": log_evidence,
         "at_cap": model.at_cap(params, rows),
-        "_spurious": spurious,
+        "_spurious": extra,
     }
     return MixtureFit(mixture_of(params, model.with_prior(stats, rows), model), **arrays)
 
@@ -190,9 +191,10 @@ def fit_mixture(
         tol: Stop when the next step promises less than this, in nats per row. The default is
             1e-8; a large fit stops sooner, once its gains are a small share of noise. 0 takes
             `max_iter` plain EM steps, or for a hard fit as many as move a row.
-        sample_weight: N weights, not negative, that count as repeats of the rows.
-        max_concentration: A cap on κ. By default it stops only a collapse onto rows that are
-            identical to rounding. A fit that reaches it has `at_cap` set, and warns.
+        sample_weight: N weights, not negative, that count as repeats of the rows. Scaling them
+            down, as to a sum of 1, does not make the rows count as fewer than they are.
+        max_concentration: A cap on κ. By default it holds only for rows that give no scale, as
+            when all are the same. A fit that reaches it has `at_cap` set, and warns.
         method: How κ follows from a mean: "table" or "ode" (exact), "closed_form" (the
             paper's ψ̃1 and ψ̃2′) or "natural" (Newton on Perron's fraction).
         concentration: One κ, or K of them, to hold fixed. The start finds which cluster suits which
@@ -205,7 +207,8 @@ def fit_mixture(
         equal_weights: Whether to hold the weights at 1/K. The clusters' sizes may still differ.
         shrinkage: Each free κ is estimated as if its component had this many more rows, with the
             pooled spread of all components. 0 is plain maximum likelihood. By default only
-            components of under four rows are shrunk, and with `tol=0` none.
+            components of under four rows are shrunk, and with `tol=0` none. Unless either is 0, a
+            floor also keeps a component from collapsing onto a heavy or repeated row.
         prior: Statistics that are added after every E-step: one for all components, or K of them,
             such as those of labelled rows. If they give each component a direction and `init` is
             the default, the fit starts there and keeps their order. `log_likelihood`, `bic` and

@@ -68,7 +68,9 @@ def _warn_of_cap(
 
 
 def warn_of_cap(at_cap: BoolK, rows: Rows, model: Model, stacklevel: int = 3) -> None:
-    advice = "Ask for fewer components, drop duplicates, or pass shrinkage or tied=True."
+    advice = "Ask for fewer components." if model.n_clusters > 1 else "Pass concentration."
+    if model.may_collapse and model.n_components > 1 and model.least_variety is None:
+        advice = "A fit with the default shrinkage and tol keeps a component from collapsing."
     _warn_of_cap(at_cap, rows, model, advice + _finer(rows), stacklevel)
 
 

@@ -16,8 +16,9 @@ from vmfjax._backend import is_traced
 from vmfjax._backend.placement import to_host
 from vmfjax._checks import check_components, check_option
 from vmfjax._em import progress as progress_bar
+from vmfjax._em.model import Model
 from vmfjax._mixture.arguments import mixture_options
-from vmfjax._mixture.fit import MixtureFit, criterion_score, fit_input, fit_mixture
+from vmfjax._mixture.fit import MixtureFit, fit_input, fit_mixture
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
 from vmfjax._types import RowsLike
@@ -47,7 +48,7 @@ def select_mixture(
     x: RowsLike,
     candidates: Iterable[int],
     *,
-    criterion: Literal["bic", "aic", "evidence"] = "bic",
+    criterion: Literal["bic", "aic", "evidence"] = "evidence",
     progress: bool = False,
     **options: Any,
 ) -> Selection:
@@ -55,13 +56,13 @@ def select_mixture(
 
     A K above the number of rows is left out, with a warning.
 
-    The rows are read once, and the choice is made outside `jit`. A component that has collapsed
-    onto identical rows is scored as no tighter than the others.
+    The rows are read once, and the choice is made outside `jit`. A fit whose κ nothing but the
+    precision holds back, as when each component has a single value, scores ∞ unless all do.
 
     Args:
-        criterion: "bic", "aic", or "evidence" for −2 × `log_evidence`. Use the evidence when
-            there are few rows for the dimension, as with embeddings: BIC then charges each
-            direction far more than it costs, and warns if that changes the choice.
+        criterion: "evidence" for −2 × `log_evidence`, "bic" or "aic". With few rows for the
+            dimension, as with embeddings, BIC charges each direction far more than it costs, and
+            warns if that changes the choice.
         progress: Whether to show a progress bar over the candidates.
         options: Those of `fit_mixture`.
 
@@ -89,20 +90,24 @@ def select_mixture(
             stacklevel=2,
         )
     variants = [mixture_options(count, **options) for count in counts if count <= given.n_weighted]
-    scores, evidence = {}, {}
+    ranks, evidence = {}, {}
     for i, variant in enumerate(variants, 1):
-        fit = fit_input(key, given, init, variant)
+        fit, count = fit_input(key, given, init, variant), variant.model.n_components
         if is_traced(fit):
             raise TypeError("select_mixture cannot be traced: the shape of its result is chosen.")
         numbers = to_host(replace(fit, mixture=None, history=None))  # type: ignore[arg-type]
-        scores[variant.model.n_components] = criterion_score(numbers, criterion)
-        evidence[variant.model.n_components] = criterion_score(numbers, "evidence")
-        if variant.model.n_components == _lowest(scores):
+        ranks[count] = rank_of(numbers, criterion, variant.model)
+        evidence[count] = rank_of(numbers, "evidence", variant.model)
+        if count == _lowest(ranks):
             best = fit, variant
         if progress:
             progress_bar.report("candidates", len(variants), i, i == len(variants))
-    chosen, better = _lowest(scores), _lowest(evidence)
-    n_rows, dim = float(numbers.total_weight), given.rows.shape[1]
+    chosen, better = _lowest(ranks), _lowest(evidence)
+    scores: dict[int, Any] = {
+        count: np.where(collapsed > ranks[chosen][0], np.inf, score)
+        for count, (collapsed, score) in ranks.items()
+    }
+    n_rows, dim = float(numbers.total_weight - numbers._spurious[0]), given.rows.shape[1]
     if better > chosen and n_rows < better * dim:
         warnings.warn(
             f"{criterion.upper()} chose K = {chosen}, but with {n_rows:.7g} rows in "
@@ -114,5 +119,11 @@ def select_mixture(
     return given.deliver(Selection(best[0], scores))
 
 
-def _lowest(scores: dict[int, Array]) -> int:
-    return min(scores, key=scores.__getitem__)
+def rank_of(fit: MixtureFit, criterion: str, model: Model) -> tuple[bool, Any]:
+    """Whether a fit has collapsed, and its criterion. Fits are compared by the two in turn."""
+    collapsed = model.max_concentration is None and bool(fit.at_cap.any())
+    return collapsed, -2 * fit.log_evidence if criterion == "evidence" else getattr(fit, criterion)
+
+
+def _lowest(ranks: dict[int, tuple[bool, Any]]) -> int:
+    return min(ranks, key=ranks.__getitem__)

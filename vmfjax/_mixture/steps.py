@@ -79,14 +79,16 @@ def em_step(
     concentration: ArrayLike | None = None,
     min_weight: float = 0.0,
     equal_weights: bool = False,
-    shrinkage: float = 0.0,
+    shrinkage: float | None = None,
     background: bool = False,
 ) -> Mixture:
     """One EM step from `mixture`. The options are those of `fit_mixture`.
 
     A soft step is differentiable in `mixture`, `x` and `sample_weight`. A hard step is
-    differentiable in the last two, with its assignments held fixed. When the step is a layer of a
-    network, pass `shrinkage` or `max_concentration`: a component on one row has no finite κ.
+    differentiable in the last two, with its assignments held fixed.
+
+    As in a fit, the default `shrinkage` changes only components of under four rows, and 0 gives the
+    paper's step. A step does not look for repeated rows, so it has no floor for them.
 
     Args:
         mixture: A single `Mixture`.

@@ -287,7 +287,7 @@ def maximized(counts: Any, sums: Any, model: Model) -> tuple[Parameters, Any, An
     valid = valid & (total < np.inf)
     weights = _shrinking(total) * counts / xp.where(total > 0, _shrinking(total) * total, 1)
     scatter = weights * xp.maximum(1 - dot(means, means), 0)
-    stats = Statistics(weights, weights[..., None] * means, total, scatter)
+    stats = Statistics.of(weights, weights[..., None] * means, total, scatter)
     some = xp.where(total > 0, total, 1)
     model, rows, zeros = (
         replace(model, tied=tied),

@@ -68,7 +68,7 @@ class OnlineState:
 
 
 def statistics_of(state: OnlineState) -> Statistics:
-    return Statistics(*state._statistics)
+    return Statistics.of(*state._statistics)
 
 
 def resume_online(mixture: Mixture, model: Model, rows: RowSummary) -> OnlineState:
@@ -77,7 +77,7 @@ def resume_online(mixture: Mixture, model: Model, rows: RowSummary) -> OnlineSta
     xp = namespace(weights)
     total, valid = xp.asarray(rows.total_weight, weights.dtype), xp.isfinite(weights + kappa)
     params = Params.of(stand_in(valid, weights, 1), directions, stand_in(valid, kappa, 1))
-    counts, sums, _, scatter = model.statistics_behind(params, rows)
+    counts, sums, _, scatter, _ = model.statistics_behind(params, rows)
     counts, sums, scatter = (nan_unless(valid, a) for a in (counts, sums, scatter))
     return OnlineState(mixture, total, StoredStatistics(counts, sums, 0 * total, scatter))
 
@@ -112,10 +112,11 @@ def _absorb_batch(
     data: Data, state: OnlineState, decay: Any, model: Model
 ) -> tuple[OnlineState, BoolK]:
     total = state.total_weight.astype(data.dtype) + data.total_weight()
-    seen = replace(data, unit=total / data.mass)
+    share = data.total_weight() / total
+    seen = replace(data, unit=total / data.mass, row_share=share * data.row_share)
     new = centered_e_step(data, online_scorer(seen, state, model), model.hard)
     # The batch's share of all weight, raised so that old batches fade.
-    rate = (data.total_weight() / total) ** data.xp.asarray(decay, data.dtype)
+    rate = share ** data.xp.asarray(decay, data.dtype)
     return absorb(seen, state, new, rate, model)
 
 
@@ -130,10 +131,16 @@ def online_scorer(seen: Data, state: OnlineState, model: Model) -> Scorer:
 
 
 def absorb(
-    seen: Data, state: OnlineState, new: Statistics, rate: Any, model: Model
+    seen: Data,
+    state: OnlineState,
+    new: Statistics,
+    rate: Any,
+    model: Model,
+    varieties: FloatK | None = None,
 ) -> tuple[OnlineState, BoolK]:
     """Mix the statistics `new` in with the share `rate`, and take an M-step.
 
+    The statistics do not know which rows repeat, so the floor needs the clusters' `varieties`.
     Returns the new state, and which of its components are at the cap.
     """
     dtype, total = state.total_weight.dtype, seen.total_weight()
@@ -143,6 +150,8 @@ def absorb(
     missed = (state.total_weight == 0) & (stats.weights < 1e-3 * old.weights)
     stats = merge(old.scaled(1e-3 * missed.astype(seen.dtype)), stats)
     stats = stats.scaled(1 / stats.weights.sum())
+    if varieties is not None:
+        stats = stats._replace(repeats=(1 - varieties) * stats.weights**2)
     params = model.m_step(stats, params_of(state.mixture, seen.dtype), seen.summary())
     rounded, stats, total = jax.tree.map(lambda a: a.astype(dtype), (params, stats, total))
     capped = model.at_cap(params, seen.summary())
@@ -153,7 +162,7 @@ def state_of(
     params: Params, stats: Statistics, total: Any, model: Model, old: Mixture | None = None
 ) -> OnlineState:
     params = params._replace(weights=stats.weights) if model.kmeans else params
-    return OnlineState(mixture_of(params, stats, model, old), total, StoredStatistics(*stats))
+    return OnlineState(mixture_of(params, stats, model, old), total, StoredStatistics(*stats[:4]))
 
 
 def check_decay(decay: Any) -> None:
@@ -174,7 +183,7 @@ def online_step(
     method: FitMethod = "table",
     min_weight: float = 0.0,
     equal_weights: bool = False,
-    shrinkage: float = 0.0,
+    shrinkage: float | None = None,
     background: bool = False,
 ) -> OnlineState:
     """Update with one batch, for data that is seen once and in no particular order.

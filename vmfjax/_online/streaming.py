@@ -7,22 +7,22 @@ are a large enough share of all.
 import operator
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from vmfjax._em.em import block_kernel
+from vmfjax._em.em import block_kernel, e_step
 from vmfjax._em.iterate import Run, iterate
 from vmfjax._em.kmeans import plain_solver
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.plan import Plan, enough_rows, plan_for_refit
 from vmfjax._em.priors import ENOUGH_ROWS
+from vmfjax._em.randomness import seed_of
 from vmfjax._em.scores import Form, labels_of, row_losses
 from vmfjax._em.solve import merit, start_and_iterate
 from vmfjax._em.starts.cuts import bisect
-from vmfjax._em.starts.randomness import seed_of
 from vmfjax._em.statistics import Statistics, Sums, merge, scatter_between
 from vmfjax._em.stopping import Stopping, gain_scale
 from vmfjax._mixture.arguments import read_start
@@ -32,7 +32,7 @@ from vmfjax._online.reservoir import Reservoir
 from vmfjax._online.state import OnlineState, absorb, online_scorer, state_of, statistics_of
 from vmfjax._rows.data import Data, Input
 from vmfjax._rows.host.rows import gathered
-from vmfjax._types import HostMatrix
+from vmfjax._types import FloatK, HostMatrix
 
 # `bench/batches.py` measures the joint effect of these constants.
 
@@ -70,10 +70,10 @@ _STORED = {
     for name in (
         *("key", "n_components", "state", "dtype", "last_fit", "n_rows", "total_weight"),
         *("_old", "_new", "_sums", "_origins", "_capacity", "_unseen_share"),
-        *("_n_fitted", "_scatter", "_drift", "_left_idle"),
+        *("_n_fitted", "_scatter", "_drift", "_left_idle", "_varieties"),
     )
 }
-
+T = TypeVar("T")
 Start = Callable[[Any], Any]  # Given unit rows, it returns the `init` for their fit.
 
 
@@ -123,7 +123,7 @@ def _revive(data: Data, seed: Any, state: OnlineState, idle: Any, model: Model) 
     stats = Statistics(*map(np.array, statistics_of(state)))
     for j, k in zip(np.flatnonzero(idle), divisible[np.argsort(-gains[divisible])], strict=False):
         halves = parts.at((slice(1, 3), k)).scaled(stats.weights[k] / parts.weights[0, k])
-        stats.weights[[k, j]], stats.sums[[k, j]], _, stats.scatter[[k, j]] = halves
+        stats.weights[[k, j]], stats.sums[[k, j]], _, stats.scatter[[k, j]] = halves[:4]
     stats = stats.scaled(1 / stats.weights.sum())
     seen = replace(data, unit=state.total_weight / data.mass)
     return state_of(model.m_step(stats, old, seen.summary()), stats, state.total_weight, model)
@@ -157,6 +157,7 @@ class StreamingEM:
         # The scatter between the rows of each M-step and those before it, since the last refit.
         self._drift = 0.0
         self._left_idle = np.zeros(self.n_components, bool)
+        self._varieties: FloatK | None = None  # Those of the kept rows, if some of them repeat.
 
     def to_plain_data(self) -> dict[str, Any]:
         """What a pickle holds. It names no private class."""
@@ -196,14 +197,8 @@ class StreamingEM:
         if not self._sums:
             return self.state
         new, rate = self._pending(), np.asarray(self._share(), self.dtype)
-        row_share = np.asarray(1 / max(self.total_weight, self.n_rows), self.dtype)
-
-        def step(seen: Data) -> OnlineState:
-            return absorb(
-                replace(seen, row_share=row_share), self.state, new, rate, self.options.model
-            )[0]
-
-        return self._seen(x, self.total_weight).run(step)
+        arguments = self.state, new, rate, self.options.model, self._varieties
+        return self._with_seen(x, self.total_weight, absorb, *arguments)[0]
 
     def _pending(self) -> Statistics:
         """The statistics of the rows since the last M-step."""
@@ -221,11 +216,11 @@ class StreamingEM:
             return scorer.apply(data, lambda form, width: (form, width))
 
         like = x if self._origins is None else self._origins
-        form, width = self._form = self._form or self._seen(like, self._old).run(prepare)
+        form, width = self._form = self._form or self._with_seen(like, self._old, prepare)
         kernel, rows = block_kernel(form, self.options.model.hard), gathered([x])
         with np.errstate(all="ignore"):
             sums = rows.sum_at_once(kernel, form, weight.astype(rows.dtype), width)
-        terms = [np.multiply(term, factor, dtype=np.float64) for term in sums]
+        terms = [np.multiply(term, factor, dtype=np.float64) for term in sums[:4]]
         self._sums = list(map(operator.iadd, terms, self._sums)) or terms
         self._origins = form.origins
 
@@ -239,9 +234,12 @@ class StreamingEM:
         least = LATE_STEP_SHARE if self._kept.floor else STEP_SHARE
         return self._share() >= least or len(self._kept) > 1.25 * self._capacity
 
-    def _seen(self, x: HostMatrix, total: float) -> Input:
-        """A stand-in for the rows so far, which has their kind and this `total` weight."""
-        return Input(gathered([x[:1]]), None, total, None)
+    def _with_seen(self, x: HostMatrix, total: float, f: Callable[..., T], *args: Any) -> T:
+        """Call `f` with a stand-in for the rows so far, which have this `total` weight."""
+        n_rows = total * max(self.n_rows / self.total_weight, 1)
+        row_share = np.asarray(1 / n_rows, self.dtype)
+        given = Input(gathered([x[:1]]), None, total, None)
+        return given.run(lambda seen, *own: f(replace(seen, row_share=row_share), *own), *args)
 
     def _sample(self, total: float) -> Input:
         """The kept rows, with weights that sum to `total`."""
@@ -261,17 +259,29 @@ class StreamingEM:
         self._kept.trim(self._capacity, self.total_weight / (self._old + self._new))
         self._unseen_share *= 1 - self._share()
         self._old, self._new, n_kept = self.total_weight, 0.0, len(self._kept)
-        if first or not 1 < self.n_components <= n_kept:
-            return
         own_weight = self.total_weight * n_kept / self.n_rows
+        if not first and 1 < self.n_components <= n_kept:
+            self._mend(own_weight, start)
+        self._varieties = self._measured_varieties(own_weight)
+
+    def _mend(self, own_weight: float, start: Start) -> None:
         # A component that a refit or an earlier try left idle stays so, until the next refit.
         idle = self._idle() & ~self._left_idle & (self.options.model.min_weight is None)
         if self._has_grown() or self._is_stale():
             self._refit(self._sample(own_weight), start)
-        elif idle.any() and n_kept >= SETTLED_ROWS * self.n_components:
+        elif idle.any() and len(self._kept) >= SETTLED_ROWS * self.n_components:
             arguments = seed_of(self.key), self.state, idle, self.options.model
             self.state = self._sample(own_weight).run(_revive, *arguments)
             self._left_idle = self._idle()
+
+    def _measured_varieties(self, total: float) -> FloatK | None:
+        def measured(data: Data) -> FloatK | None:
+            data, model = self.options.model.with_copies(data)
+            if data.copies is None:
+                return None
+            return e_step(data, online_scorer(data, self.state, model), model.hard).varieties()
+
+        return self._sample(total).run(measured) if self.options.model.has_floor else None
 
     def _idle(self) -> Any:
         """Which components have lost nearly all their rows."""
@@ -323,11 +333,12 @@ class StreamingEM:
         init = start(rows.whole.x)
         spent = self.state is not None and np.ndim(init) == 1  # Labels are for the first rows.
         init, options = read_start("anneal" if spent else init, rows, self.options)
-        model, plan = options.model, plan_for_refit(rows.kind, options, init)
+        plan = plan_for_refit(rows.kind, options, init)
         # Each refit draws other random numbers, so that it may find what the last one missed.
         key = self.key ^ np.uint32(self._n_fitted % 2**32)
 
         def run(data: Data) -> None:
+            data, model = options.model.with_copies(data)
             # The kept rows stand for all, so beside them a prior counts for less.
             seen = replace(data, unit=np.asarray(self.total_weight / data.mass, data.dtype))
             own = data if model.prior is None else seen

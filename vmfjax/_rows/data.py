@@ -28,6 +28,11 @@ class RowSummary(NamedTuple):
     dtype: np.dtype
     supports_centering: bool  # See `Rows`.
 
+    @property
+    def n_rows(self) -> Scalar:
+        """How many rows the weights stand for."""
+        return 1 / self.row_share
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -40,6 +45,8 @@ class Data:
     unit: Scalar  # The sample weight that 1 stands for; 0 or NaN for bad traced weights.
     row_share: Scalar  # The share of the weight that counts as one row.
     size: int = field(metadata={"static": True})  # N; or the size of a sample.
+    # For each row, the weight of all rows that are identical to it, over its own; if that is known.
+    copies: FloatN | None = None
 
     @property
     def xp(self) -> Any:
@@ -79,7 +86,7 @@ class Data:
     def take(self, weight: FloatN, size: int, width: int) -> "Data":
         """The sample with these weights, of which at most `size` are positive. See `Rows.take`."""
         rows, weight = self.rows.take(weight, min(size, len(weight)), width)
-        return replace(self, rows=rows, weight=weight, mass=weight.sum(), size=size)
+        return replace(self, rows=rows, weight=weight, mass=weight.sum(), size=size, copies=None)
 
     def take_with_index(self, weight: FloatN, most: int, width: int) -> tuple["Data", IntN]:
         """`take`, and where each of its rows came from. Padding has the index N."""
@@ -146,20 +153,25 @@ class Input:
         return to_device(result, self.home)
 
 
+def rows_in(weight: Any, unit: Any) -> Any:
+    """How many rows the weights `weight` × `unit` stand for, along the first axis.
+
+    That is their sum, or the effective number of rows (Σ √w)² / Σ w if that is larger.
+    """
+    xp, present, mass = namespace(weight, unit), weight > 0, weight.sum(axis=0)
+    effective = (present * xp.sqrt(xp.where(present, weight, 1))).sum(axis=0) ** 2 / mass
+    total = mass * xp.where(unit > 0, unit, 0)  # A NaN would spoil the other's derivative.
+    return xp.where(total >= (1 - 1e-5) * effective, total, effective)
+
+
 def _ready(rows: Rows, given: FloatN | None, unit: Any, like: PyTree = None) -> Data:
     weight = control.optimization_barrier(
         (rows.ones() if given is None else given).astype(rows.dtype, copy=False), like
     )
     xp, size = namespace(weight), rows.shape[0]
     mass = xp.asarray(size, rows.dtype) if given is None else weight.sum()
-    unit, n_rows = xp.asarray(unit, rows.dtype), mass
-    if given is not None:
-        # Weights count as repeats. If they sum to less than the effective number of rows, which is
-        # (Σ √w)² / Σ w, then that number is used.
-        present = weight > 0
-        effective = (present * xp.sqrt(xp.where(present, weight, 1))).sum() ** 2 / mass
-        total = mass * xp.where(unit > 0, unit, 0)  # A NaN would spoil the other's derivative.
-        n_rows = xp.where(total >= (1 - 1e-5) * effective, total, effective)
+    unit = xp.asarray(unit, rows.dtype)
+    n_rows = mass * xp.where(unit > 1, unit, 1) if given is None else rows_in(weight, unit)
     return Data(rows.scaled(rows.scales()), weight, mass, unit, 1 / n_rows, size)
 
 

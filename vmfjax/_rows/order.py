@@ -4,7 +4,7 @@ A row is known by its height along a fixed random axis. Heights are compared wit
 because a source that computes its rows anew may round them differently.
 """
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -39,6 +39,16 @@ class Order:
                 "go by position, so turn shuffling off, or pass each batch by itself."
             )
 
+    @cached_property
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        levels, first = np.unique(self.heights, return_index=True)
+        return (levels[1:] + levels[:-1]) / 2, first
+
+    def places(self, heights: np.ndarray) -> np.ndarray:
+        """Where each of these rows, or one that is identical to it, first stood."""
+        borders, first = self._sorted
+        return first[np.searchsorted(borders, heights)]
+
     def restoring(self, heights: np.ndarray) -> np.ndarray:
         """The index that puts the rows of a whole pass back into this order."""
         index = np.empty(len(heights), int)
@@ -53,12 +63,11 @@ class Sample:
     """
 
     def __init__(self, order: Order, weight: np.ndarray) -> None:
-        levels, index = np.unique(order.heights, return_inverse=True)
-        self._borders = (levels[1:] + levels[:-1]) / 2
-        self._left = np.bincount(index, weight).astype(weight.dtype)
+        self._order = order
+        self._left = np.bincount(order.places(order.heights), weight).astype(weight.dtype)
 
     def weights_for(self, heights: np.ndarray) -> np.ndarray:
-        levels, first = np.unique(np.searchsorted(self._borders, heights), return_index=True)
+        places, first = np.unique(self._order.places(heights), return_index=True)
         weight = np.zeros(len(heights), self._left.dtype)
-        weight[first], self._left[levels] = self._left[levels], 0
+        weight[first], self._left[places] = self._left[places], 0
         return weight

@@ -97,9 +97,10 @@ class StreamedRows(Rows):
         self, kernel: SumKernel, shared: PyTree, weight: Any, per_row: PyTree, width: int
     ) -> Any:
         def term(span: slice, rows: Rows) -> Any:
-            own = host.cut((weight, per_row), span)
-            return rows.sum_blocks(kernel, shared, own[0], own[1], width)
+            places = self.order.places(heights_of(rows)) if looked_up else span
+            return rows.sum_blocks(kernel, shared, weight[span], host.cut(per_row, places), width)
 
+        looked_up = self.may_shuffle and _varies(per_row)
         batches = self._pass(width, by_position=_varies(weight, per_row))
         return host.add_up((term(*batch) for batch in batches), self.dtype)
 

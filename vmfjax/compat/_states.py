@@ -83,7 +83,7 @@ def online_statistics(
 ) -> tuple[Any, ...]:
     """Release 0.2 had a fifth, empty field. 0.1 kept no scatter, which follows from the sums."""
     if scatter is None and are_arrays([counts, sums]):
-        known = to_host(Statistics(counts, sums, objective, counts))
+        known = to_host(Statistics.of(counts, sums, objective, counts))
         scatter = placed_like(known.weights * np.maximum(1 - known.lengths() ** 2, 0), counts)
     return counts, sums, objective, counts if scatter is None else scatter
 

@@ -18,10 +18,11 @@ from vmfjax._mixture import fit, precision, scoring, serving
 from vmfjax._mixture.arguments import fewest_rows, mixture_options
 from vmfjax._mixture.conversions import assemble, params_of
 from vmfjax._mixture.mixture import Mixture, constrained, sample_with_labels
+from vmfjax._mixture.selection import rank_of
 from vmfjax._online.streaming import SETTLED_ROWS, StreamingEM
 from vmfjax._radial.log_partition import mean_length
 from vmfjax._radial.negative_entropy import log_area
-from vmfjax._rows.data import Data, Input
+from vmfjax._rows.data import Data, Input, rows_in
 from vmfjax._rows.reading import read
 from vmfjax._types import HostMatrix, RowsLike
 from vmfjax.sklearn._base import (
@@ -164,7 +165,7 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
             key = key_from(self.random_state)
             starts = [self._fitted_mixture()] if warm else self._starts(X, options)
             fits = (to_host(fit.fit_input(key, given, init, options)) for init in starts)
-            result = min(fits, key=lambda result: fit.criterion_score(result, "aic"))
+            result = min(fits, key=lambda result: rank_of(result, "aic", options.model))
             self._warn_unless_converged(result)
             precision.warn_of_cap(result.at_cap, given.rows, options.model)
             self._end_stream(float(result.total_weight))
@@ -230,10 +231,11 @@ class VonMisesFisherMixture(OnlineEstimator, base.DensityMixin, base.BaseEstimat
         return float(deviance + self._n_parameters * np.log(total))
 
     def _deviance(self, X: RowsLike, sample_weight: Any) -> tuple[float, float]:
-        """−2 × the log-likelihood, and the total weight."""
+        """−2 × the log-likelihood, and the number of rows that the weights stand for."""
         scores = self.score_samples(X)
         weight = absolute_weights(sample_weight, len(scores))
-        return float(-2 * weight @ scores), weight.sum()
+        total = float(rows_in(weight, 1))
+        return float(-2 * total * np.average(scores, weights=weight)), total
 
     def log_evidence(self, X: RowsLike, sample_weight: Any = None) -> float:
         """The log evidence of `X`, divided among the components as this fit would divide it.
@@ -262,5 +264,5 @@ def _at_cap(data: Data, mixture: Mixture, model: Model) -> Any:
 
 
 def _log_evidence(data: Data, mixture: Mixture, model: Model) -> Any:
-    params = params_of(mixture, data.dtype)
+    (data, model), params = model.with_copies(data), params_of(mixture, data.dtype)
     return evidence(data, params, e_step(data, params.scorer()), model)[1]

@@ -17,8 +17,8 @@ from vmfjax._em import progress
 from vmfjax._em.distances import finest_variance, is_tight
 from vmfjax._em.em import e_step
 from vmfjax._em.model import Model
+from vmfjax._em.randomness import centered
 from vmfjax._em.scores import Scorer
-from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
@@ -130,7 +130,7 @@ class Annealing:
             return _Stage(step=stage.step + 1, kappa=stage.kappa * growth, stats=stats, go=go)
 
         # The components begin at the mean, slightly apart. The first step reads only these sums.
-        merged = Statistics(
+        merged = Statistics.of(
             weights=squares,
             sums=mean[None] + deviation * nudges,
             objective=deviation,

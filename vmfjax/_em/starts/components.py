@@ -18,9 +18,9 @@ from vmfjax._backend.control import if_needed
 from vmfjax._em.distances import finest_variance, is_tight
 from vmfjax._em.model import Model
 from vmfjax._em.priors import Pool
+from vmfjax._em.randomness import centered
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts.annealing import unit
-from vmfjax._em.starts.randomness import centered
 from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.base import Block
@@ -145,7 +145,7 @@ class Sample:
         n_rows = weights * (weights / (sums[:, -1] + 1e-30))
         if self.model.prior is not None:
             own, rows = (
-                Statistics(weights, sums[:, :-2], weights, weights * variances),
+                Statistics.of(weights, sums[:, :-2], weights, weights * variances),
                 self.data.summary(),
             )
             both = self.model.with_prior(own, rows)

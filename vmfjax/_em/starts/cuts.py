@@ -10,8 +10,8 @@ from vmfjax._backend.arrays import dot, matmul, segment_max, top_k, transposed
 from vmfjax._backend.control import select
 from vmfjax._em.centered import of_labels
 from vmfjax._em.kmeans import rows_at
+from vmfjax._em.randomness import centered, uniform
 from vmfjax._em.starts.annealing import unit
-from vmfjax._em.starts.randomness import centered, uniform
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
@@ -117,7 +117,7 @@ def bisect(
     def stacked(first: Array, last: Array) -> Array:
         return xp.concatenate([last.sum(axis=0, keepdims=True), first, last])
 
-    parts = Sums._make([*map(stacked, state.first[:3], state.last[:3]), blank.objective])
+    parts = Sums._make([*map(stacked, state.first[:3], state.last[:3]), blank.objective, None])
     del state  # With many clusters, these arrays take more memory than a start's rows.
     return parts.statistics(origins, data.mass)
 

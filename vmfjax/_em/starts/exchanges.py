@@ -17,16 +17,15 @@ from vmfjax._backend import namespace, scoped
 from vmfjax._backend.arrays import dot, set_at, top_k
 from vmfjax._backend.control import select, while_loop
 from vmfjax._em import progress
-from vmfjax._em.collapse import spurious_likelihood
 from vmfjax._em.distances import in_chunks, separations
 from vmfjax._em.iterate import iterate
 from vmfjax._em.kmeans import plain_solver
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.randomness import Stream, fork
 from vmfjax._em.scores import row_losses
 from vmfjax._em.starts import Stage
 from vmfjax._em.starts.cuts import bisect, clump
-from vmfjax._em.starts.randomness import Stream, fork
 from vmfjax._em.statistics import EMPTY, Statistics, merge
 from vmfjax._em.stopping import Stopping, gain_scale
 from vmfjax._rows.data import Data
@@ -165,13 +164,13 @@ class Exchanges:
         self, data: Data, seed: Seed, model: Model, stage: Stage
     ) -> tuple[Params, Statistics]:
         xp, rounds, (start, fresh, _) = data.xp, self.rounds, stage
-        model = replace(model, hard=model.hard or self.hard)
+        data, model = replace(model, hard=model.hard or self.hard).with_copies(data)
         solver = plain_solver(data, model, self.stopping, refills=False)
         loss = fresh.astype(data.dtype) * (RECOVERABLE_LOSS / model.n_components)
 
         def step(state: _Round) -> _Round:
             run, number = iterate(solver, state.trial), state.number + 1
-            merit = run.objective - spurious_likelihood(data, run.params, run.stats, model)
+            merit = run.objective
             best = select(merit > state.merit, (run.params, run.stats), state.best)
             scale = gain_scale(run.params, run.stats)
             gained = (number == 1) | (merit - state.merit > LEAST_GAIN * scale)

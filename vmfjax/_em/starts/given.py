@@ -22,7 +22,7 @@ def _parameters(data: Data, stats: Statistics, model: Model, tied: bool) -> Para
     return model.for_start(tied).m_step(stats, blank, data.summary())
 
 
-def _held(data: Data, directions: FloatKD, model: Model, tied: bool) -> Params:
+def held(data: Data, directions: FloatKD, model: Model, tied: bool) -> Params:
     """These directions, with the weights and κ that suit the rows nearest to each."""
     xp, own = data.xp, directions[: model.n_clusters]
     stats = centered_e_step(data, Scorer.of_centers(data, own), hard=True)
@@ -61,7 +61,7 @@ class AtCenters(NamedTuple):
     def __call__(self, data: Data, seed: Seed, model: Model) -> Params:
         if model.kmeans:
             return Params.of_centers(self.centers)
-        return _held(data, self.centers, model, model.tied)
+        return held(data, self.centers, model, model.tied)
 
 
 class FromLabels(NamedTuple):
@@ -94,7 +94,7 @@ class AtPrior(NamedTuple):
         assert model.prior is not None
         centers, blank = unit(data.xp.asarray(model.prior.sums, data.dtype)), Params.blank(data, 1)
         centers = data.xp.where(model.is_cluster[:, None], centers, blank.directions)
-        return _held(data, centers, model, tied=True)
+        return held(data, centers, model, tied=True)
 
 
 class AtPriorIfDirected(NamedTuple):

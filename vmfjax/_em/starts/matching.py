@@ -13,7 +13,7 @@ from vmfjax._backend.arrays import dot, matmul
 from vmfjax._backend.control import hidden_from_shard_map
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
-from vmfjax._em.starts.randomness import centered
+from vmfjax._em.randomness import centered
 from vmfjax._em.statistics import Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.data import Data

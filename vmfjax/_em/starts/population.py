@@ -20,11 +20,11 @@ from vmfjax._backend.control import while_loop
 from vmfjax._em import progress
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.randomness import Stream, fork, uniform
 from vmfjax._em.starts import Stage
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.components import Components, Sample
 from vmfjax._em.starts.cuts import CLUMP_SEEDS, closeness
-from vmfjax._em.starts.randomness import Stream, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Flag, FloatK, FloatN, Scalar, Seed

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from vmfjax._backend.arrays import segment_sum, set_at, top_k
+from vmfjax._em.randomness import uniform
 from vmfjax._em.scores import Scorer, row_losses
-from vmfjax._em.starts.randomness import uniform
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, FloatN, Seed
 

@@ -9,9 +9,9 @@ from jax.tree_util import register_static
 
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.randomness import Stream, fork
 from vmfjax._em.starts import Improvement, Seeding, Stage, sampling, seeding
 from vmfjax._em.starts.matching import in_order
-from vmfjax._em.starts.randomness import Stream, fork
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Count, Flag, FloatN, Seed

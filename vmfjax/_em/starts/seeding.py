@@ -15,8 +15,8 @@ from vmfjax._em.em import e_step
 from vmfjax._em.kmeans import rows_at
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.randomness import Stream, centered, derive, fork, uniform
 from vmfjax._em.scores import Scorer, all_scores
-from vmfjax._em.starts.randomness import Stream, centered, derive, fork, uniform
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.base import Block, heights_along
 from vmfjax._rows.data import Data
@@ -33,9 +33,9 @@ def with_background(stats: Statistics, model: Model) -> Statistics:
     if len(stats.weights) == model.n_components:
         return stats
     xp, share = namespace(stats.weights), np.full(1, BACKGROUND_SHARE, stats.weights.dtype)
-    weights, sums, objective, scatter = stats.scaled(1 - share)
+    weights, sums, objective, scatter, _ = stats.scaled(1 - share)
     sums = xp.concatenate([sums, 0 * sums[:1]])
-    return Statistics(xp.append(weights, share), sums, objective, xp.append(scatter, share))
+    return Statistics.of(xp.append(weights, share), sums, objective, xp.append(scatter, share))
 
 
 def unseeded(data: Data, seed: Seed, model: Model) -> Statistics:
@@ -87,7 +87,7 @@ def drawn_rows(data: Data, seed: Seed, model: Model) -> Statistics:
     rows = _distinct_rows(data, seed, model.n_components)
     weights = data.xp.full(len(rows), 1 / (data.weight > 0).sum(dtype=data.dtype), data.dtype)
     zeros = 0 * weights
-    return Statistics(
+    return Statistics.of(
         weights=weights, sums=weights[:, None] * rows, objective=zeros[0], scatter=zeros
     )
 
@@ -156,6 +156,6 @@ class KMeansPlusPlus:
         variance = xp.minimum(matmul(data.weight, found.distances) / (2 * data.mass), 0.99)
         weights = xp.full(count, 1 / count, data.dtype)
         sums = xp.sqrt(1 - variance) / count * found.centers
-        return Statistics(
+        return Statistics.of(
             weights=weights, sums=sums, objective=variance, scatter=variance * weights
         )

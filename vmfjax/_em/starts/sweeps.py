@@ -30,10 +30,10 @@ from vmfjax._em.assignment import argmax_and_max
 from vmfjax._em.distances import in_chunks
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.randomness import Stream, derive, fork
 from vmfjax._em.starts import Stage
 from vmfjax._em.starts.cuts import bisect
 from vmfjax._em.starts.exchanges import propose
-from vmfjax._em.starts.randomness import Stream, derive, fork
 from vmfjax._em.starts.seeding import drawn_rows
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._em.stopping import gain_scale
