@@ -40,7 +40,7 @@ def through_fit(projection: jax.Array, x: jax.Array, key: jax.Array, tol: float 
 @jax.jacrev
 def unrolled(projection: jax.Array, x: jax.Array, start: vmf.Mixture) -> jax.Array:
     rows = x @ projection
-    step = jax.checkpoint(lambda mixture, _: (vmf.em_step(mixture, rows), None))
+    step = jax.checkpoint(lambda mixture, _: (vmf.em_step(mixture, rows, shrinkage=0), None))
     return losses(jax.lax.scan(step, start, length=STEPS)[0], rows)
 
 

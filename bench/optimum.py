@@ -155,6 +155,12 @@ def searched_optimum(x: np.ndarray, count: int, n_starts: int) -> float:
     return np.nanmax([climb(x, start) for start in starts])
 
 
+def best_of_many_fits(x: np.ndarray, count: int) -> float:
+    """Random climbs fall far short on these sets, so the reference is the best of 32 searches."""
+    fit = vmf.fit_mixture(jax.random.key(100), x, count, n_init=32)
+    return score(in_double(x), fit.mixture)
+
+
 def shortfalls(name: str, cases: list[tuple[np.ndarray, int, float]], efforts: list[float]) -> None:
     """Eight keys for each case of rows, K and optimum. A fit at the cap counts as far short."""
     for effort in efforts:
@@ -172,8 +178,8 @@ def shortfalls(name: str, cases: list[tuple[np.ndarray, int, float]], efforts: l
         print(
             f"{name}, effort={effort}: of {len(short)} fits, {np.mean(np.less(short, 1)):.1%} are "
             f"within 1 nat, {np.mean(np.greater(short, 10)):.1%} are over 10 short, and "
-            f"{np.mean(np.less(short, -1)):.1%} are better | median time {np.median(ratios):.1f} x "
-            "GaussianMixture's",
+            f"{np.mean(np.less(short, -1)):.1%} are better; median {np.median(short):.1f} short | "
+            f"median time {np.median(ratios):.1f} x GaussianMixture's",
             flush=True,
         )
 
@@ -188,7 +194,7 @@ def overlapping(seeds: range) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parts = "few", "many", "published", "others"
+    parts = "few", "many", "published", "others", "harder"
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"))
     parser.add_argument("--efforts", type=float, nargs="+", default=[1, 2])
@@ -208,6 +214,10 @@ def main() -> None:
         sets = [(x, count) for _, x, count in directions.others()]
         cases = [(x, k, searched_optimum(in_double(x), k, args.starts)) for x, k in sets]
         shortfalls("cities and digits", cases, args.efforts)
+    for count in (3, 6, 12) * ("harder" in args.only):
+        sets = [(x, k) for _, x, k in directions.harder() if k == count]
+        cases = [(x, k, best_of_many_fits(x, k)) for x, k in sets]
+        shortfalls(f"other real sets, K = {count}", cases, args.efforts)
 
 
 if __name__ == "__main__":
