@@ -40,7 +40,7 @@ def test_a_full_step_is_em(dim, kappa):
     eta = np.array([[3], [0], [1], [2], [-1e4]]) * directions[[0, 1, 1, 2, 0]]
     start = Mixture([0.3, 0.2, 0, 0.4, 0.1], VonMisesFisher.from_natural(eta))
     new = train(FULL, lambda m: -m.log_prob(x).mean(), start, 1)
-    same_mixture(new, vmf.em_step(start, x), 2e-5)
+    same_mixture(new, vmf.em_step(start, x, shrinkage=0), 2e-5)
     assert new.log_weights[2] == -np.inf
 
 

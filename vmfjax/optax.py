@@ -106,7 +106,7 @@ def natural_gradient(
     Args:
         learning_rate: A number or a schedule. It has no unit; 1 is a full step.
         coordinates: The parameter in which the step is straight. Take "mean" for likelihoods: at
-            rate 1 on the mean negative log-likelihood it is `em_step`. Take "natural" for ELBOs:
+            rate 1 on the mean negative log-likelihood it is plain EM. Take "natural" for ELBOs:
             at rate 1 in a conjugate model it gives the posterior. Both need `max_kl=None`.
         max_kl: The largest KL divergence, in either direction, between a distribution before
             and after a step. It holds for each member of a batch. None sets no limit.

@@ -190,7 +190,7 @@ def test_the_host_returns_the_programs_dtypes(x64, x, fit):
 
 @pytest.mark.parametrize(
     "dim, counts",
-    [(64, {"anneal": 2, "exchanges": 1, "cuts": 1, "EM": 1}), (3, {"population": 1, "EM": 0})],
+    [(65, {"anneal": 2, "exchanges": 1, "cuts": 1, "EM": 1}), (3, {"population": 1, "EM": 0})],
 )
 def test_a_program_has_one_search_and_names_its_stages(dim, counts):
     fit = jax.jit(partial(vmf.fit_mixture, KEY, n_components=4))

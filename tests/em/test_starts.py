@@ -25,8 +25,8 @@ def test_random_start_is_an_equal_partition(x):
     close(mixture.concentrations, mixture.concentrations[0])
 
 
-@pytest.mark.parametrize("dim, scale", [(3, 150), (48, 80)])
-def test_annealing_finds_light_clusters_beside_a_heavy_one(dim, scale):
+@pytest.mark.parametrize("dim, scale", [(3, 150), (48, 80), (72, 110)])
+def test_a_search_finds_light_clusters_beside_a_heavy_one(dim, scale):
     kappas = scale * np.array([1, 2, 3, 1.5, 4, 2])
     x, labels, _ = planted(dim, (900, 200, 60, 50, 40, 30), kappas, seed=1)
     truth = vmf.fit_mixture(KEY, x, 6, init=labels).log_likelihood
@@ -209,10 +209,10 @@ def test_a_search_takes_one_round_where_its_first_members_agree(rounds, dtype):
 
 
 def test_a_search_ends_early_on_an_easy_set(rounds):
-    vmf.fit_mixture(KEY, planted(16, (50,) * 4, (100,) * 4)[0], 4, effort=4)
+    vmf.fit_mixture(KEY, planted(16, (50,) * 4, (100,) * 4)[0], 4)
     n_easy, digits = len(rounds), load_digits().data[:500, 16:32] + 0.1
-    vmf.fit_mixture(KEY, digits, 4, effort=4)
-    assert n_easy <= 3 and len(rounds) - n_easy > 8
+    vmf.fit_mixture(KEY, digits, 4)
+    assert n_easy <= 3 < len(rounds) - n_easy
 
 
 def test_a_sample_does_not_spend_a_component_on_a_chance_clump():

@@ -111,13 +111,13 @@ def test_labels_as_a_start():
 
 def test_an_empty_component_keeps_its_place(x):
     far = vmf.VonMisesFisher(np.stack([x[0], x[1], -x.mean(axis=0)]), np.float32([1, 1, 1e6]))
-    result = fit(x, init=vmf.Mixture([1, 1, 1], far))
+    result = fit(x, init=vmf.Mixture([1, 1, 1], far), min_weight=1e-9)
     assert all_finite(result) and result.mixture.weights[2] == 0
     close(result.mixture.mean_directions[2], far.mean_direction[2])
 
 
 def test_select_mixture_finds_the_planted_count():
-    selection = vmf.select_mixture(KEY, planted()[0], [4, 2, 3], init="kmeans++")
+    selection = vmf.select_mixture(KEY, planted()[0], [4, 2, 3], init="kmeans++", criterion="bic")
     assert selection.n_components == 3 and selection.fit.bic == min(selection.scores.values())
 
 

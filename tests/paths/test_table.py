@@ -29,11 +29,12 @@ SHAPES = [
     (2500, 8, 8),
     (400, 9, 9),
     (1000, 16, plan.FEW_COMPONENTS),
+    (700, plan.POPULATION_DIMENSIONS, 5),
     (1500, 17, 49),
     (1500, plan.FEW_DIMENSIONS, plan.FEW_COMPONENTS + 1),
     (2100, plan.FEW_DIMENSIONS + 1, plan.MANY_COMPONENTS + 1),
     (2100, 64, plan.MANY_COMPONENTS),
-    (4 * plan.LEAST_ROWS + 1, 65, 4),
+    (4 * plan.LEAST_ROWS + 1, plan.POPULATION_DIMENSIONS + 1, 4),
     (3001, 384, 9),
     (4500, 6, 257),
 ]

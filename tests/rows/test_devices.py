@@ -70,8 +70,8 @@ def test_an_accelerator_finds_the_hosts_fit(request, monkeypatch):
 
 def test_a_large_sample_stays_on_the_device(accelerator, moved, monkeypatch):
     monkeypatch.setattr(driven, "LARGE_SAMPLE", 0)
-    vmf.fit_mixture(KEY, jax.device_put(np.tile(X, 2)), 3)  # A population would fetch its sample.
-    assert max(moved.down) <= len(X)
+    vmf.fit_mixture(KEY, jax.device_put(np.tile(X, 4)), 3)  # A population would fetch its sample.
+    assert max(moved.down) <= 3 * len(X)  # Three numbers tell which rows are identical.
 
 
 def test_another_count_compiles_nothing(caplog):
@@ -143,7 +143,7 @@ def test_an_accelerators_trips_keep_their_budget(monkeypatch, members, shape, co
     monkeypatch.setattr(placement, "CPU", None)
     f, shape = (jax.vmap(fit), (members, *shape)) if members else (fit, shape)
     memory = jax.jit(f).lower(jax.ShapeDtypeStruct(shape, np.float32)).compile().memory_analysis()
-    for_each_row = 4 * 4 * max(members, 1) * 10**6
+    for_each_row = 4 * 10 * max(members, 1) * 10**6  # Most of it is for sorting the rows.
     assert memory.temp_size_in_bytes < 4 * blocked.TRIP_ENTRIES + for_each_row
 
 

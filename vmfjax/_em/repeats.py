@@ -29,7 +29,7 @@ LEAST_VARIETY = 1 / 2
 # τ is this, times D − 1. With one τ for all D, some fits in many dimensions go in circles.
 POOLED_SHARE = 1 / 100
 # Rows are identical if their heights along this many random axes agree to rounding.
-_AXES = 4
+_AXES = 3
 
 
 def floor(gaps: FloatK, variety: FloatK, pooled: Array, least: Number, dim: int) -> FloatK:

@@ -27,7 +27,8 @@ class Statistics(NamedTuple):
     sums: FloatKD  # The mean of γ x.
     objective: Scalar
     scatter: FloatK  # The mean of γ ‖x − μ‖², where μ is the cluster's mean.
-    repeats: FloatK  # Σ (the weight that γ gives to a repeated or heavy value)².
+    # Σ (the weight that γ gives to a repeated value)². The default serves the pickles that lack it.
+    repeats: FloatK = None  # type: ignore[assignment]
 
     @classmethod
     def of(cls, weights: FloatK, sums: FloatKD, objective: Scalar, scatter: FloatK) -> "Statistics":

@@ -3,7 +3,7 @@
 import reprlib
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ from vmfjax._backend.placement import to_host
 from vmfjax._checks import check_components, check_option
 from vmfjax._em import progress as progress_bar
 from vmfjax._em.model import Model
+from vmfjax._em.priors import ENOUGH_ROWS
 from vmfjax._mixture.arguments import mixture_options
 from vmfjax._mixture.fit import MixtureFit, fit_input, fit_mixture
 from vmfjax._mixture.precision import warn_of_cap
@@ -56,8 +57,8 @@ def select_mixture(
 
     A K above the number of rows is left out, with a warning.
 
-    The rows are read once, and the choice is made outside `jit`. A fit whose κ nothing but the
-    precision holds back, as when each component has a single value, scores ∞ unless all do.
+    The rows are read once, and the choice is made outside `jit`. A fit that has collapsed onto
+    single rows, so that only the precision holds its κ back, scores ∞ unless all have.
 
     Args:
         criterion: "evidence" for −2 × `log_evidence`, "bic" or "aic". With few rows for the
@@ -95,7 +96,7 @@ def select_mixture(
         fit, count = fit_input(key, given, init, variant), variant.model.n_components
         if is_traced(fit):
             raise TypeError("select_mixture cannot be traced: the shape of its result is chosen.")
-        numbers = to_host(replace(fit, mixture=None, history=None))  # type: ignore[arg-type]
+        numbers = to_host(fit)
         ranks[count] = rank_of(numbers, criterion, variant.model)
         evidence[count] = rank_of(numbers, "evidence", variant.model)
         if count == _lowest(ranks):
@@ -107,7 +108,7 @@ def select_mixture(
         count: np.where(collapsed > ranks[chosen][0], np.inf, score)
         for count, (collapsed, score) in ranks.items()
     }
-    n_rows, dim = float(numbers.total_weight - numbers._spurious[0]), given.rows.shape[1]
+    n_rows, dim = _n_rows(numbers), given.rows.shape[1]
     if better > chosen and n_rows < better * dim:
         warnings.warn(
             f"{criterion.upper()} chose K = {chosen}, but with {n_rows:.7g} rows in "
@@ -119,9 +120,16 @@ def select_mixture(
     return given.deliver(Selection(best[0], scores))
 
 
+def _n_rows(fit: MixtureFit) -> float:
+    return float(fit.total_weight - fit._spurious[0])
+
+
 def rank_of(fit: MixtureFit, criterion: str, model: Model) -> tuple[bool, Any]:
     """Whether a fit has collapsed, and its criterion. Fits are compared by the two in turn."""
     collapsed = model.max_concentration is None and bool(fit.at_cap.any())
+    if collapsed:  # But rows that are nothing but a few large piles do have those as clusters.
+        counts = np.asarray(fit.mixture.weights) * _n_rows(fit)
+        collapsed = not np.all((counts == 0) | (fit.at_cap & (counts > ENOUGH_ROWS - 0.5)))
     return collapsed, -2 * fit.log_evidence if criterion == "evidence" else getattr(fit, criterion)
 
 
