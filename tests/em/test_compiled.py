@@ -93,12 +93,12 @@ def test_lowering_for_accelerators(platform, start):
 
 
 def test_nothing_as_long_as_the_rows_is_a_constant(start):
-    def has_long_constant(weight):
-        step = jax.jit(partial(vmf.em_step, start, sample_weight=weight))
-        compiled = step.lower(jax.ShapeDtypeStruct((50_000, 6), np.float32)).compile()
-        return re.search(r"\[50000\]\S* constant", compiled.as_text())
+    def has_constant(f, shape):
+        compiled = jax.jit(f).lower(jax.ShapeDtypeStruct(shape, np.float32)).compile()
+        return re.search(rf"\[{shape[0]}\]\S* constant", compiled.as_text())
 
-    assert has_long_constant(np.arange(50_000.0)) and not has_long_constant(None)
+    assert has_constant(lambda x: x * np.float32([1, 5, 2]), (3,))
+    assert not has_constant(partial(vmf.em_step, start), (50_000, 6))
 
 
 def test_constant_centers_are_not_multiplied_while_compiling(x):

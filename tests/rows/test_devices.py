@@ -143,7 +143,7 @@ def test_an_accelerators_trips_keep_their_budget(monkeypatch, members, shape, co
     monkeypatch.setattr(placement, "CPU", None)
     f, shape = (jax.vmap(fit), (members, *shape)) if members else (fit, shape)
     memory = jax.jit(f).lower(jax.ShapeDtypeStruct(shape, np.float32)).compile().memory_analysis()
-    for_each_row = 4 * 10 * max(members, 1) * 10**6  # Most of it is for sorting the rows.
+    for_each_row = 4 * 10 * max(members, 1) * 10**6  # Most of it serves to find identical rows.
     assert memory.temp_size_in_bytes < 4 * blocked.TRIP_ENTRIES + for_each_row
 
 

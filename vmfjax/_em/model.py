@@ -15,7 +15,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from jax.tree_util import register_dataclass
 
-from vmfjax._backend import is_traced, namespace, scoped, stop_gradient
+from vmfjax._backend import is_traced, namespace, on_host, scoped, stop_gradient
 from vmfjax._backend.arrays import dot, lgamma, replace_rows
 from vmfjax._distribution.concentration import Estimator, capped_dpsi, marginal
 from vmfjax._em import repeats
@@ -253,10 +253,12 @@ class Model:
         """r and 1 − r², once they are pooled or shrunk. The `pool` is by default their own."""
         if self.free and not self.shrinks:
             return r, variance
-        xp, pool = namespace(r), pool or self.pool(counts, r, variance)
-        if self.free:
-            return Shrinkage(self._added(counts, rows), pool).apply(counts, r, variance)
-        return xp.broadcast_to(pool.length, r.shape), xp.broadcast_to(pool.variance, r.shape)
+        if not self.free:
+            xp, pool = namespace(r), pool or self.pool(counts, r, variance)
+            return xp.broadcast_to(pool.length, r.shape), xp.broadcast_to(pool.variance, r.shape)
+        if on_host(added := self._added(counts, rows)) and not added.any():
+            return r, variance
+        return Shrinkage(added, pool or self.pool(counts, r, variance)).apply(counts, r, variance)
 
     def concentrations(self, r: FloatK, variance: FloatK, rows: RowSummary) -> FloatK:
         """κ = ψ′(r). The variance 1 − r² is needed too, since r rounds to 1 for a tight cluster."""
