@@ -121,7 +121,7 @@ def scipy_bic(x, weights, parts):
 
 
 @pytest.mark.parametrize("criterion", ["bic", "evidence"])
-@pytest.mark.parametrize("copies", [0, 1, 5])
+@pytest.mark.parametrize("copies", [0, 1])
 def test_no_clusters_from_nothing(criterion, copies):
     chosen = []
     for seed in range(20):
@@ -135,9 +135,20 @@ def test_no_clusters_from_nothing(criterion, copies):
             one = scipy_bic(x, [1], [vonmises_fisher.fit(x)])
             parts = zip(mixture.mean_directions, mixture.concentrations, strict=True)
             assert scipy_bic(x, mixture.weights, parts) < one
-            assert copies == 5 or mixture.weights.min() * len(x) > copies + 3
-    # BIC finds such a clump in one sample of twenty, and six rows in one spot are some evidence.
-    assert chosen.count(1) >= (14 if copies == 5 else 18 if criterion == "bic" else 20)
+            assert mixture.weights.min() * len(x) > copies + 3
+    # BIC finds such a clump in one sample of twenty.
+    assert chosen.count(1) >= (18 if criterion == "bic" else 20)
+
+
+@pytest.mark.parametrize("criterion", ["bic", "evidence"])
+def test_a_pile_of_rows_is_no_tighter_than_the_rows_are_spaced(criterion):
+    for seed in range(20):
+        x = vonmises_fisher([1, 0, 0], 20).rvs(40, random_state=seed)
+        nearest = np.sum((x[1:] - x[0]) ** 2, axis=1).min()
+        rows = np.vstack([x, x[[0] * 5]])
+        fit = vmf.select_mixture(jax.random.key(seed), rows, [1, 2, 3], criterion=criterion).fit
+        # The floor is half of g/p, which is a quarter of the squared distance to a neighbour.
+        assert fit.mixture.concentrations[fit.predict(x)[0]] < max(8 / nearest, 1000)
 
 
 def test_clusters_of_identical_rows_are_clusters():

@@ -159,7 +159,7 @@ def rows_in(weight: Any, unit: Any) -> Any:
     That is their sum, or the effective number of rows (Σ √w)² / Σ w if that is larger.
     """
     xp, present, mass = namespace(weight, unit), weight > 0, weight.sum(axis=0)
-    effective = (present * xp.sqrt(xp.where(present, weight, 1))).sum(axis=0) ** 2 / mass
+    effective = xp.where(present, xp.sqrt(xp.where(present, weight, 1)), 0).sum(axis=0) ** 2 / mass
     total = mass * xp.where(unit > 0, unit, 0)  # A NaN would spoil the other's derivative.
     return xp.where(total >= (1 - 1e-5) * effective, total, effective)
 
