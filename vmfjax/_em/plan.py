@@ -141,7 +141,8 @@ def _search(rows: Kind, options: Options) -> Search:
     few_dimensions, samples = dim <= FEW_DIMENSIONS, _samples(rows, options, LEAST_ROWS)
     if options.init == "kmeans++":
         return Search(KMeansPlusPlus(), None, samples)
-    if dim <= POPULATION_DIMENSIONS and count <= FEW_COMPONENTS:
+    # Beyond few dimensions, k-means would gain a thousandth in cosine for several times the work.
+    if dim <= (FEW_DIMENSIONS if model.kmeans else POPULATION_DIMENSIONS) and count <= FEW_COMPONENTS:
         effort = min(effort, 1)
         rounds, patience = (math.ceil(n * effort) for n in (ROUNDS + count, 1 + PATIENCE * count))
         samples = _samples(rows, options, POPULATION_ROWS)

@@ -314,7 +314,8 @@ class StreamingEM:
         widening = np.minimum(old.weights, new.weights) * (new.variances() - old.variances()) ** 2
         relative = (between / variances + widening / variances**2 / 2).sum()
         moved = max(between.sum(), relative * stats.scatter.sum())
-        return stats, float((1 - share) * self._drift + moved)
+        by_chance = self.n_components / max(self.n_rows, 1) * stats.scatter.sum()
+        return stats, max(float((1 - share) * self._drift + moved - by_chance), 0)
 
     def _is_stale(self) -> bool:
         """Whether the rows since the last refit have other means or another spread."""
