@@ -78,7 +78,7 @@ def test_weights_are_repeats(dtype, dim, assignment):
     close(weighted.log_evidence, repeated.log_evidence, atol=0.02)
 
 
-def test_the_paper_s_likelihood_still_collapses():
+def test_plain_likelihood_still_collapses():
     x, weight = heavy()
     for options in {"shrinkage": 0}, {"tol": 0}:
         with pytest.warns(UserWarning, match="default shrinkage and tol"):
