@@ -142,7 +142,8 @@ def _search(rows: Kind, options: Options) -> Search:
     if options.init == "kmeans++":
         return Search(KMeansPlusPlus(), None, samples)
     # Beyond few dimensions, k-means would gain a thousandth in cosine for several times the work.
-    if dim <= (FEW_DIMENSIONS if model.kmeans else POPULATION_DIMENSIONS) and count <= FEW_COMPONENTS:
+    longest = FEW_DIMENSIONS if model.kmeans else POPULATION_DIMENSIONS
+    if dim <= longest and count <= FEW_COMPONENTS:
         effort = min(effort, 1)
         rounds, patience = (math.ceil(n * effort) for n in (ROUNDS + count, 1 + PATIENCE * count))
         samples = _samples(rows, options, POPULATION_ROWS)
