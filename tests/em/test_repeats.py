@@ -10,6 +10,8 @@ import scipy.sparse
 import vmfjax as vmf
 from tests.helpers import KEY, by_dtype, circle, close, draws, planted, same_mixture, unit
 from tests.paths import reference
+from vmfjax._em import repeats, solve
+from vmfjax._rows.reading import read
 from vmfjax.sklearn import VonMisesFisherMixture
 
 pytestmark = [pytest.mark.usefixtures("light"), pytest.mark.filterwarnings("error")]
@@ -76,6 +78,19 @@ def test_weights_are_repeats(dtype, dim, assignment):
     assert_obeys_the_floor(weighted.mixture, x, weight, 2e-3, assignment == "hard")
     same_mixture(weighted.mixture, repeated.mixture, by_dtype(dtype, 1e-3, 1e-5))
     close(weighted.log_evidence, repeated.log_evidence, atol=0.02)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("n_rows", [2**14 - 1, 2**14])  # The hash table gets fuller there.
+def test_copies_are_counted_among_many_rows(dtype, n_rows, compiled):
+    rng = np.random.default_rng(0)
+    values = rng.integers(n_rows, size=n_rows)
+    x, times = dtype(rng.normal(size=(n_rows, 8)))[values], np.bincount(values)[values]
+
+    def copies(x):
+        return read(x, None, 1).run(lambda data: repeats.with_copies(data).copies)
+
+    close((jax.jit(copies) if compiled else copies)(x), np.where(times > 1, times, 0), 1e-5)
 
 
 def test_plain_likelihood_still_collapses():
@@ -219,6 +234,16 @@ def test_a_lost_component_starts_again(path, assignment):
     found = PATHS[path](partial(fit, init=vmf.Mixture([1, 1], components)), x)
     assert found.converged
     close(found.log_likelihood, fit(x, init=np.arange(120) // 60).log_likelihood, atol=1e-4)
+
+
+def test_runs_are_compared_only_if_a_component_was_lost(dtype, monkeypatch):
+    calls, merit, (x, components) = [], solve.merit, opposite()
+    monkeypatch.setattr(solve, "merit", lambda *a: calls.append(1) or merit(*a))
+    fit = partial(vmf.fit_mixture, KEY, dtype(x), 2, assignment="hard")
+    whole = fit(init=np.arange(120) // 60)
+    assert not calls
+    close(fit(init=vmf.Mixture([1, 1], components)).log_likelihood, whole.log_likelihood, 1e-4)
+    assert len(calls) == 2
 
 
 @pytest.mark.parametrize("second, options", [(0, {}), (1, {"min_weight": 0.01}), (1, {"tol": 0})])

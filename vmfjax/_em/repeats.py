@@ -22,9 +22,9 @@ from vmfjax._backend.arrays import dot, set_at
 from vmfjax._backend.control import while_loop
 from vmfjax._em.distances import rounding_variance
 from vmfjax._em.randomness import centered
-from vmfjax._rows.base import Block
+from vmfjax._rows.base import heights_along
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, BoolN, Count, FloatDK, FloatK, FloatNK, IntN, Number, Scalar
+from vmfjax._types import Array, BoolN, Count, FloatK, FloatNK, IntN, Number, Scalar
 
 LEAST_VARIETY = 1 / 2
 # τ is this, times D − 1. With one τ for all D, some fits in many dimensions go in circles.
@@ -39,10 +39,6 @@ def floor(gaps: FloatK, variety: FloatK, pooled: Array, least: Number, dim: int)
     """What is added to each gap."""
     xp, tau = namespace(gaps), POOLED_SHARE * (dim - 1)
     return xp.maximum(least - variety, 0) * (gaps + tau * pooled) / (variety + tau)
-
-
-def _heights(block: Block, axes: FloatDK) -> FloatNK:
-    return block.matmul(axes)
 
 
 def _slots(heights: FloatNK, number: Count, bits: int) -> IntN:
@@ -87,7 +83,7 @@ def with_copies(data: Data) -> Data:
         return data
     xp, weight = data.xp, data.weight
     axes = xp.asarray(centered(np.ones(1, np.uint32), (data.dim, _AXES), data.dtype))
-    heights = stop_gradient(data).map_blocks(_heights, axes, _AXES)
+    heights = stop_gradient(data).map_blocks(heights_along, axes, _AXES)
     index = _representatives(heights.astype(data.dtype), weight > 0)
     if on_host(weight):
         totals = np.bincount(index, weight).astype(data.dtype).take(index)

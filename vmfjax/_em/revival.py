@@ -43,20 +43,23 @@ def with_revivals(
     start: Params,
     unused: BoolK,
     model: Model,
-    run_from: Callable[[Params], tuple[Run, Scalar]],
+    run_from: Callable[[Params], Run],
+    merit_of: Callable[[Run], Scalar],
     history_length: int,
 ) -> Run:
     """A run from `start`; and while it ends with lost components, another, as long as that gains.
 
-    `run_from` gives a run and its merit. The `unused` components stay empty.
+    The `unused` components stay empty.
     """
     xp = data.xp
 
     def step(state: _State) -> _State:
-        run, merit = run_from(state.start)
-        better = (state.n_runs == 0) | (run.converged & (merit > state.merit))
+        run, first = run_from(state.start), state.n_runs == 0
         shares = model.with_prior(run.stats, data.summary()).weights
         lost = (shares < NO_ROWS * data.row_share) & model.is_cluster & ~unused
+        # A merit may cost a pass, and a first run that has lost nothing is compared with no other.
+        merit = data.if_needed(~first | lost.any(), lambda: merit_of(run), lambda: run.objective)
+        better = first | (run.converged & (merit > state.merit))
         go = better & run.converged & lost.any() & (state.n_runs < model.n_components)
         again = data.if_needed(
             go, lambda: _restarted(data, run.params, lost, unused, model), lambda: state.start

@@ -38,8 +38,8 @@ def _best_run(data: Data, key: Array, model: Model, plan: Plan) -> Run:
     def run_from(start: Initial) -> Run:
         return iterate(plan.solver(data, model), start, plan.progress)
 
-    def with_merit(run: Run) -> tuple[Run, Scalar]:
-        return run, merit(data, run, model)
+    def merit_of(run: Run) -> Scalar:
+        return merit(data, run, model)
 
     def attempt(i: Count | int) -> Run:
         with jax.named_scope("vmfjax.start"):
@@ -48,11 +48,12 @@ def _best_run(data: Data, key: Array, model: Model, plan: Plan) -> Run:
             return run_from(start)
         length = plan.stopping.history_length
         unused = (start.weights == 0) & isinstance(plan.start, FromMixture)
-        return with_revivals(data, start, unused, model, lambda p: with_merit(run_from(p)), length)
+        return with_revivals(data, start, unused, model, run_from, merit_of, length)
 
-    if plan.n_init == 1:
-        return attempt(0)
-    return best_of(lambda i: with_merit(attempt(i)), plan.n_init, seed)
+    def judged(i: Count) -> tuple[Run, Scalar]:
+        return (run := attempt(i)), merit_of(run)
+
+    return attempt(0) if plan.n_init == 1 else best_of(judged, plan.n_init, seed)
 
 
 def start_and_iterate(data: Data, key: Array, model: Model, plan: Plan) -> Run:

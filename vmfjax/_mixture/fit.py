@@ -92,10 +92,15 @@ class MixtureFit:
         )
 
 
+def rows_behind(total_weight: Scalar, spurious: Any) -> Scalar:
+    """How many rows a fit's weights stand for, from these two of its fields."""
+    return total_weight - namespace(spurious).where(spurious[..., 0] < 0, spurious[..., 0], 0)
+
+
 @partial(jit, static_argnums=4)
 def _information(mean: Scalar, total: Scalar, extra: Any, n_parameters: Count, name: str) -> Any:
     xp = namespace(mean, total)
-    valid, total = ~xp.isnan(mean + total), total - xp.where(extra[..., 0] < 0, extra[..., 0], 0)
+    valid, total = ~xp.isnan(mean + total), rows_behind(total, extra)
     mean, total = stand_in(valid, mean, 1), stand_in(valid, total, 1)
     charge = 2 if name == "aic" else xp.log(total)
     return nan_unless(valid, n_parameters.astype(total.dtype) * charge - 2 * total * mean)

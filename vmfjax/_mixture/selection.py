@@ -19,7 +19,7 @@ from vmfjax._em import progress as progress_bar
 from vmfjax._em.model import Model
 from vmfjax._em.priors import ENOUGH_ROWS
 from vmfjax._mixture.arguments import mixture_options
-from vmfjax._mixture.fit import MixtureFit, fit_input, fit_mixture
+from vmfjax._mixture.fit import MixtureFit, fit_input, fit_mixture, rows_behind
 from vmfjax._mixture.precision import warn_of_cap
 from vmfjax._rows.reading import read
 from vmfjax._types import RowsLike
@@ -108,7 +108,7 @@ def select_mixture(
         count: np.where(collapsed > ranks[chosen][0], np.inf, score)
         for count, (collapsed, score) in ranks.items()
     }
-    n_rows, dim = _n_rows(numbers), given.rows.shape[1]
+    n_rows, dim = float(rows_behind(numbers.total_weight, numbers._spurious)), given.rows.shape[1]
     if better > chosen and n_rows < better * dim:
         warnings.warn(
             f"{criterion.upper()} chose K = {chosen}, but with {n_rows:.7g} rows in "
@@ -120,15 +120,11 @@ def select_mixture(
     return given.deliver(Selection(best[0], scores))
 
 
-def _n_rows(fit: MixtureFit) -> float:
-    return float(fit.total_weight - fit._spurious[0])
-
-
 def rank_of(fit: MixtureFit, criterion: str, model: Model) -> tuple[bool, Any]:
     """Whether a fit has collapsed, and its criterion. Fits are compared by the two in turn."""
     collapsed = model.max_concentration is None and bool(fit.at_cap.any())
     if collapsed:  # But rows that are nothing but a few large piles do have those as clusters.
-        counts = np.asarray(fit.mixture.weights) * _n_rows(fit)
+        counts = np.asarray(fit.mixture.weights) * rows_behind(fit.total_weight, fit._spurious)
         collapsed = not np.all((counts == 0) | (fit.at_cap & (counts > ENOUGH_ROWS - 0.5)))
     return collapsed, -2 * fit.log_evidence if criterion == "evidence" else getattr(fit, criterion)
 

@@ -47,9 +47,9 @@ SumKernel = Callable[[Block, FloatN, Any, Any], Any]  # (block, weight, per_row,
 RowKernel = Callable[..., Any]  # (block, shared, *per_row)
 
 
-def heights_along(block: Block, axis: FloatDK) -> FloatN:
-    """The kernel that projects each row on one axis."""
-    return block.matmul(axis)[:, 0]
+def heights_along(block: Block, axes: FloatDK) -> FloatNK:
+    """The kernel that projects each row on some axes."""
+    return block.matmul(axes)
 
 
 def from_every_process(values: Any, several: bool) -> np.ndarray:

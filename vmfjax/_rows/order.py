@@ -20,7 +20,7 @@ def _axis(dim: int) -> np.ndarray:
 
 
 def heights_of(rows: Rows) -> np.ndarray:
-    return rows.map_blocks(heights_along, _axis(rows.shape[1]), 1)
+    return rows.map_blocks(heights_along, _axis(rows.shape[1]), 1)[:, 0]
 
 
 class Order:

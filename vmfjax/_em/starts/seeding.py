@@ -116,7 +116,7 @@ class KMeansPlusPlus:
         xp, count = data.xp, model.n_components
         n_candidates = max(CANDIDATES, 2 + int(math.log(count)))
         # Along a random axis, neither the rows' order nor repeats for weights change a draw.
-        heights = data.map_blocks(heights_along, centered(seed, (data.dim, 1), data.dtype), 1)
+        heights = data.map_blocks(heights_along, centered(seed, (data.dim, 1), data.dtype), 1)[:, 0]
         order = xp.argsort(heights).astype(np.uint32)
 
         def add(state: _Seeds) -> _Seeds:
