@@ -194,17 +194,10 @@ def test_the_host_returns_the_programs_dtypes(x64, x, fit):
 )
 def test_a_program_has_one_search_and_names_its_stages(dim, counts):
     fit = jax.jit(partial(vmf.fit_mixture, KEY, n_components=4))
-    scopes = []
-
-    def walk(jaxpr):
-        for equation in jaxpr.eqns:
-            if equation.primitive.name == "while":
-                scopes.append(str(equation.source_info.name_stack).rpartition("/")[2])
-            for value in jax.tree.leaves(equation.params):
-                if hasattr(value, "eqns"):
-                    walk(value)
-
-    walk(fit.trace(jax.ShapeDtypeStruct((20_000, dim), np.float32)).jaxpr)
+    text = fit.lower(jax.ShapeDtypeStruct((20_000, dim), np.float32)).as_text(
+        "hlo", debug_info=True
+    )
+    scopes = re.findall(r' while\(.*op_name="(?:[^"]*/)?([^"/]*)/while"', text)
     # These rows are searched on two samples. Annealing has two loops, and each other stage has one.
     counts = counts | {"AcceleratedEM": 1}
     assert {name: scopes.count(f"vmfjax.{name}") for name in counts} == counts

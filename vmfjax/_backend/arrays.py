@@ -44,10 +44,12 @@ def matmul(a: Array, b: Array) -> Any:
     return a @ b if on_host(a, b) else jnp.matmul(a, b, precision=HIGHEST)
 
 
-def solve_triangular(matrix: Array, vector: Array, lower: bool) -> Array:
-    if on_host(matrix, vector):
-        return np.linalg.solve(matrix, vector)
-    return lax.linalg.triangular_solve(matrix, vector[:, None], left_side=True, lower=lower)[:, 0]
+def solve_triangular(lower: Array, vector: Array, transpose: bool) -> Array:
+    if on_host(lower, vector):
+        return np.linalg.solve(lower.T if transpose else lower, vector)
+    return lax.linalg.triangular_solve(
+        lower, vector[:, None], left_side=True, lower=True, transpose_a=transpose
+    )[:, 0]
 
 
 def transposed(matrix: Array) -> Array:
@@ -127,6 +129,18 @@ def top_k(values: Array, count: int) -> tuple[Array, Array]:
     found = np.take_along_axis(values, index, -1)
     order = np.argsort(-found, kind="stable")
     return np.take_along_axis(found, order, -1), np.take_along_axis(index, order, -1)
+
+
+def largest_few(values: Array, count: int) -> Array:
+    """The places that `top_k` gives, for finite values. XLA would sort them all to find a few."""
+    if on_host(values):
+        return top_k(values, count)[1]
+
+    def take(rest: Array, _: None) -> tuple[Array, Array]:
+        place = lax.argmax(rest, 0, np.uint32)
+        return jnp.where(np.arange(len(rest), dtype=np.uint32) == place, -np.inf, rest), place
+
+    return lax.scan(take, values, length=count)[1]
 
 
 def set_at(array: Array, index: Array | tuple[slice, int] | int, value: Array) -> Array:

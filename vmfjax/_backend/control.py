@@ -5,7 +5,6 @@ host, and inside `shard_map` whether their results differ between devices.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -81,6 +80,20 @@ def while_loop(go: Callable[[T], Flag], step: Callable[[T], T], state: T, like: 
     return state
 
 
+def repeat(
+    step: Callable[[T], tuple[T, Any]], state: T, n_steps: int, like: PyTree
+) -> tuple[T, Any]:
+    """The state after `n_steps`, and the second result of the last `step`."""
+    if on_host(like):
+        for _ in range(n_steps):
+            state, other = step(state)
+        return state, other
+    step = jax.jit(step)  # It is traced once, for its shapes and for the loop.
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(step, state)[1])
+    first = vary_like((state, blank), like)
+    return lax.fori_loop(0, n_steps, lambda _, both: vary_like(step(both[0]), like), first)
+
+
 def fixed_point(step: Callable[[Any], Any], x: Any, n_steps: int) -> Any:
     """Apply the contraction `step` `n_steps` times; on the host, only until it converges."""
     if not on_host(x):
@@ -97,32 +110,6 @@ def map_rows(f: Callable[[Array], T], array: Array) -> T:
     if on_host(array):
         return jax.tree.map(lambda *results: np.stack(results), *map(f, array))
     return lax.map(jax.checkpoint(f, prevent_cse=False), array)
-
-
-def in_turn_on_cpu(f: Callable[..., T]) -> Callable[..., T]:
-    """`f`, whose `vmap` takes the members one after another if it is compiled for a CPU.
-
-    A batch of loops runs until its slowest member is done, which only pays on an accelerator.
-    """
-    compiled = jax.jit(f)  # It is traced once for both platforms.
-    wrapped = jax.custom_batching.custom_vmap(compiled)
-
-    @wrapped.def_vmap
-    def _(_size: int, batched: list[Any], *args: Any) -> tuple[T, Any]:
-        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
-
-        def member(g: Callable[..., T], own: list[Any]) -> T:
-            merged = [shared if a is None else a for a, shared in zip(own, leaves, strict=True)]
-            return g(*jax.tree.unflatten(structure, merged))
-
-        mapped = [a if flag else None for a, flag in zip(leaves, flags, strict=True)]
-        result = per_platform(
-            lambda: lax.map(partial(member, wrapped), mapped),
-            lambda: jax.vmap(partial(member, compiled))(mapped),
-        )
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
 
 
 def best_of(attempt: Callable[[Any], tuple[T, Scalar]], count: int, like: PyTree) -> T:

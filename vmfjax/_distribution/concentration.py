@@ -8,7 +8,7 @@ from typing import Any, Literal
 from vmfjax._backend import namespace
 from vmfjax._backend.control import fixed_point
 from vmfjax._radial.log_partition import circular_variance, mean_length, moments
-from vmfjax._radial.negative_entropy import kappa_over_r
+from vmfjax._radial.negative_entropy import residual_at
 from vmfjax._types import Array
 
 Estimator = Literal["ml", "marginal"]
@@ -20,7 +20,10 @@ def capped_dpsi(r: Array, c: Array, dim: int, cap: Any, method: Any = "table") -
     xp = namespace(r, c, cap)
     # A c below this is capped anyway, and 0 would make the derivatives NaN.
     c = xp.maximum(c, xp.minimum((dim - 1) / 4 / cap, 0.25))
-    return xp.minimum(r * kappa_over_r(xp.minimum(r * r, 1), c, dim, method), cap)
+    # XLA stores a quotient, whereas it would sum the series in `kappa_over_r` again for each use.
+    return xp.minimum(
+        r * (dim - 1 + c * residual_at(xp.minimum(r * r, 1), c, dim, method)) / c, cap
+    )
 
 
 def pool(shares: Array, r: Array, c: Array) -> tuple[Array, Array]:

@@ -29,6 +29,7 @@ from vmfjax._em.iterate import Initial, Run, drops_a_component
 from vmfjax._em.lbfgs import Memory
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.priors import Imagined
 from vmfjax._em.stopping import Stopping
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Flag, Scalar
@@ -51,14 +52,15 @@ class PlainStep(NamedTuple):
     """EM's own step from a point."""
 
     target: Params
+    imagined: Imagined
     residual: Array
     metric: Array
 
     @classmethod
     def of(cls, data: Data, run: Run, model: Model) -> "PlainStep":
-        target = model.m_step(run.stats, run.params, data.summary())
-        metric = coordinates.fisher_metric(data, run, model)
-        return cls(target, coordinates.residual(data, run.params, target, metric), metric)
+        target, imagined = model.m_step_and_imagined(run.stats, run.params, data.summary())
+        metric = coordinates.fisher_metric(data, run, imagined, model)
+        return cls(target, imagined, coordinates.residual(data, run.params, target, metric), metric)
 
     def slope(self, step: Array) -> Scalar:
         """What `step` gains, to first order, in nats for each row."""
@@ -89,7 +91,7 @@ class AcceleratedEM:
             params = model.m_step(start, params, data.summary())
         zeros = xp.zeros_like(coordinates.difference(params, params))
         em, search = (
-            PlainStep(params, zeros, zeros),
+            PlainStep(params, Imagined(zeros[:, 0], zeros[:, 0]), zeros, zeros),
             Search(Memory.empty(zeros), xp.ones((), data.dtype), xp.asarray(0, np.int32)),
         )
         return State(run=run, em=em, search=search, proposal=params, plain=xp.asarray(True))
@@ -108,7 +110,7 @@ class AcceleratedEM:
         step = coordinates.difference(new.params, old.params)
         before, after = state.em.slope(step), em._replace(metric=state.em.metric).slope(step)
         # Where rounding hides the gain, the mean of the slopes at both ends still tells its sign.
-        gain = gain_of(data, old, new, self.model)
+        gain = gain_of(old, new, state.em.imagined, self.model)
         error = coordinates.objective_error(data, old.params, self.model)
         accepted = state.plain | (gain > error) | ((gain > -error) & (before + after > 0))
 

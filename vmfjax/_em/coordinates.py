@@ -12,6 +12,7 @@ from vmfjax._backend.arrays import dot
 from vmfjax._em.iterate import Run
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.priors import Imagined
 from vmfjax._radial.log_partition import variance
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, FloatK, Scalar
@@ -48,7 +49,7 @@ def moved(data: Data, params: Params, change: Array, model: Model) -> Params:
     return new if params.posterior_kappa is None else new._replace(posterior_kappa=kappa[:, 1])
 
 
-def fisher_metric(data: Data, run: Run, model: Model) -> Array:
+def fisher_metric(data: Data, run: Run, imagined: Imagined, model: Model) -> Array:
     """The Fisher information of the rows with their labels, real and imagined, for each real row.
 
     It is diagonal in these coordinates.
@@ -57,9 +58,7 @@ def fisher_metric(data: Data, run: Run, model: Model) -> Array:
     stats = model.with_prior(run.stats, rows)
     total = 1 + model.prior_counts(rows).sum()
     shares = total * params.weights
-    if model.shrinks:
-        shares = shares + xp.sign(shares) * model.shrinkage_after(run.stats, rows).weights
-    shares = shares[:, None]
+    shares = (shares + xp.sign(shares) * imagined.weights)[:, None]
     if params.posterior_kappa is not None:  # A direction's posterior counts as one row.
         shares = xp.concatenate([shares, xp.sign(shares) * data.row_share], axis=1)
     along = shares * variance(kappa, data.dim) * (data.dim + kappa) * (data.dim + kappa)

@@ -31,6 +31,7 @@ from vmfjax._em.distances import Centers
 from vmfjax._em.iterate import Initial, Run, drops_a_component, has_same_partition
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
+from vmfjax._em.priors import Imagined
 from vmfjax._em.scores import ByProduct, Form, Scorer
 from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._em.stopping import Stopping
@@ -58,17 +59,17 @@ class EM:
 
     def step(self, state: State) -> State:
         data, model, old = self.data, self.model, state.run
-        params = model.m_step(old.stats, old.params, data.summary())
+        params, imagined = model.m_step_and_imagined(old.stats, old.params, data.summary())
         params = select(state.keeps_params, old.params, params)
         new = scored(data, params, old.n_iter + 1, model)
-        new = new._replace(converged=self._has_converged(old, new))
+        new = new._replace(converged=self._has_converged(old, new, imagined))
         return State(run=new, keeps_params=data.xp.asarray(False))
 
     def terminate(self, state: State) -> Flag:
         return state.run.is_over(self.stopping)
 
-    def _has_converged(self, old: Run, new: Run) -> Flag:
-        data, model, gain = self.data, self.model, gain_of(self.data, old, new, self.model)
+    def _has_converged(self, old: Run, new: Run, imagined: Imagined) -> Flag:
+        data, model, gain = self.data, self.model, gain_of(old, new, imagined, self.model)
         # Exact EM cannot fall except by rounding, so a fall means that it is finished. But the
         # first step may impose constraints, and dropping a component has a price.
         monotone = model.maximizes & (new.n_iter > 1) & ~drops_a_component(old.params, new.params)
@@ -119,13 +120,13 @@ def scored(data: Data, params: Params, n_iter: Count, model: Model) -> Run:
     return Run(params=params, stats=stats, objective=objective, n_iter=n_iter, converged=no)
 
 
-def gain_of(data: Data, old: Run, new: Run, model: Model) -> Scalar:
-    """What the step to `new` has gained. The shrinkage and floor count as they were at `old`."""
+def gain_of(old: Run, new: Run, imagined: Imagined, model: Model) -> Scalar:
+    """What the step to `new` has gained, with the rows that were `imagined` at `old`."""
     gain = new.objective - old.objective
     if not model.maximizes:
         return gain
     changes = new.params.kappa - old.params.kappa, new.params.at_mode - old.params.at_mode
-    return gain + model.imagined_gain(old.stats, *changes, data.summary())
+    return gain + imagined.gain(*changes)
 
 
 def block_kernel(form: Form, hard: bool) -> SumKernel:

@@ -31,7 +31,8 @@ def evidence(data: Data, params: Params, stats: Statistics, model: Model) -> tup
     """
     xp, rows, model = data.xp, data.summary(), model.without_imagined_rows()
     (n_parameters, n_free), total = model.n_parameters(params, data.dim), rows.n_rows
-    kappa = model.marginal_concentrations(model.floored(stats, rows), rows)
+    spread = model.floored(stats, stats.spread(), rows)[0]
+    kappa = model.marginal_concentrations(stats.weights, spread, rows)
     value = _directions_integrated(data, stats, kappa)
     value += model.log_prior_of_labels(stats.weights * total, total)
     value += total * (stats.entropy(params.scorer()) - log_area(data.dim))

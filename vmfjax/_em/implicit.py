@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from vmfjax._backend import is_traced, standard_rules, stop_gradient
 from vmfjax._backend.arrays import dot
-from vmfjax._backend.control import in_turn_on_cpu, while_loop
+from vmfjax._backend.control import while_loop
 from vmfjax._em.accelerated import AcceleratedEM, PlainStep
 from vmfjax._em.em import e_step
 from vmfjax._em.iterate import Run, iterate
@@ -102,7 +102,7 @@ def _go_on(run: Run, data: Data, model: Model) -> Run:
 @standard_rules()
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Found, Found]:
     (run, data, model), (_, d_data, d_model) = primals, tangents
-    value, found = _attach(*primals), in_turn_on_cpu(_go_on)(*stop_gradient(primals))
+    value, found = _attach(*primals), _go_on(*stop_gradient(primals))
     value = constant_where(~found.converged, value)
     # The fixed point has the derivatives of `value`, which derivatives of higher order need.
     params, stats = jax.tree.map(partial(with_value, True), (found.params, found.stats), value)

@@ -75,10 +75,10 @@ class Solver(Protocol):
     def terminate(self, state: Any) -> Flag: ...
 
 
-def iterate(solver: Solver, start: Initial, shown: bool = False) -> Run:
+def iterate(solver: Solver, start: Initial, shown: bool = False, wanted: Flag | bool = True) -> Run:
     """Take the solver's steps from `start`. The history ends with the last value, or repeats it.
 
-    If they are `shown`, they move a progress bar.
+    If they are `shown`, they move a progress bar. Unless the run is `wanted`, it takes none.
     """
     data, length = solver.data, solver.stopping.history_length
 
@@ -90,7 +90,7 @@ def iterate(solver: Solver, start: Initial, shown: bool = False) -> Run:
 
     first = solver.init(start), data.xp.zeros(length + 1, data.dtype)
     with jax.named_scope(f"vmfjax.{type(solver).__name__}"):
-        state, history = data.loop(lambda carry: ~solver.terminate(carry[0]), step, first)
+        state, history = data.loop(lambda carry: wanted & ~solver.terminate(carry[0]), step, first)
     run, steps = state.run, np.arange(1, length + 1, dtype=np.int32)
     return run._replace(history=data.xp.where(steps < run.n_iter, history[1:], run.objective))
 

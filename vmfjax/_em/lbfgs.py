@@ -49,10 +49,10 @@ class Memory(NamedTuple):
         identity, above = np.eye(MEMORY, dtype=gradient.dtype), ~np.tri(MEMORY, k=-1, dtype=bool)
         curvatures = dot(steps, identity)
         usable = (curvatures > 0) & (ages <= self.n_pairs)
-        upper = xp.where(usable[:, None] & usable[None] & above, steps, identity)
-        alpha = solve_triangular(upper, usable * by_step, lower=False)
+        lower = xp.where(usable[:, None] & usable[None] & above, steps, identity).T
+        alpha = solve_triangular(lower, usable * by_step, transpose=True)
         rest = by_fall - matmul(falls, alpha)
-        beta = solve_triangular(upper.T, usable * (curvatures * alpha - rest), lower=True)
+        beta = solve_triangular(lower, usable * (curvatures * alpha - rest), transpose=False)
         as_stored = ((np.arange(MEMORY, dtype=np.int32) - self.n_pairs) % MEMORY).astype(np.uint32)
         change = matmul(xp.stack([beta, -alpha], axis=1)[as_stored].ravel(), vectors)
         return gradient + change.reshape(gradient.shape)

@@ -4,8 +4,8 @@ A model owns four things: the M-step, the projection of given parameters, the te
 rows, and the number of parameters. Arrays have the components along their last axis, or before the
 coordinates, and may have leading axes for several mixtures.
 
-The M-step goes from statistics to `spreads`, which are the length r of each mean and 1 − r², and
-from those to `concentrations`. The searches call these two parts for their own candidates.
+The M-step goes from statistics to the `spreads` that the model allows, and from those to
+`concentrations`. The searches call these two parts for their own candidates.
 """
 
 import math
@@ -22,16 +22,15 @@ from vmfjax._em import repeats
 from vmfjax._em.assignment import log_weights
 from vmfjax._em.distances import finest_variance, is_collapsed
 from vmfjax._em.parameters import Params, approximated
-from vmfjax._em.priors import ENOUGH_ROWS, Pool, Prior, Shrinkage, default_shrinkage
+from vmfjax._em.priors import ENOUGH_ROWS, Imagined, Prior, default_shrinkage, shrunk
 from vmfjax._em.scores import Scorer
-from vmfjax._em.statistics import EMPTY, Statistics
+from vmfjax._em.statistics import EMPTY, Spread, Statistics
 from vmfjax._masking import with_value, zero_valued
 from vmfjax._radial.log_partition import (
     circular_variance,
     kl_to_uniform,
     log_density_at_mode,
     mean_length,
-    moments,
 )
 from vmfjax._rows.data import Data, RowSummary
 from vmfjax._types import Array, BoolK, Count, Flag, FloatK, FloatKD, Number, Scalar
@@ -162,7 +161,6 @@ class Model:
 
     # The M-step
 
-    @scoped("m_step")
     def m_step(self, stats: Statistics, previous: Params, rows: RowSummary) -> Params:
         """The best parameters for these statistics.
 
@@ -170,10 +168,16 @@ class Model:
         equal. It keeps its `previous` direction, and its κ if that is free. The background keeps
         its direction too.
         """
+        return self.m_step_and_imagined(stats, previous, rows)[0]
+
+    @scoped("m_step")
+    def m_step_and_imagined(
+        self, stats: Statistics, previous: Params, rows: RowSummary
+    ) -> tuple[Params, Imagined]:
         xp, stats = namespace(stats.sums), self.with_prior(stats, rows)
         dead, weights = self.surviving(stats.weights)  # w ∝ Σ γ
         unused = dead | ~self.is_cluster if self.background else dead
-        stats = stats._replace(weights=xp.where(unused, 0, stats.weights))
+        stats = stats._replace(weights=(counts := xp.where(unused, 0, stats.weights)))
 
         # The mean μ = Σ γ x / Σ γ is held as its direction and its length r.
         norms = stats.norms()
@@ -181,34 +185,38 @@ class Model:
         directions = stats.sums * (1 / xp.where(undirected, 1, norms))[..., None]
         directions = replace_rows(directions, undirected, previous.directions)
         if self.kmeans:
-            return Params.of_centers(directions)
-        if self.has_floor:
-            norms = (stats := self.floored(stats, rows)).norms()
-        lengths = xp.where(unused, 0, norms / xp.where(unused, 1, stats.weights))
+            return Params.of_centers(directions), Imagined(0 * counts, 0 * counts)
+        own = stats.spread()
+        own, floor = self.floored(stats, own._replace(length=xp.where(unused, 0, own.length)), rows)
+        pooled = self.shrinks or not (self.free or self.fixed)
+        added, pool = self._added(counts, rows), self.pool(counts, own) if pooled else own
 
-        kappa, at_mode = self._estimate(stats, lengths, rows)
+        kappa, at_mode = self._estimate(counts, own, pool, rows)
         if self.free:
             kept = dead & self.is_cluster if self.background else dead
             kappa = xp.where(kept, previous.kappa, kappa)
             at_mode = xp.where(kept, previous.at_mode, at_mode)
         params = Params(self._allowed_weights(weights), directions, kappa, at_mode)
-        return self.with_posterior(params, stats.weights * lengths, rows)
+        params = self.with_posterior(params, counts * own.length, rows)
+        return params, Imagined(added, added * pool.gap + counts * floor)
 
-    def _estimate(self, stats: Statistics, r: FloatK, rows: RowSummary) -> tuple[FloatK, FloatK]:
+    def _estimate(
+        self, counts: FloatK, own: Spread, pool: Spread, rows: RowSummary
+    ) -> tuple[FloatK, FloatK]:
         """κ, and the log density at the mode."""
         if self.fixed:
-            kappa = self.allowed(r, rows)
+            kappa = self.allowed(counts, rows)
         elif self.estimator == "marginal":
-            kappa = self.marginal_concentrations(stats, rows)
+            kappa = self.marginal_concentrations(counts, own, rows)
             if self.shrinks:  # The rows' own spreads are biased, so those of this κ are pooled.
-                own = mean_length(kappa, rows.dim), moments(kappa, rows.dim).c
-                kappa = self.concentrations(*self.spreads(stats.weights, *own, rows), rows)
+                own = Spread(mean_length(kappa, rows.dim), circular_variance(kappa, rows.dim))
+                kappa = self.concentrations(self.spreads(counts, own, rows), rows)
         else:
-            r, variance = self.spreads(stats.weights, r, stats.variances(), rows)
-            kappa = self.concentrations(r, variance, rows)
+            kappa = self.concentrations(spread := self.spreads(counts, own, rows, pool), rows)
             if self.method in ("closed_form", "natural"):
-                movable = self.is_movable(kappa, rows)
-                return approximated(kappa, r, variance, movable, rows.dim, self.method)
+                return approximated(
+                    kappa, spread, self.is_movable(kappa, rows), rows.dim, self.method
+                )
         return kappa, log_density_at_mode(kappa, rows.dim)
 
     def surviving(self, weights: FloatK) -> tuple[BoolK, FloatK]:
@@ -222,55 +230,51 @@ class Model:
         weights = xp.where(dead, 0, weights)
         return dead, weights / weights.sum(axis=-1, keepdims=True)
 
-    def _floor(self, stats: Statistics, rows: RowSummary) -> FloatK:
-        """What is added to each gap, so that no cluster collapses."""
-        xp, gaps, counts = namespace(stats.sums), stats.gaps(), self._of_clusters(stats.weights)
-        added, share = xp.zeros_like(gaps), counts.sum(axis=-1, keepdims=True)
+    def floored(self, stats: Statistics, own: Spread, rows: RowSummary) -> tuple[Spread, Number]:
+        """The clusters' `own` spread, widened so that none collapses; and what each gap gains."""
+        if not self.has_floor:
+            return own, 0
+        xp, counts = namespace(stats.sums), self._of_clusters(stats.weights)
+        added, share = xp.zeros_like(counts), counts.sum(axis=-1, keepdims=True)
         if self.least_variety is not None:
-            pooled = dot(counts, gaps)[..., None] + self.background * xp.maximum(1 - share, 0)
-            added = repeats.floor(gaps, stats.varieties(), pooled, self.least_variety, rows.dim)
+            pooled = dot(counts, own.gap)[..., None] + self.background * xp.maximum(1 - share, 0)
+            added = repeats.floor(own.gap, stats.varieties(), pooled, self.least_variety, rows.dim)
         if self.background:  # Clusters of few rows in all have only its spread to be shrunk to.
             enough: Any = 0 if self.shrinkage is None else ENOUGH_ROWS * (self.shrinkage > 0)
             enough = enough if self.enough_rows is None else self.enough_rows
             imagined = rows.row_share * default_shrinkage(share / rows.row_share, enough)
-            added += imagined / xp.maximum(share + imagined, EMPTY) * (1 - gaps - added)
-        return self._of_clusters(added.astype(rows.dtype))
+            added += imagined / xp.maximum(share + imagined, EMPTY) * (own.length - added)
+        added = self._of_clusters(xp.minimum(added.astype(rows.dtype), own.length))
+        return Spread(own.length - added, own.gap + added), added
 
-    def floored(self, stats: Statistics, rows: RowSummary) -> Statistics:
-        return stats.widened(self._floor(stats, rows)) if self.has_floor else stats
-
-    def pool(self, counts: FloatK, r: FloatK, variance: FloatK) -> Pool:
-        return Pool.of(self._of_clusters(counts), r, variance)
+    def pool(self, counts: FloatK, own: Spread) -> Spread:
+        return own.pooled(self._of_clusters(counts))
 
     def spreads(
-        self,
-        counts: FloatK,
-        r: FloatK,
-        variance: FloatK,
-        rows: RowSummary,
-        pool: Pool | None = None,
-    ) -> tuple[FloatK, FloatK]:
-        """r and 1 − r², once they are pooled or shrunk. The `pool` is by default their own."""
+        self, counts: FloatK, own: Spread, rows: RowSummary, pool: Spread | None = None
+    ) -> Spread:
+        """The clusters' `own`, once they are pooled or shrunk. The `pool` is by default theirs."""
         if self.free and not self.shrinks:
-            return r, variance
+            return own
+        pool = pool or self.pool(counts, own)
         if not self.free:
-            xp, pool = namespace(r), pool or self.pool(counts, r, variance)
-            return xp.broadcast_to(pool.length, r.shape), xp.broadcast_to(pool.variance, r.shape)
+            return Spread(*(namespace(counts).broadcast_to(a, counts.shape) for a in pool))
         if on_host(added := self._added(counts, rows)) and not added.any():
-            return r, variance
-        return Shrinkage(added, pool or self.pool(counts, r, variance)).apply(counts, r, variance)
+            return own
+        return shrunk(own, counts, added, pool)
 
-    def concentrations(self, r: FloatK, variance: FloatK, rows: RowSummary) -> FloatK:
-        """κ = ψ′(r). The variance 1 − r² is needed too, since r rounds to 1 for a tight cluster."""
-        method = "ode" if self.method == "ode" else "table"
-        return self.allowed(capped_dpsi(r, variance, rows.dim, self._cap(rows), method), rows)
+    def concentrations(self, spread: Spread, rows: RowSummary) -> FloatK:
+        """κ = ψ′(r)."""
+        method, cap = "ode" if self.method == "ode" else "table", self._cap(rows)
+        return self.allowed(
+            capped_dpsi(spread.length, spread.variance, rows.dim, cap, method), rows
+        )
 
-    def marginal_concentrations(self, stats: Statistics, rows: RowSummary) -> FloatK:
+    def marginal_concentrations(self, weights: FloatK, own: Spread, rows: RowSummary) -> FloatK:
         """The κ that is most likely once the directions are integrated out."""
         if self.concentration is not None:
-            return self.allowed(stats.weights, rows)
-        counts = self._of_clusters(stats.weights) * rows.n_rows
-        arrays = counts, stats.lengths(), stats.variances()
+            return self.allowed(weights, rows)
+        arrays = self._of_clusters(weights) * rows.n_rows, own.length, own.variance
         counts, r, variance = arrays if self.tied else (a[..., None] for a in arrays)
         kappa = marginal(counts, r, variance, rows.dim, self._cap(rows))
         kappa = namespace(kappa).broadcast_to(kappa[..., None], r.shape) if self.tied else kappa
@@ -366,28 +370,14 @@ class Model:
     def _added(self, counts: FloatK, rows: RowSummary) -> FloatK:
         """The rows of the shrinkage, over the real rows' weight. `counts` include the prior's."""
         added = 0 * counts
+        if not self.shrinks:
+            return added
         if self.shrinkage is not None:
             added = added + self.shrinkage / rows.total_weight
         if self.enough_rows is not None:
             n_rows = counts / rows.row_share
             added = added + rows.row_share * default_shrinkage(n_rows, self.enough_rows)
         return self._of_clusters(added.astype(rows.dtype))
-
-    def shrinkage_after(self, stats: Statistics, rows: RowSummary) -> Shrinkage:
-        """That of the M-step which follows these statistics of the real rows."""
-        stats = self.floored(self.with_prior(stats, rows), rows)
-        pool = self.pool(stats.weights, stats.lengths(), stats.variances())
-        return Shrinkage(self._added(stats.weights, rows), pool)
-
-    def imagined_gain(
-        self, stats: Statistics, kappa: FloatK, at_mode: FloatK, rows: RowSummary
-    ) -> Number:
-        """What the shrinkage and the floor after `stats` gain by these changes of parameters."""
-        gain = self.shrinkage_after(stats, rows).log_density(kappa, at_mode) if self.shrinks else 0
-        if not self.has_floor:
-            return gain
-        stats = self.with_prior(stats, rows)
-        return gain - dot(stats.weights * self._floor(stats, rows), kappa)
 
     def statistics_behind(self, params: Params, rows: RowSummary) -> Statistics:
         """The statistics of real rows from which the M-step would give `params`, or nearly."""
@@ -396,7 +386,7 @@ class Model:
         r, gaps = mean_length(kappa, rows.dim), circular_variance(kappa, rows.dim)
         if self.shrinks:
             excess = self._added(counts, rows) / xp.maximum(counts, EMPTY)
-            pooled = self.pool(counts * (1 + excess), r, gaps * (1 + r)).gap
+            pooled = self.pool(counts * (1 + excess), Spread(r, gaps)).gap
             change = xp.clip(excess * (gaps - pooled), -gaps, r)
             r, gaps = r - change, gaps + change
         if self.prior is not None and not self.free:  # Only the real rows have one spread.
@@ -457,10 +447,10 @@ class Model:
         c = xp.minimum(scatter / weights, 1)
         if self.free:
             added = self.clusters_alone()._added(weights, rows)
-            shrunk = (weights * c + added * typical) / (weights + added)
-            c = xp.where(is_collapsed(rows, c), typical, shrunk)
+            mixed = (weights * c + added * typical) / (weights + added)
+            c = xp.where(is_collapsed(rows, c), typical, mixed)
             r = xp.sqrt(1 - c)
-            kappa = self.clusters_alone().concentrations(r, c, rows)
+            kappa = self.clusters_alone().concentrations(Spread(r, c / (1 + r)), rows)
             values = log_density_at_mode(kappa, rows.dim) - kappa * c / (1 + r)
         else:
             kappa = params.kappa[: self.n_clusters].max()

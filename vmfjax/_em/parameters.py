@@ -11,7 +11,7 @@ from vmfjax._backend.placement import call
 from vmfjax._em.assignment import log_weights
 from vmfjax._em.distances import is_tight, tight_variance
 from vmfjax._em.scores import Scorer
-from vmfjax._em.statistics import Statistics
+from vmfjax._em.statistics import Spread, Statistics
 from vmfjax._radial.log_partition import (
     circular_variance,
     log_density_at_mode,
@@ -79,13 +79,14 @@ def _approximation(r: jax.Array, dim: int, method: str) -> tuple[FloatK, FloatK]
 
 
 def approximated(
-    kappa: FloatK, r: FloatK, variance: FloatK, wanted: BoolK, dim: int, method: str
+    kappa: FloatK, spread: Spread, wanted: BoolK, dim: int, method: str
 ) -> tuple[FloatK, FloatK]:
     """That approximation in place of the exact `kappa`, where it is `wanted`.
 
     It knows r alone, which says too little about a tight cluster. So that keeps the exact values.
     """
-    xp, usable = namespace(r), wanted & (variance > tight_variance(r.dtype))
+    r = spread.length
+    xp, usable = namespace(r), wanted & (spread.variance > tight_variance(r.dtype))
     rough = call(partial(_approximation, dim=dim, method=method), xp.where(usable, r, 0.5))
     exact = kappa, log_density_at_mode(kappa, dim)
     return xp.where(usable, rough[0], exact[0]), xp.where(usable, rough[1], exact[1])

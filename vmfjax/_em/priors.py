@@ -18,7 +18,7 @@ import numpy as np
 from vmfjax._backend import namespace
 from vmfjax._backend.arrays import dot
 from vmfjax._em.scores import Scorer
-from vmfjax._em.statistics import Statistics
+from vmfjax._em.statistics import Spread, Statistics
 from vmfjax._rows.data import RowSummary
 from vmfjax._types import Array, FloatK, FloatKD, Number, Scalar
 
@@ -60,41 +60,27 @@ class Prior(NamedTuple):
         return (scores - scorer.slopes * (counts - dot(sums, scorer.directions))).sum(axis=-1)
 
 
-class Pool(NamedTuple):
-    """The mean spread of some clusters. Both r and g are kept, since either may be tiny."""
-
-    length: Array
-    gap: Array
-
-    @classmethod
-    def of(cls, counts: FloatK, r: FloatK, variances: FloatK) -> "Pool":
-        total = counts.sum(axis=-1, keepdims=True)
-        shares = counts / namespace(total).where(total > 0, total, 1)
-        return cls(dot(shares, r)[..., None], dot(shares, variances / (1 + r))[..., None])
-
-    @property
-    def variance(self) -> Array:
-        return self.gap * (1 + self.length)
-
-
 def default_shrinkage(n_rows: Array, enough: Number) -> Array:
     """ν for a component of `n_rows`. A lone row gets 3, and ν falls smoothly to 0 at `enough`."""
     return namespace(n_rows).maximum(enough - n_rows, 0) ** 2 / 3
 
 
-class Shrinkage(NamedTuple):
-    """The rows that each component is given."""
+def shrunk(spread: Spread, counts: FloatK, added: FloatK, pool: Spread) -> Spread:
+    """The spread of clusters with these `counts`, once they have the `added` rows of the `pool`."""
+    total = counts + added
+    each = 1 / namespace(total).where(total > 0, total, 1)
+    length = spread.length + added * each * (pool.length - spread.length)
+    return Spread(length, (counts * spread.gap + added * pool.gap) * each)
+
+
+class Imagined(NamedTuple):
+    """What an M-step has added to each cluster by shrinkage and by the floor."""
 
     weights: FloatK  # ν, over the total weight of the real rows.
-    pool: Pool
+    gaps: (
+        FloatK  # The sum of 1 − cos over those rows, and what the floor adds to it for the others.
+    )
 
-    def apply(self, weights: FloatK, r: FloatK, variances: FloatK) -> tuple[FloatK, FloatK]:
-        """The new r and 1 − r² of clusters that have these `weights`. With ν = 0 they stay."""
-        xp, total = namespace(r), weights + self.weights
-        own, added = (a / xp.where(total > 0, total, 1) for a in (weights, self.weights))
-        new = r + added * (self.pool.length - r)
-        return new, own * variances * ((1 + new) / (1 + r)) + added * self.pool.gap * (1 + new)
-
-    def log_density(self, kappa: FloatK, at_mode: FloatK) -> Scalar:
-        """What these rows add to the objective."""
-        return dot(self.weights, at_mode - kappa * self.pool.gap)
+    def gain(self, kappa: FloatK, at_mode: FloatK) -> Scalar:
+        """What these changes of the parameters add to its term of the objective."""
+        return (self.weights * at_mode - self.gaps * kappa).sum()

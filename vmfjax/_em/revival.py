@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vmfjax._backend.arrays import replace_rows, top_k
-from vmfjax._backend.control import select
+from vmfjax._backend.control import select, while_loop
 from vmfjax._em.iterate import Run
 from vmfjax._em.kmeans import rows_at
 from vmfjax._em.model import Model
@@ -43,7 +43,7 @@ def with_revivals(
     start: Params,
     unused: BoolK,
     model: Model,
-    run_from: Callable[[Params], Run],
+    run_from: Callable[[Params, Flag], Run],
     merit_of: Callable[[Run], Scalar],
     history_length: int,
 ) -> Run:
@@ -54,7 +54,8 @@ def with_revivals(
     xp = data.xp
 
     def step(state: _State) -> _State:
-        run, first = run_from(state.start), state.n_runs == 0
+        # Under `vmap`, a member that has ended takes no more steps while others run again.
+        run, first = run_from(state.start, state.go), state.n_runs == 0
         shares = model.with_prior(run.stats, data.summary()).weights
         lost = (shares < NO_ROWS * data.row_share) & model.is_cluster & ~unused
         # A merit may cost a pass, and a first run that has lost nothing is compared with no other.
@@ -68,4 +69,4 @@ def with_revivals(
 
     blank = Run.before(start, data, model)._replace(history=xp.zeros(history_length, data.dtype))
     state = _State(start, blank, blank.objective, xp.asarray(0, np.int32), xp.asarray(True))
-    return data.loop(lambda state: state.go, step, state).best
+    return while_loop(lambda state: state.go, step, state, data.weight).best

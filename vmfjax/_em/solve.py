@@ -1,9 +1,11 @@
 """A start, and then a solver's steps; the best of several such runs."""
 
+from functools import partial
+
 import jax
 
-from vmfjax._backend import is_traced, stop_gradient
-from vmfjax._backend.control import best_of, in_turn_on_cpu
+from vmfjax._backend import stop_gradient
+from vmfjax._backend.control import best_of
 from vmfjax._em.em import e_step
 from vmfjax._em.iterate import Initial, Run, iterate
 from vmfjax._em.model import Model
@@ -14,7 +16,7 @@ from vmfjax._em.revival import with_revivals
 from vmfjax._em.starts.given import FromMixture
 from vmfjax._em.statistics import Statistics
 from vmfjax._rows.data import Data
-from vmfjax._types import Array, Count, Scalar
+from vmfjax._types import Array, Count, Flag, Scalar
 
 
 def exact_posterior(data: Data, run: Run, model: Model) -> tuple[Params, Statistics]:
@@ -35,8 +37,8 @@ def merit(data: Data, run: Run, model: Model) -> Scalar:
 def _best_run(data: Data, key: Array, model: Model, plan: Plan) -> Run:
     seed = seed_of(key)
 
-    def run_from(start: Initial) -> Run:
-        return iterate(plan.solver(data, model), start, plan.progress)
+    def run_from(start: Initial, wanted: Flag | bool = True) -> Run:
+        return iterate(plan.solver(data, model), start, plan.progress, wanted)
 
     def merit_of(run: Run) -> Scalar:
         return merit(data, run, model)
@@ -58,5 +60,5 @@ def _best_run(data: Data, key: Array, model: Model, plan: Plan) -> Run:
 
 def start_and_iterate(data: Data, key: Array, model: Model, plan: Plan) -> Run:
     """The best of `n_init` runs. It has no derivatives until `implicit` attaches them."""
-    best_run = in_turn_on_cpu(_best_run) if is_traced(data.weight) else _best_run
-    return best_run(*stop_gradient((data, key, model, plan)))
+    # The chunks of the whole fit do not reach into a `vmap` of its derivative, but these do.
+    return data.in_chunks(partial(_best_run, *stop_gradient((data, key, model, plan))))

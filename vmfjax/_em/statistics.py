@@ -9,11 +9,33 @@ from vmfjax._backend.arrays import dot, matmul, segment_sum
 from vmfjax._em.distances import tight_variance
 from vmfjax._em.scores import Scorer
 from vmfjax._rows.base import Block
-from vmfjax._types import Flag, FloatK, FloatKD, FloatN, FloatNK, IntN, Scalar
+from vmfjax._types import Array, Flag, FloatK, FloatKD, FloatN, FloatNK, IntN, Scalar
 
 # A smaller share of the weight is too little to take a mean of. Its square could underflow, and the
 # derivative of its reciprocal could overflow.
 EMPTY = 1e-15
+
+
+class Spread(NamedTuple):
+    """The length r of a cluster's mean, and the gap 1 − r. Either may be too tiny for the other."""
+
+    length: Array
+    gap: Array
+
+    @classmethod
+    def of_gaps(cls, gaps: Array) -> "Spread":
+        return cls(1 - gaps, gaps)
+
+    @property
+    def variance(self) -> Array:
+        """1 − r²."""
+        return self.gap * (1 + self.length)
+
+    def pooled(self, counts: FloatK) -> "Spread":
+        """The mean over clusters of these sizes, along the last axis, which it keeps."""
+        total = counts.sum(axis=-1, keepdims=True)
+        shares = counts / namespace(total).where(total > 0, total, 1)
+        return Spread(dot(shares, self.length)[..., None], dot(shares, self.gap)[..., None])
 
 
 class Statistics(NamedTuple):
@@ -64,20 +86,15 @@ class Statistics(NamedTuple):
 
     def gaps(self) -> FloatK:
         """1 − r for each cluster, which keeps its digits too."""
-        return self.variances() / (1 + self.lengths())
+        return self.spread().gap
 
     def varieties(self) -> FloatK:
         """For each cluster, the chance that two of its rows differ."""
         per_weight = self._per_weight()
         return namespace(per_weight).maximum(1 - self.repeats * per_weight * per_weight, 0)
 
-    def widened(self, added: FloatK) -> "Statistics":
-        """With this much `added` to each gap."""
-        r = self.lengths()
-        sums = self.sums * (1 - added / namespace(r).maximum(r, 1e-6))[..., None]
-        return self._replace(
-            sums=sums, scatter=self.scatter + self.weights * added * (2 * r - added)
-        )
+    def spread(self) -> Spread:
+        return Spread(r := self.lengths(), self.variances() / (1 + r))
 
     def any_tight(self) -> Flag:
         """Whether any variance is too small to be found by subtracting r² from 1."""

@@ -139,7 +139,7 @@ def summarize(data: Data, run: Run, model: Model) -> MixtureFit:
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> MixtureFit:
     """A fit of rows that have been read. Its arrays stay where they were computed."""
     given, arguments = prepared(given, key, init, options)
-    return given.run(_fit, *arguments)
+    return given.run(_fit, *arguments, fitting=True)
 
 
 def fit_mixture(

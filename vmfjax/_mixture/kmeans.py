@@ -119,7 +119,7 @@ def kmeans_options(n_clusters: int, **arguments: Any) -> Options:
 def fit_input(key: Any, given: Input, init: Any, options: Options) -> tuple[KMeansFit, Scalar]:
     """A fit of rows that have been read, and their mean squared distance from their centers."""
     given, arguments = prepared(given, key, init, options)
-    distance, centers, labels, *rest = given.run(_fit, *arguments)
+    distance, centers, labels, *rest = given.run(_fit, *arguments, fitting=True)
     return KMeansFit(centers, given.rows.placement.unstore(labels), *rest), distance
 
 

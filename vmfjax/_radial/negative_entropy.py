@@ -52,22 +52,22 @@ def _solved(name: str, dim: int, *points: Array) -> Array:
 
 
 @partial(custom_jvp, nondiff_argnums=(2, 3))
-def _h(u: Array, c: Array, dim: int, method: Method) -> Array:
+def residual_at(u: Array, c: Array, dim: int, method: Method) -> Array:
     if method == "ode":
         return _solved("solve", dim, u, c)
     return series.evaluate(u, "residual", dim, 0)
 
 
-@_h.defjvp
-def _h_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
+@residual_at.defjvp
+def _residual_jvp(dim: int, method: Method, primals: Pair, tangents: Pair) -> Pair:
     # The ODE's own right-hand side cancels, so h′ comes from the series for both methods.
     slope = series.evaluate(primals[0], "residual", dim, 1)
-    return _h(*primals, dim, method), slope * tangents[0]
+    return residual_at(*primals, dim, method), slope * tangents[0]
 
 
 def kappa_over_r(u: Any, c: Any, dim: int, method: Method = "table") -> Array:
     """κ/r = (D−1)/c + h(u), the factor from the mean to the natural parameter."""
-    return (dim - 1) / c + _h(u, c, dim, method)
+    return (dim - 1) / c + residual_at(u, c, dim, method)
 
 
 @partial(custom_jvp, nondiff_argnums=(2, 3))
@@ -111,7 +111,7 @@ def _dpsi_jvp(dim: int, method: Method, primals: tuple[Array], tangents: tuple[A
 
 def curvature(u: Array, c: Array, dim: int, method: Method = "table") -> Array:
     """ψ″: the Hessian relation ψ′ / (cψ′ − (D−1)r), with its cancellation done by hand."""
-    return ((dim - 1) / (c * _h(u, c, dim, method)) + 1) / c
+    return ((dim - 1) / (c * residual_at(u, c, dim, method)) + 1) / c
 
 
 def _d2psi(r: Array, dim: int, method: Method) -> Array:

@@ -96,16 +96,12 @@ def _in_range(x: Array) -> Array:
 def dense_rows(x: RowsLike, weight: Any = None) -> Array:
     """Rows (an `as_numbers` array) on a device, in their working dtype, ready to normalize.
 
-    Concrete ones are checked. A row of `weight` 0 that has no direction is given one.
+    Unless they or the `weight` are traced, they are checked, and a row of weight 0 that has no
+    direction is given one.
     """
     dtype = working_dtype(x.dtype)
     if is_traced(x, weight):
-        x = x.astype(dtype) if isinstance(x, Array) else _without_extremes(x, dtype)
-        if weight is None:
-            return x
-        usable = jnp.isfinite(x).all(axis=-1) & (x != 0).any(axis=-1)
-        ignored = jnp.expand_dims(weight == 0, range(1, usable.ndim))
-        return jnp.where((ignored & ~usable)[..., None], 1, x)
+        return x.astype(dtype) if isinstance(x, Array) else _without_extremes(x, dtype)
     if isinstance(x, Array):
         with jax.core.eval_context():
             if jax.device_get(_in_range(rows := x.astype(dtype))):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Sharding
 
-from vmfjax._backend import control, namespace, standard_rules
+from vmfjax._backend import control, namespace, slots, standard_rules
 from vmfjax._backend.placement import snapshot, to_device, to_host
 from vmfjax._rows.base import RowKernel, Rows, SumKernel
 from vmfjax._rows.host.threads import cores
@@ -106,12 +106,16 @@ class Data:
     # first process decides for all.
 
     def loop(self, go: Callable[[T], Flag], step: Callable[[T], T], state: T) -> T:
-        return control.while_loop(
+        return slots.loop(
             lambda state: self.rows.broadcast_from_first_process(go(state)),
             step,
             state,
             self.weight,
         )
+
+    def in_chunks(self, f: Callable[[], T]) -> T:
+        """`f()`, of which a `vmap` takes only so many members at a time."""
+        return f() if self.xp is np else slots.in_chunks(f)
 
     def if_needed(self, needed: Flag, thorough: Callable[[], T], quick: Callable[[], T]) -> T:
         return control.if_needed(
@@ -137,11 +141,14 @@ class Input:
     home: Sharding | None  # Where results belong.
     n_weighted: int = 0  # The rows that may have weight. Only `read` counts them.
 
-    def run(self, algorithm: Callable[..., T], *args: Any) -> T:
-        """Call `algorithm(data, *args)`: in NumPy for eager rows, or else as a compiled program."""
+    def run(self, algorithm: Callable[..., T], *args: Any, fitting: bool = False) -> T:
+        """Call `algorithm(data, *args)`: in NumPy for eager rows, or else as a compiled program.
+
+        If it is `fitting`, a `vmap` takes it in chunks.
+        """
         rows = self.rows
         if not rows.eager:
-            program = _compiled(algorithm)
+            program = _compiled(algorithm, fitting)
             return rows.placement.call(program, rows, self.weight, self.unit, snapshot(args))
         with nullcontext() if rows.calls_user else cores.held(), np.errstate(all="ignore"):
             return rows.broadcast_from_first_process(
@@ -176,13 +183,16 @@ def _ready(rows: Rows, given: FloatN | None, unit: Any, like: PyTree = None) -> 
 
 
 @cache
-def _compiled(algorithm: Callable[..., T]) -> Callable[..., T]:
+def _compiled(algorithm: Callable[..., T], fitting: bool) -> Callable[..., T]:
     def program(rows: Rows, weight: FloatN | None, unit: Any, args: tuple[Any, ...]) -> T:
+        like = rows, weight, unit, args
+
+        def whole() -> T:
+            data = _ready(rows, weight, unit, like)
+            return algorithm(data, *control.optimization_barrier(args, like))
+
         with standard_rules():
-            like = rows, weight, unit, args
-            return algorithm(
-                _ready(rows, weight, unit, like), *control.optimization_barrier(args, like)
-            )
+            return slots.in_chunks(whole) if fitting else whole()
 
     program.__name__ = algorithm.__name__
     return jax.jit(program)

@@ -17,11 +17,10 @@ from vmfjax._backend.arrays import cummax, dot, matmul, transposed
 from vmfjax._backend.control import if_needed
 from vmfjax._em.distances import finest_variance, is_tight
 from vmfjax._em.model import Model
-from vmfjax._em.priors import Pool
 from vmfjax._em.randomness import centered
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts.annealing import unit
-from vmfjax._em.statistics import Statistics
+from vmfjax._em.statistics import Spread, Statistics
 from vmfjax._radial.log_partition import log_density_at_mode
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
@@ -101,7 +100,7 @@ class Sample:
         """`parts` are those of one mixture of the `model` after another."""
         data, xp = self.data, self.data.xp
         gaps = xp.reshape(parts.gaps, (-1, model.n_components))
-        kappa = xp.ravel(model.concentrations(1 - gaps, gaps * (2 - gaps), data.summary()))
+        kappa = xp.ravel(model.concentrations(Spread.of_gaps(gaps), data.summary()))
         at_mode = log_density_at_mode(kappa, data.dim) + model.log_weights(parts.weights)
         slopes, at_mode = (xp.ones_like(kappa), 0 * kappa) if model.kmeans else (kappa, at_mode)
 
@@ -159,12 +158,13 @@ class Sample:
         return Components(weights, unit(means + 1e-12 * old), gaps), n_rows
 
     def pooled(
-        self, parts: Components, n_rows: FloatK, model: Model, pool: Pool | None = None
+        self, parts: Components, n_rows: FloatK, model: Model, pool: Spread | None = None
     ) -> Components:
         """With the spreads that the `model` gives them, so that none gains by collapsing."""
         weights, gaps, n_rows = (
             a.reshape(-1, model.n_components) for a in (parts.weights, parts.gaps, n_rows)
         )
         rows = self.data.summary()._replace(row_share=weights / (n_rows + 1e-10))
-        r, variances = model.spreads(weights, 1 - gaps, gaps * (2 - gaps), rows, pool)
-        return parts._replace(gaps=(variances / (1 + r)).ravel())
+        return parts._replace(
+            gaps=model.spreads(weights, Spread.of_gaps(gaps), rows, pool).gap.ravel()
+        )

@@ -9,14 +9,14 @@ many candidates, each of which has taken a few steps alone, against the fixed re
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from vmfjax._backend import scoped
-from vmfjax._backend.arrays import dot, matmul, set_at, top_k
-from vmfjax._backend.control import while_loop
+from vmfjax._backend.arrays import dot, largest_few, matmul, set_at, top_k
+from vmfjax._backend.control import repeat
 from vmfjax._em import progress
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
@@ -25,7 +25,7 @@ from vmfjax._em.starts import Stage
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.starts.components import Components, Sample
 from vmfjax._em.starts.cuts import CLUMP_SEEDS, closeness
-from vmfjax._em.statistics import Statistics
+from vmfjax._em.statistics import Spread, Statistics
 from vmfjax._rows.data import Data
 from vmfjax._types import Array, Count, Flag, FloatK, FloatN, Scalar, Seed
 
@@ -46,7 +46,6 @@ NOISE_NATS = 2
 class _Members(NamedTuple):
     """The members' components, one member after another, and their last E-step."""
 
-    step: Count
     parts: Components
     shares: Array  # The responsibilities, of shape (members, K, N).
     densities: Array  # The log densities, of shape (members, N).
@@ -54,7 +53,6 @@ class _Members(NamedTuple):
 
 
 class _Candidates(NamedTuple):
-    step: Count
     parts: Components
     gains: FloatK  # What each would add to the best member.
     row_weights: FloatK  # The mean weight of its rows.
@@ -72,26 +70,23 @@ def _after_steps(sample: Sample, parts: Components) -> _Members:
     model, xp = sample.model, sample.data.xp
     shape = MEMBERS, model.n_components, len(sample.weight)
 
-    def step(state: _Members) -> _Members:
-        scored = sample.scored(state.parts, model)
+    def step(parts: Components) -> tuple[Components, tuple[Any, ...]]:
+        scored = sample.scored(parts, model)
         scores = scored.scores.reshape(shape)
         top = scores.max(axis=1, keepdims=True)
         scores -= top
         shares = (scores == 0).astype(top.dtype) if model.hard else sample.odds(scores)
         total = shares.sum(axis=1, keepdims=True)
         shares *= 1 / total
-        new, n_rows = sample.averaged(scored, shares.reshape(scored.scores.shape))
-        new = sample.pooled(new, n_rows, model)
-        densities = top if model.hard else top + xp.log(total)
-        each = jax.tree.map(
-            lambda a: a.reshape(*shape[:2], *a.shape[1:]) if a.ndim else a, scored.scorer
-        )
-        imagined = xp.zeros_like(state.imagined) + model.log_prior(each, sample.data.summary())
-        return _Members(state.step + 1, new, shares, densities[:, 0], imagined)
+        shares = shares.reshape(scored.scores.shape)
+        new, n_rows = sample.averaged(scored, shares)
+        return sample.pooled(new, n_rows, model), (scored.scorer, shares, top, total)
 
-    zeros = xp.zeros(shape, sample.weight.dtype)
-    first = _Members(xp.asarray(0, np.int32), parts, zeros, zeros[:, 0], zeros[:, 0, 0])
-    return while_loop(lambda state: state.step < STEPS, step, first, sample.weight)
+    parts, (scorer, shares, top, total) = repeat(step, parts, STEPS, sample.weight)
+    each = jax.tree.map(lambda a: a.reshape(*shape[:2], *a.shape[1:]) if a.ndim else a, scorer)
+    imagined = xp.zeros(MEMBERS, top.dtype) + model.log_prior(each, sample.data.summary())
+    densities = top if model.hard else top + xp.log(total)
+    return _Members(parts, shares.reshape(shape), densities[:, 0], imagined)
 
 
 def _factors(draws: Array, bounds: tuple[float, float], data: Data) -> Array:
@@ -141,37 +136,32 @@ def _newcomers(
     if model.n_clusters < model.n_components:
         index = set_at(index, 0, _densest_outlier(sample, seed, shares[-1]))
     own, alone = shares[:, index].T, replace(model.clusters_alone(), n_components=count)
-    pool = model.pool(best.weights, 1 - best.gaps, best.gaps * (2 - best.gaps))
+    pool = model.pool(best.weights, Spread.of_gaps(best.gaps))
     # A row of the background says nothing of a newcomer's spread.
     gaps = matmul(own, xp.where(model.is_cluster, best.gaps, pool.gap))
     gaps = xp.minimum(gaps * _factors(sizes, CANDIDATE_GAPS, data), 0.9)
     gaps = gaps if model.free else 0 * gaps + pool.gap
     first = Components(matmul(own, best.weights) / 4, sample.rows[index], gaps)
 
-    def step(state: _Candidates) -> _Candidates:
+    def step(parts: Components) -> tuple[Components, tuple[Array, ...]]:
         # Each candidate forms a mixture of two with the best member, which stays as it is.
-        scored = sample.scored(state.parts, alone)
-        rest = model.log_weights(1 - xp.minimum(state.parts.weights, 0.9))
+        scored = sample.scored(parts, alone)
+        rest = model.log_weights(1 - xp.minimum(parts.weights, 0.9))
         margins = scored.scores
         margins -= density[None]
         margins -= rest[:, None]
-        if model.hard:
-            shares, gains = (margins > 0).astype(data.dtype), xp.maximum(margins, 0)
-        else:
-            shares = sample.odds(margins)
-            total = 1 + shares
-            shares /= total
-            gains = xp.log(total)
-        new, n_rows = sample.averaged(scored, shares)
-        gains, row_weights = matmul(gains, weight) + rest, matmul(shares, weight**2) / new.weights
-        return _Candidates(
-            state.step + 1, sample.pooled(new, n_rows, alone, pool), gains, row_weights
-        )
+        odds = xp.maximum(margins, 0) if model.hard else sample.odds(margins)
+        new, n_rows = sample.averaged(scored, shares_of(odds))
+        return sample.pooled(new, n_rows, alone, pool), (odds, rest)
 
-    found = _Candidates(xp.asarray(0, np.int32), first, gaps, gaps)
-    found = while_loop(lambda state: state.step < CANDIDATE_STEPS, step, found, weight)
-    gains, chosen = top_k(found.gains, NEWCOMERS)
-    return _Candidates(found.step, found.parts.at(chosen), gains, found.row_weights[chosen])
+    def shares_of(odds: Array) -> Array:
+        return xp.sign(odds) if model.hard else odds / (1 + odds)
+
+    parts, (odds, rest) = repeat(step, first, CANDIDATE_STEPS, weight)
+    gains = matmul(odds if model.hard else xp.log(1 + odds), weight) + rest
+    chosen = largest_few(gains, NEWCOMERS)
+    row_weights = matmul(shares_of(odds[chosen]), weight**2) / (parts := parts.at(chosen)).weights
+    return _Candidates(parts, gains[chosen], row_weights)
 
 
 def _copies(parts: Components, members: Array, count: int) -> Components:

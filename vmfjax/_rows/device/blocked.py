@@ -12,24 +12,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from vmfjax._backend import control
-from vmfjax._backend.control import dependency_token, vary_like
+from vmfjax._backend import control, slots
+from vmfjax._backend.control import vary_like
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._types import PyTree
 
 TRIP_ENTRIES = 2**26  # The budget: entries of the working arrays in one trip.
-
-
-@jax.custom_batching.custom_vmap
-def _members(count: Array, token: Array) -> Array:
-    """`count`, times the size of every `vmap` that batches `token`. XLA sees a constant."""
-    return count
-
-
-_members.def_vmap(lambda size, _, count, token: (_members(count * size, token.any()), False))
 
 
 class BlockedRows(Rows):
@@ -62,24 +52,14 @@ class BlockedRows(Rows):
             values, self._start(i), self.height, allow_negative_indices=False
         )
 
-    def _in_trips(self, run: Callable[[int], Any], width: int, like: PyTree) -> Any:
+    def _in_trips(self, run: Callable[[int], Any], width: int) -> Any:
         """`run(blocks in each trip)`: one on a CPU, and elsewhere as many as the budget allows."""
-        entries = self.block_entries(width)
-        most = ceil_div(self.n_blocks, ceil_div(self.n_blocks, max(TRIP_ENTRIES // entries, 1)))
+        fitting = max(TRIP_ENTRIES // self.block_entries(width), 1)
+        most = ceil_div(self.n_blocks, ceil_div(self.n_blocks, fitting))
         if most == 1:
             return run(1)
-
-        def budgeted() -> Any:
-            # The members of a `vmap` share the budget. Their number is not known until the program
-            # is batched, so a few sizes are traced, and XLA keeps the largest that fits.
-            sizes = [most, *(ceil_div(most, n) for n in (4, 32) if most > 2 * n), 1]
-            capacities = np.array(
-                [TRIP_ENTRIES // (size * entries) for size in sizes[:-1]], np.int32
-            )
-            index = (_members(np.int32(1), dependency_token(like)) > capacities).sum()
-            return lax.switch(index, [partial(run, size) for size in sizes])
-
-        return control.per_platform(partial(run, 1), budgeted)
+        others = partial(slots.in_chunks, partial(run, most), recompute=True)
+        return control.per_platform(partial(run, 1), others)
 
     def ones(self) -> Array:
         return jnp.ones(self.shape[0], self.dtype)
@@ -118,10 +98,10 @@ class BlockedRows(Rows):
 
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
         zero = vary_like(zero, like := (self, shared, weight, per_row))
-        return self._in_trips(run, width, like)
+        return self._in_trips(run, width)
 
-    def join(self, part: Callable[[Array], Any], width: int, like: PyTree) -> Any:
-        """The per-row results of `part(i)`, which closes over `like`, for all blocks."""
+    def join(self, part: Callable[[Array], Any], width: int) -> Any:
+        """The per-row results of `part(i)` for all blocks."""
         if self.n_blocks == 1:
             return part(jnp.int32(0))
         lean = jax.checkpoint(jax.jit(part), prevent_cse=False)
@@ -134,10 +114,10 @@ class BlockedRows(Rows):
             overlap = self.n_blocks * self.height - self.shape[0]
             return jnp.concatenate([a[:-1].reshape(-1, *a.shape[2:]), a[-1, overlap:]])
 
-        return jax.tree.map(flatten, self._in_trips(run, width, like))
+        return jax.tree.map(flatten, self._in_trips(run, width))
 
     def map_blocks(self, kernel: RowKernel, shared: PyTree, width: int, *per_row: PyTree) -> Any:
         def part(i: Array) -> Any:
             return kernel(self.block(i), shared, *jax.tree.map(lambda a: self.cut(a, i), per_row))
 
-        return self.join(part, width, (self, shared, per_row))
+        return self.join(part, width)

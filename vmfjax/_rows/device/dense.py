@@ -96,7 +96,7 @@ class DenseRows(BlockedRows):
     def scales(self) -> FloatN:
         # The barrier keeps XLA from working through constant rows as it compiles.
         x = lax.optimization_barrier(self.x)
-        return self.join(lambda i: _inverse_length(self.cut(x, i)), 1, x)
+        return self.join(lambda i: _inverse_length(self.cut(x, i)), 1)
 
     def scaled(self, scales: Array) -> Self:
         return replace(self, scale=scales)

@@ -108,7 +108,7 @@ class SparseRows(BlockedRows):
             sizes = jnp.abs(jax.lax.stop_gradient(value)).sum(axis=1)
             return jax.ops.segment_sum(sizes, owner, self.height) > 0
 
-        return self.join(of_block, 1, self)
+        return self.join(of_block, 1)
 
     @cached_property
     def csr(self) -> Any:

@@ -1,0 +1,166 @@
+"""How `vmap` takes a batch of fits, whose loops end at different times.
+
+JAX's own rule steps all the members until the slowest has ended, and needs memory for all. Here a
+fixed number of *slots* step in lockstep, and a slot whose member has ended takes the next one. What
+comes before and after the loops is done for a *chunk* of members at a time.
+
+How many members fit follows from the largest array that one of them needs. One that fills the
+device by itself is taken alone, just as without `vmap`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad
+
+from vmfjax._backend import control, on_host
+from vmfjax._backend.batching import Batch, Job, Leaves, Traced
+from vmfjax._types import Flag, PyTree
+
+T = TypeVar("T")
+
+# No array of a chunk, or of the slots, has more entries than this, unless one member's has.
+BUDGET = 2**24
+# On a CPU, the slots' arrays stay in cache, and more slots would mostly wait for the last members.
+CACHED, CPU_SLOTS = 2**19, 64
+# The leaves of a state up to this size are moved as one array, which saves compiling a kernel each.
+_SMALL = 128
+
+
+def _packed(state: Leaves) -> tuple[Leaves, Callable[[Leaves], Leaves]]:
+    """The small leaves of each dtype as one vector, and a function that restores the state."""
+    groups: dict[Any, dict[int, Array]] = {}
+    for i, leaf in enumerate(state):
+        groups.setdefault(leaf.dtype.name if leaf.size <= _SMALL else i, {})[i] = leaf
+    vectors, restorers = zip(*map(ravel_pytree, groups.values()), strict=True)
+
+    def restored(vectors: Leaves) -> Leaves:
+        found = {i: a for f, v in zip(restorers, vectors, strict=True) for i, a in f(v).items()}
+        return [found[i] for i in range(len(found))]
+
+    return list(vectors), restored
+
+
+def _in_turn(f: Callable[[Leaves, Leaves], Leaves], batch: Batch, states: Leaves) -> Leaves:
+    members = jnp.arange(batch.size, dtype=np.uint32)
+    return lax.map(lambda own: f(batch.at(own[0]), own[1]), (members, states))
+
+
+class _Slots(NamedTuple):
+    members: Array  # The member in each slot. A slot is idle if that lies beyond the batch.
+    n_taken: Array
+    states: Leaves  # Of all the members, packed.
+
+
+def _how_many(f: Traced, batch: Batch, entries: int) -> int:
+    """The members that `f` takes at once. It takes one if it calls back, or has symbolic shapes."""
+    sizes = batch.size, *(a.size for a in batch.arrays)
+    if f.jaxpr.effects or any(map(jax.export.is_symbolic_dim, sizes)):
+        return 1
+    return max(min(entries // f.size(), batch.size), 1)
+
+
+class _Loop(Job):
+    def __init__(self, go: Traced, step: Traced, n_arrays_of_go: int) -> None:
+        self.go = lambda arrays, state: go(arrays[:n_arrays_of_go], state)[0]
+        self.step = lambda arrays, state: step(arrays[n_arrays_of_go:], state)
+        self.traced, self.effects = step, step.jaxpr.effects
+
+    def size(self) -> int:
+        return 1  # The slots have a budget of their own.
+
+    def alone(self, arrays: Leaves, state: Leaves) -> Leaves:
+        return lax.while_loop(partial(self.go, arrays), partial(self.step, arrays), state)
+
+    def batched(self, batch: Batch, states: Leaves, cpu: bool) -> Leaves:
+        n_slots = _how_many(self.traced, batch, CACHED if cpu else BUDGET)
+        if (n_slots := min(n_slots, CPU_SLOTS) if cpu else n_slots) == 1:
+            return _in_turn(self.alone, batch, states)
+        if n_slots == batch.size:
+            return jax.vmap(self.alone, (batch.axes, 0))(batch.at(None), states)
+        return self._in_slots(batch, states, n_slots)
+
+    def _in_slots(self, batch: Batch, states: Leaves, n_slots: int) -> Leaves:
+        go, step = jax.vmap(self.go, (batch.axes, 0)), jax.vmap(self.step, (batch.axes, 0))
+        pack = jax.vmap(lambda state: _packed(state)[0])
+        unpack = jax.vmap(_packed([a[0] for a in states])[1])
+        count, order = np.uint32(batch.size), np.arange(n_slots, dtype=np.uint32)
+
+        def trip(slots: _Slots) -> _Slots:
+            arrays = batch.at(slots.members)
+            old = unpack([a.take(slots.members, axis=0, mode="clip") for a in slots.states])
+            new, wanted = step(arrays, old), go(arrays, old) & (slots.members < count)
+            places = jnp.where(wanted, slots.members, count + order)  # Those beyond are dropped.
+            states = [
+                whole.at[places].set(part, mode="drop", unique_indices=True)
+                for whole, part in zip(slots.states, pack(new), strict=True)
+            ]
+            # The free slots take the next members, in order.
+            free = ~(wanted & go(arrays, new))
+            turns = (free & (order < order[:, None])).sum(axis=1, dtype=np.uint32)
+            members = jnp.where(free, slots.n_taken + turns, slots.members)
+            n_taken = jnp.minimum(slots.n_taken + free.sum(dtype=np.uint32), count)
+            return _Slots(members, n_taken, states)
+
+        first = _Slots(jnp.asarray(order), jnp.uint32(n_slots), pack(states))
+        last = control.while_loop(lambda slots: (slots.members < count).any(), trip, first, states)
+        return unpack(last.states)
+
+
+def loop(go: Callable[[T], Flag], step: Callable[[T], T], state: T, like: PyTree) -> T:
+    """`control.while_loop`, whose `vmap` takes the members in slots."""
+    if on_host(like):
+        return control.while_loop(go, step, state, like)
+    goes, of_go, _ = Traced.of(go, state := control.vary_like(state, like))
+    steps, of_step, _ = Traced.of(lambda state: control.vary_like(step(state), like), state)
+    return _Loop(goes, steps, len(of_go))(of_go + of_step, state)
+
+
+class _Chunks(Job):
+    """Its state is only a place for the results."""
+
+    def __init__(self, traced: Traced, recompute: bool) -> None:
+        self.traced, self.effects = traced, traced.jaxpr.effects
+        self.recomputed = partial(in_chunks, recompute=True) if recompute else None
+
+    def size(self) -> int:
+        return self.traced.size()
+
+    def alone(self, arrays: Leaves, _: Leaves) -> Leaves:
+        return self.traced(arrays, [])
+
+    def batched(self, batch: Batch, results: Leaves, cpu: bool) -> Leaves:
+        if (most := _how_many(self.traced, batch, BUDGET)) == 1:
+            return _in_turn(self.alone, batch, results)
+        of_chunk = jax.vmap(lambda arrays: self.traced(arrays, []), (batch.axes,))
+        if most == batch.size:
+            return of_chunk(batch.at(None))
+        n_chunks = -(-batch.size // most)
+        size = -(-batch.size // n_chunks)
+
+        def add(i: Array, results: Leaves) -> Leaves:
+            first = jnp.minimum(i * size, batch.size - size)  # The last overlaps the one before.
+            parts = of_chunk(batch.at(first + np.arange(size, dtype=np.int32)))
+            write = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+            return list(map(write, results, parts))
+
+        return lax.fori_loop(0, n_chunks, add, results)
+
+
+def in_chunks(f: Callable[[], T], recompute: bool = False) -> T:
+    """`f()`, whose `vmap` takes as many members at a time as the budget allows.
+
+    A `vmap` of its derivative does so only if that may `recompute` the values of `f`.
+    """
+    traced, arrays, shapes = Traced.of(f)
+    blank = jax.tree.unflatten(
+        jax.tree.structure(shapes),
+        [ad.zeros_like_aval(v.aval) for v in traced.jaxpr.outvars],
+    )
+    return _Chunks(traced, recompute)(arrays, blank)
