@@ -151,10 +151,6 @@ def set_at(array: Array, index: Array | tuple[slice, int] | int, value: Array) -
     return array
 
 
-def cummax(values: Array) -> Array:
-    return np.maximum.accumulate(values) if on_host(values) else lax.cummax(jnp.asarray(values))
-
-
 def lgamma(x: Array) -> Array:
     return np.vectorize(math.lgamma, [x.dtype])(x) if on_host(x) else lax.lgamma(x)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from vmfjax._backend import on_host
+from vmfjax._backend.packing import Packing
 from vmfjax._types import Array, Flag, PyTree, Scalar
 
 T = TypeVar("T")
@@ -31,7 +32,9 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` for pytrees, on one condition."""
     if on_host(condition):
         return if_true if condition else if_false
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    packing = Packing(if_true)
+    pairs = zip(packing.pack(if_true), packing.pack(if_false), strict=True)
+    return packing.unpack([jnp.where(condition, a, b) for a, b in pairs])
 
 
 def dependency_token(tree: PyTree) -> jax.Array:

@@ -10,17 +10,17 @@ device by itself is taken alone, just as without `vmap`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad
 
 from vmfjax._backend import control, on_host
 from vmfjax._backend.batching import Batch, Job, Leaves, Traced
+from vmfjax._backend.packing import Packing
 from vmfjax._types import Flag, PyTree
 
 T = TypeVar("T")
@@ -29,22 +29,6 @@ T = TypeVar("T")
 BUDGET = 2**24
 # On a CPU, the slots' arrays stay in cache, and more slots would mostly wait for the last members.
 CACHED, CPU_SLOTS = 2**19, 64
-# The leaves of a state up to this size are moved as one array, which saves compiling a kernel each.
-_SMALL = 128
-
-
-def _packed(state: Leaves) -> tuple[Leaves, Callable[[Leaves], Leaves]]:
-    """The small leaves of each dtype as one vector, and a function that restores the state."""
-    groups: dict[Any, dict[int, Array]] = {}
-    for i, leaf in enumerate(state):
-        groups.setdefault(leaf.dtype.name if leaf.size <= _SMALL else i, {})[i] = leaf
-    vectors, restorers = zip(*map(ravel_pytree, groups.values()), strict=True)
-
-    def restored(vectors: Leaves) -> Leaves:
-        found = {i: a for f, v in zip(restorers, vectors, strict=True) for i, a in f(v).items()}
-        return [found[i] for i in range(len(found))]
-
-    return list(vectors), restored
 
 
 def _in_turn(f: Callable[[Leaves, Leaves], Leaves], batch: Batch, states: Leaves) -> Leaves:
@@ -54,7 +38,7 @@ def _in_turn(f: Callable[[Leaves, Leaves], Leaves], batch: Batch, states: Leaves
 
 class _Slots(NamedTuple):
     members: Array  # The member in each slot. A slot is idle if that lies beyond the batch.
-    n_taken: Array
+    n_ended: Array
     states: Leaves  # Of all the members, packed.
 
 
@@ -76,7 +60,13 @@ class _Loop(Job):
         return 1  # The slots have a budget of their own.
 
     def alone(self, arrays: Leaves, state: Leaves) -> Leaves:
-        return lax.while_loop(partial(self.go, arrays), partial(self.step, arrays), state)
+        packing = Packing(state)
+        last = lax.while_loop(
+            lambda state: self.go(arrays, packing.unpack(state)),
+            lambda state: packing.pack(self.step(arrays, packing.unpack(state))),
+            packing.pack(state),
+        )
+        return packing.unpack(last)
 
     def batched(self, batch: Batch, states: Leaves, cpu: bool) -> Leaves:
         n_slots = _how_many(self.traced, batch, CACHED if cpu else BUDGET)
@@ -88,8 +78,8 @@ class _Loop(Job):
 
     def _in_slots(self, batch: Batch, states: Leaves, n_slots: int) -> Leaves:
         go, step = jax.vmap(self.go, (batch.axes, 0)), jax.vmap(self.step, (batch.axes, 0))
-        pack = jax.vmap(lambda state: _packed(state)[0])
-        unpack = jax.vmap(_packed([a[0] for a in states])[1])
+        packing = Packing([a[0] for a in states])
+        pack, unpack = jax.vmap(packing.pack), jax.vmap(packing.unpack)
         count, order = np.uint32(batch.size), np.arange(n_slots, dtype=np.uint32)
 
         def trip(slots: _Slots) -> _Slots:
@@ -101,15 +91,14 @@ class _Loop(Job):
                 whole.at[places].set(part, mode="drop", unique_indices=True)
                 for whole, part in zip(slots.states, pack(new), strict=True)
             ]
-            # The free slots take the next members, in order.
-            free = ~(wanted & go(arrays, new))
-            turns = (free & (order < order[:, None])).sum(axis=1, dtype=np.uint32)
-            members = jnp.where(free, slots.n_taken + turns, slots.members)
-            n_taken = jnp.minimum(slots.n_taken + free.sum(dtype=np.uint32), count)
-            return _Slots(members, n_taken, states)
+            # The slots whose members have ended take the next ones, in order.
+            free = (slots.members < count) & ~(wanted & go(arrays, new))
+            turns = (free & (order <= order[:, None])).sum(axis=1, dtype=np.uint32)
+            members = jnp.where(free, n_slots + slots.n_ended + turns - 1, slots.members)
+            return _Slots(members, slots.n_ended + turns[-1], states)
 
-        first = _Slots(jnp.asarray(order), jnp.uint32(n_slots), pack(states))
-        last = control.while_loop(lambda slots: (slots.members < count).any(), trip, first, states)
+        first = _Slots(jnp.asarray(order), jnp.uint32(0), pack(states))
+        last = control.while_loop(lambda slots: slots.n_ended < count, trip, first, states)
         return unpack(last.states)
 
 

@@ -28,7 +28,7 @@ def argmax_and_max(scores: FloatNK) -> tuple[IntN, FloatN]:
         return labels, scores[np.arange(len(labels)), labels]
     # Two plain reductions vectorize, and neither library's argmax does in this layout.
     top = scores.max(axis=1)
-    countdown = xp.arange(count, 0, -1, dtype=np.uint8 if xp is np else scores.dtype)[None]
+    countdown = xp.arange(count, 0, -1, dtype=np.uint8 if xp is np else np.int32)[None]
     first = ((scores == top[:, None]) * countdown).max(axis=1)
     if xp is np:
         return (count - np.maximum(first, 1)).astype(np.intp), top

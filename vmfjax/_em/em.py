@@ -22,6 +22,8 @@ References:
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from vmfjax._backend import scoped, stop_gradient
 from vmfjax._backend.arrays import segment_sum
 from vmfjax._backend.control import select
@@ -37,7 +39,7 @@ from vmfjax._em.statistics import Statistics, Sums
 from vmfjax._em.stopping import Stopping
 from vmfjax._rows.base import Block, SumKernel
 from vmfjax._rows.data import Data
-from vmfjax._types import Count, Flag, FloatN, Scalar
+from vmfjax._types import Count, Flag, FloatKD, FloatN, Scalar
 
 
 class State(NamedTuple):
@@ -86,11 +88,15 @@ def e_step(data: Data, scorer: Scorer, hard: bool = False) -> Statistics:
     component's direction; `centered_e_step` does not.
     """
 
-    def with_form(form: Form, width: int) -> Statistics:
+    def with_form(form: Form, width: int) -> tuple[Sums, FloatKD | None]:
         sums = data.sum_blocks(block_kernel(form, hard), form, width, data.copies)
-        return sums.statistics(form.origins)  # This divides by the rows' total weight.
+        if form.origins is None and data.xp is not np and data.rows.supports_centering:
+            return sums, data.xp.zeros_like(sums.offsets)  # Both compiled forms must have origins.
+        return sums, form.origins
 
-    return scorer.apply(data, with_form).at(slice(scorer.n_components))
+    sums, origins = scorer.apply(data, with_form)
+    stats = sums.statistics(origins)  # This divides by the rows' total weight.
+    return stats.at(slice(scorer.n_components))
 
 
 def _soft_sums(x: Block, weight: FloatN, copies: FloatN | None, form: ByProduct) -> Sums:

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vmfjax._backend import namespace
-from vmfjax._backend.arrays import cummax, dot, matmul, transposed
+from vmfjax._backend.arrays import dot, matmul, transposed
 from vmfjax._backend.control import if_needed
 from vmfjax._em.distances import finest_variance, is_tight
 from vmfjax._em.model import Model
 from vmfjax._em.randomness import centered
+from vmfjax._em.repeats import with_copies
 from vmfjax._em.scores import Scorer
 from vmfjax._em.starts.annealing import unit
 from vmfjax._em.statistics import Spread, Statistics
@@ -54,14 +55,6 @@ def _dense(block: Block, _: None) -> FloatND:
     return block.dense()
 
 
-def _squared_weights(weight: FloatN, is_new: Array) -> FloatN:
-    """Terms that sum, over each run of identical rows, to the square of its total weight."""
-    xp = namespace(weight)
-    before = xp.cumsum(weight) - weight
-    earlier_in_run = xp.abs(before - cummax(xp.where(is_new, before, 0)))
-    return weight * (weight + 2 * earlier_in_run)
-
-
 @dataclass(frozen=True)
 class Sample:
     """Unit rows, sorted along a random axis. So neither their order nor repeats change a draw."""
@@ -71,7 +64,7 @@ class Sample:
     rows: FloatND
     columns: Array
     weight: FloatN  # They sum to 1.
-    # For each row: its weight times itself, its weight, and its term of `_squared_weights`.
+    # For each row: its weight times itself, its weight, and that times the weight of its value.
     features: Array
 
     @classmethod
@@ -80,8 +73,8 @@ class Sample:
         heights = dot(x, centered(seed, (1, data.dim), data.dtype))
         order = xp.argsort(xp.where(data.weight > 0, heights, np.inf))[: data.size]
         x, weight = x[order], data.weight[order] / data.mass
-        apart = x - xp.concatenate([-x[:1], x[:-1]])
-        squares = _squared_weights(weight, dot(apart, apart) > finest_variance(data.rows))
+        copies = with_copies(data).copies if model.free else None
+        squares = weight**2 * (1 if copies is None else xp.maximum(copies[order], 1))
         features = [weight[:, None] * x, weight[:, None], squares[:, None]]
         return cls(data, model, x, transposed(x), weight, xp.concatenate(features, axis=1))
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from vmfjax._backend import control, slots
 from vmfjax._backend.control import vary_like
+from vmfjax._backend.packing import Packing
 from vmfjax._rows.base import Block, RowKernel, Rows, SumKernel, ceil_div
 from vmfjax._types import PyTree
 
@@ -89,15 +90,17 @@ class BlockedRows(Rows):
 
             def add(i: Array, running: tuple[Any, Any]) -> tuple[Any, Any]:
                 total, error = running  # Kahan's summation.
-                part = jax.tree.map(jnp.subtract, trip(jnp.int32(i)), error)
+                part = jax.tree.map(jnp.subtract, packing.pack(trip(jnp.int32(i))), error)
                 new = jax.tree.map(jnp.add, total, part)
                 return new, jax.tree.map(lambda n, old, p: (n - old) - p, new, total, part)
 
             n_rows = self.shape[0] if self.n_used is None else self.n_used
-            return lax.fori_loop(0, ceil_div(n_rows, self.height * at_once), add, (zero, zero))[0]
+            n_trips = ceil_div(n_rows, self.height * at_once)
+            return packing.unpack(lax.fori_loop(0, n_trips, add, (zero, zero))[0])
 
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, jnp.int32(0)))
-        zero = vary_like(zero, like := (self, shared, weight, per_row))
+        packing, like = Packing(zero), (self, shared, weight, per_row)
+        zero = vary_like(packing.pack(zero), like)
         return self._in_trips(run, width)
 
     def join(self, part: Callable[[Array], Any], width: int) -> Any:
