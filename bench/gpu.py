@@ -20,7 +20,7 @@ from bench import sampling
 from bench.hlo import Program
 from bench.timing import timed
 
-ROWS, DIM, COUNT, MAX_ITER = 100_000, 256, 100, 100
+ROWS, DIM, COUNT, MAX_ITER = 100_000, 256, 100, 333
 KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 
 _H100 = {
@@ -68,7 +68,7 @@ def compiled(f: Callable[..., Any], *shapes: Any, **options: Any) -> tuple[Progr
     jax.clear_caches()
     options = {"xla_gpu_autotune_level": 0, **options}  # Autotuning would run kernels.
     executable, seconds = timed(lambda: jax.jit(f).lower(*placed).compile(options))
-    return Program(executable.as_text()), seconds
+    return Program(executable.as_text(), executable.memory_analysis()), seconds
 
 
 def check(what: str, value: float, limit: float) -> None:
@@ -150,6 +150,18 @@ def fit(f: Callable[..., Any], most_waits: int) -> None:
     check(f"waits for the host in a step of {f.__name__}", 1 + program.waits(step), most_waits)
 
 
+def batch_of_fits() -> None:
+    def fits(x: jax.Array, weights: jax.Array) -> vmf.MixtureFit:
+        fit = partial(vmf.fit_mixture, jax.random.key(0), x, 16)
+        return jax.vmap(lambda weight: fit(sample_weight=weight))(weights)
+
+    for size in 1000, 10_000:
+        program = report(f"{size} fits of 4000 × 3", fits, floats(4000, 3), floats(size, 4000))
+        check(
+            f"GiB of working memory for {size} fits", program.memory.temp_size_in_bytes / 2**30, 1
+        )
+
+
 def main() -> None:
     primitives()
     for dim in 16, 64:
@@ -157,6 +169,7 @@ def main() -> None:
     steps()
     fit(vmf.fit_mixture, 2)
     fit(vmf.spherical_kmeans, 3)
+    batch_of_fits()
     sys.exit(f"Over the limit: {'; '.join(failures)}." if failures else 0)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 _KERNEL = re.compile(r" (fusion|custom-call|copy|sort|scatter)\(")
 
@@ -9,8 +10,8 @@ _KERNEL = re.compile(r" (fusion|custom-call|copy|sort|scatter)\(")
 class Program:
     """The computations of an HLO module, each as a list of instructions."""
 
-    def __init__(self, text: str) -> None:
-        self.text = text
+    def __init__(self, text: str, memory: Any = None) -> None:
+        self.text, self.memory = text, memory
         blocks = re.findall(r"^(ENTRY )?%(\S+) \(.*\{\n((?:  .*\n)*)\}", text, re.MULTILINE)
         self.computations = {name: body.splitlines() for _, name, body in blocks}
         (self.entry,) = (name for entry, name, _ in blocks if entry)

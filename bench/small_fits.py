@@ -1,7 +1,9 @@
 """Many small problems under `vmap`: whole fits, and EM steps as a layer of a network."""
 
 import argparse
+import math
 from functools import partial, reduce
+from itertools import product
 from typing import Any
 
 import jax
@@ -16,7 +18,8 @@ import vmfjax as vmf
 from bench.timing import race
 
 COUNT, STARTS = 4, ("anneal", "kmeans++")
-STEPS_BY_HAND = 20
+# The restarts of EM by hand and the steps of each, from the least work to the most.
+EFFORTS = sorted(product((1, 2, 4, 8, 16, 32), (10, 20, 50)), key=math.prod)
 State = tuple[jax.Array, jax.Array]  # The weights and the means.
 
 
@@ -49,20 +52,20 @@ def by_hand(state: State, x: jax.Array) -> State:
 
 
 def after(n_steps: int, step: Any, start: Any, x: jax.Array) -> Any:
-    return jax.lax.scan(lambda state, _: (step(state, x), None), start, length=n_steps)[0]
+    return jax.lax.fori_loop(0, n_steps, lambda _, state: step(state, x), start)
 
 
-def restarted(key: jax.Array, x: jax.Array, n_restarts: int) -> jax.Array:
+def restarted(key: jax.Array, x: jax.Array, n_restarts: int, n_steps: int) -> jax.Array:
     """The best likelihood of EM by hand from random rows, among runs that have not collapsed."""
 
-    def run(key: jax.Array) -> jax.Array:
-        start = jnp.full(COUNT, 1 / COUNT), jax.random.choice(key, x, (COUNT,)) / 2
-        state = after(STEPS_BY_HAND, by_hand, start, x)
+    def run(i: jax.Array, best: jax.Array) -> jax.Array:
+        rows = jax.random.choice(jax.random.fold_in(key, i), x, (COUNT,))
+        state = after(n_steps, by_hand, (jnp.full(COUNT, 1 / COUNT), rows / 2), x)
         likelihood = jax.nn.logsumexp(scores_by_hand(state, x), axis=1).mean()
-        return jnp.where(state[0].min() * len(x) >= 4, jnp.nan_to_num(likelihood, nan=-99), -99)
+        return jnp.where((state[0].min() * len(x) >= 4) & (likelihood > best), likelihood, best)
 
     x /= jnp.linalg.norm(x, axis=1, keepdims=True)
-    return jax.lax.map(run, jax.random.split(key, n_restarts)).max()
+    return jax.lax.fori_loop(0, n_restarts, run, -jnp.inf)
 
 
 def fits(name: str, xs: Any) -> None:
@@ -79,11 +82,11 @@ def fits(name: str, xs: Any) -> None:
         return (gain < -0.01).mean(), (gain > 0.01).mean()
 
     # The restarts match the default once they lose to it in at most 1% more sets than they win.
-    for n_restarts in 2 ** np.arange(6):
-        run = partial(jax.jit(jax.vmap(partial(restarted, n_restarts=n_restarts))), keys, xs)
-        if np.subtract(*below_and_above(run())) <= 0.01:
+    restarts = jax.jit(jax.vmap(restarted, (0, 0, None, None)))
+    for effort in EFFORTS:
+        if np.subtract(*below_and_above(restarts(keys, xs, *effort))) <= 0.01:
             break
-    runs[f"by hand, {n_restarts} restarts"] = run
+    runs["by hand, {} times {} steps".format(*effort)] = partial(restarts, keys, xs, *effort)
     peer, some = GaussianMixture(COUNT, covariance_type="spherical", random_state=0), sets[:200]
     times, _ = race(5, loop=lambda: [peer.fit(x).n_iter_ for x in some], **runs)
     loop = times["loop"] * len(sets) / len(some)
@@ -132,9 +135,12 @@ def frames(seed: int, n_sets: int = 1000, n_rows: int = 200) -> None:
     print(f"a frame of {n_sets} × {n_rows} × 3, from the last frame's mixtures")
     for name, f in compiled.items():
         last = reduce(f, xs[1:-1], starts[name])
-        score = jax.vmap(vmf.Mixture.log_prob)(getattr(last, "mixture", last), xs[-1]).mean()
+        score = jax.vmap(vmf.Mixture.log_prob)(getattr(last, "mixture", last), xs[-1]).mean(axis=1)
         ratio = times[name] / times["five steps by hand"]
-        print(f"  {name}: {1e3 * times[name]:.1f} ms = {ratio:.2f} x; held out, {score:.4f}")
+        print(
+            f"  {name}: {1e3 * times[name]:.1f} ms = {ratio:.2f} x; held out, "
+            f"{jnp.nanmean(score):.4f} nats a row, and {jnp.isnan(score).mean():.1%} are NaN"
+        )
 
 
 def steps(n_rows: int, dim: int) -> None:

@@ -31,7 +31,7 @@ from vmfjax._rows.device.sparse import pack
 from vmfjax._rows.streamed import stream
 from vmfjax.compat._pickles import restore_old_paths as _restore_old_paths
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 
 __all__ = [
     "IdentityPlusRankOne",

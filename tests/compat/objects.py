@@ -165,7 +165,7 @@ def write():
         (path / "names.pickle").write_bytes(pickle.dumps(names_and_structures(objects)))
     if release >= "0.4" and not (path / "numpyro.pickle").exists():
         (path / "numpyro.pickle").write_bytes(pickle.dumps(numpyro_objects()))
-    if release >= "0.6":
+    if release == "0.6":
         first = "direction" if jax.tree.leaves(numpyro_tree())[0].ndim == 2 else "kappa"
         if not (folder := path / f"numpyro-{first}-first").exists():
             write_checkpoints(folder, numpyro_tree())

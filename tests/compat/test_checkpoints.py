@@ -26,7 +26,7 @@ pytestmark = [
 ]
 
 
-@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4", "0.5", "0.6"])
+@pytest.fixture(params=["0.1", "0.2", "0.3", "0.4", "0.5", "0.6", "0.7"])
 def release(request):
     return request.param
 
@@ -130,7 +130,7 @@ def test_training_goes_on(release):
     close(training[0].weights, training[0].responsibilities(X).mean(axis=0), atol=0.005)
 
 
-@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5", "0.6"])
+@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5", "0.6", "0.7"])
 def test_optimizers_and_estimators_in_mid_stream(release, blank):
     stored = unpickled(release)
     state = natural_gradient(0.1, others=objects.ADAM).init(blank["model"])
@@ -139,7 +139,7 @@ def test_optimizers_and_estimators_in_mid_stream(release, blank):
     close([mixture.mean_directions_, kmeans.cluster_centers_], stored["streaming next"], atol=1e-5)
 
 
-@pytest.mark.parametrize("release", ["0.4", "0.5", "0.6"])
+@pytest.mark.parametrize("release", ["0.4", "0.5", "0.6", "0.7"])
 def test_estimators_statistics_and_rows(release):
     stored = unpickled(release)
     (mixture, kmeans), fit = stored["estimators"], stored["kmeans"]
@@ -167,7 +167,7 @@ def test_every_public_name(release):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read later structures.")
-@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5", "0.6"])
+@pytest.mark.parametrize("release", ["0.3", "0.4", "0.5", "0.6", "0.7"])
 def test_a_pickled_structure(release, blank):
     leaves, structure = pickle.loads(unpickled(release, "names")["flattened"])
     tree = jax.tree.unflatten(structure, leaves)
@@ -177,7 +177,7 @@ def test_a_pickled_structure(release, blank):
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 10, 1), reason="JAX cannot read later structures.")
-@pytest.mark.parametrize("release", ["0.4", "0.5", "0.6"])
+@pytest.mark.parametrize("release", ["0.4", "0.5", "0.6", "0.7"])
 def test_numpyro_distributions_and_their_structures(release):
     for q, (leaves, structure) in unpickled(release, "numpyro"):
         natural = objects.NATURAL if q.batch_shape else objects.NATURAL[0]

@@ -61,6 +61,16 @@ def test_slots_on_each_device_and_for_any_size_of_batch(few_slots):
     close(jax.export.export(jax.jit(f))(any_size).call(x), np.arange(15) % 7 + 1)
 
 
+def test_an_explicitly_sharded_batch(start):
+    x = np.float32(np.random.default_rng(0).normal(size=(6, 3000, 6)))  # Each has several blocks.
+    with jax.set_mesh(jax.make_mesh((3,), ("sets",), (jax.sharding.AxisType.Explicit,))):
+        split = jax.device_put(x, PartitionSpec("sets"))
+        found = jax.jit(jax.vmap(start.log_prob))(split)
+        with pytest.raises(TypeError, match="shard_map"):
+            jax.vmap(partial(vmf.fit_mixture, KEY, n_components=3, init=start))(split)
+    close(found, [start.log_prob(rows) for rows in x], atol=1e-5)
+
+
 def test_a_callback_is_made_only_for_steps_that_a_member_takes(few_slots):
     calls = []
     seen = partial(jax.debug.callback, lambda: calls.append(1))

@@ -122,6 +122,12 @@ def _expanded(*args: Any, job: Job, shape: Any, levels: Any, x64: bool, cpu: boo
 
 def _note_batch(args: Sequence[Any], axes: Any, *, shape: Any, levels: Any, **rest: Any) -> Any:
     pairs, count = list(zip(args, axes, strict=True)), len(levels)
+    if any(jax.typeof(a).sharding.spec[axis] for a, axis in pairs if axis is not None):
+        # Such members cannot be gathered. JAX's own rule takes a pass, but fails in a fit's loops.
+        if not rest["job"].recomputed:
+            raise TypeError("A vmap of fits is explicitly sharded: put jax.shard_map around it.")
+        new = jax.vmap(partial(_expanded, shape=shape, levels=levels, **rest), tuple(axes))(*args)
+        return new, [0] * len(new)
     size = next(a.shape[axis] for a, axis in pairs if axis is not None)
     arrays = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs[:count]]
     state = jax.vmap(lambda *a: a, tuple(axes[count:]), axis_size=size)(*args[count:])

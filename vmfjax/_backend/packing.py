@@ -30,7 +30,7 @@ class Packing(Generic[T]):
         self.others = sorted(set(range(len(leaves))).difference(*self.groups))
 
     def pack(self, tree: T) -> list[Any]:
-        leaves = self.structure.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
         vectors = [jnp.concatenate([jnp.ravel(leaves[i]) for i in group]) for group in self.groups]
         return [leaves[i] for i in self.others] + vectors
 
@@ -39,4 +39,4 @@ class Packing(Generic[T]):
         for group, vector in zip(self.groups, arrays[len(self.others) :], strict=True):
             parts = jax.lax.split(vector, [self.types[i].size for i in group])
             leaves |= {i: a.reshape(self.types[i].shape) for i, a in zip(group, parts, strict=True)}
-        return self.structure.unflatten(leaves[i] for i in sorted(leaves))
+        return jax.tree.unflatten(self.structure, [leaves[i] for i in sorted(leaves)])

@@ -91,7 +91,7 @@ def separations(data: Data, some: FloatKD, points: FloatKD, tight: Flag) -> Floa
     return data.if_needed(tight, lambda: _exact(some, points), lambda: _by_product(some, points))
 
 
-def in_chunks(f: Callable[..., T], *arrays: Any) -> T:
+def in_parts(f: Callable[..., T], *arrays: Any) -> T:
     """Join `f` over chunks of arrays of one length K, so that `f` may form a chunk × K array."""
     count = len(arrays[0])
     if (n_chunks := ceil_div(count * count, _FEW_DIFFERENCES)) == 1:
@@ -105,7 +105,7 @@ def in_chunks(f: Callable[..., T], *arrays: Any) -> T:
 def any_are_close(directions: FloatKD) -> Flag:
     """Whether a plain product would blur the boundary between two of these unit vectors."""
     close = 1 - tight_variance(directions.dtype) / 16
-    counts = in_chunks(lambda some: (matmul(some, directions.T) > close).sum(axis=1), directions)
+    counts = in_parts(lambda some: (matmul(some, directions.T) > close).sum(axis=1), directions)
     return (counts > 1).any()
 
 

@@ -13,6 +13,7 @@ from vmfjax._backend import namespace, stop_gradient
 from vmfjax._backend.arrays import transposed
 from vmfjax._em.assignment import argmax_and_max, log_weights, softmax_terms
 from vmfjax._em.distances import Centers, any_are_close
+from vmfjax._masking import zero_valued
 from vmfjax._rows.base import Block
 from vmfjax._rows.data import Data
 from vmfjax._types import Flag, FloatDK, FloatK, FloatKD, FloatN, FloatNK, IntN
@@ -54,7 +55,7 @@ class ByDistance(NamedTuple):
 
     def scores_at(self, block: Block, distances: FloatNK) -> FloatNK:
         scores = self.at_mode[None] - self.slopes[None] / 2 * distances
-        return scores if self.tilt is None else scores + self.tilt.scores(block)
+        return scores if self.tilt is None else scores + zero_valued(self.tilt.scores(block))
 
     def scores(self, block: Block) -> FloatNK:
         return self.scores_at(block, self.centers.locate(block).distances)
@@ -110,7 +111,10 @@ class Scorer(NamedTuple):
         natural = transposed(self.slopes[:, None] * self.directions)
         bias = self.at_mode - self.slopes
         if self.tilt is not None:
-            natural, bias = natural + self.tilt.natural, bias + self.tilt.bias
+            natural, bias = (
+                natural + zero_valued(self.tilt.natural),
+                bias + zero_valued(self.tilt.bias),
+            )
         return ByProduct(natural, bias, self.factors)
 
     def by_distance(self, data: Data) -> ByDistance:

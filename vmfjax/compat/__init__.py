@@ -22,7 +22,7 @@ from vmfjax.compat._states import online_statistics
 
 __all__ = ["template", "upgrade"]
 
-_RELEASES = "0.1", "0.2", "0.3", "0.4", "0.5", "0.6"
+_RELEASES = "0.1", "0.2", "0.3", "0.4", "0.5", "0.6", "0.7"
 _ADDED_TO_FITS = "log_evidence", "at_cap", "_spurious"  # By release 0.2.
 
 

@@ -61,10 +61,9 @@ class Sample:
 
     data: Data
     model: Model
-    rows: FloatND
-    columns: Array
+    columns: Array  # The rows, transposed.
     weight: FloatN  # They sum to 1.
-    # For each row: its weight times itself, its weight, and that times the weight of its value.
+    # A column for each row: its weight times itself, its weight, and that times its value's.
     features: Array
 
     @classmethod
@@ -72,11 +71,16 @@ class Sample:
         xp, x = data.xp, data.map_blocks(_dense, None, data.dim)
         heights = dot(x, centered(seed, (1, data.dim), data.dtype))
         order = xp.argsort(xp.where(data.weight > 0, heights, np.inf))[: data.size]
-        x, weight = x[order], data.weight[order] / data.mass
+        columns = transposed(x).take(order, axis=1, mode="clip")
+        weight = data.weight[order] / data.mass
         copies = with_copies(data).copies if model.free else None
         squares = weight**2 * (1 if copies is None else xp.maximum(copies[order], 1))
-        features = [weight[:, None] * x, weight[:, None], squares[:, None]]
-        return cls(data, model, x, transposed(x), weight, xp.concatenate(features, axis=1))
+        features = xp.concatenate([weight[None] * columns, weight[None], squares[None]])
+        return cls(data, model, columns, weight, features)
+
+    @property
+    def rows(self) -> FloatND:
+        return self.columns.T
 
     def draw(self, chances: FloatN, uniforms: FloatK) -> IntK:
         """A row for each uniform number. The margin keeps rounding from passing the last."""
@@ -120,7 +124,7 @@ class Sample:
         That is Kish's (Σw)² / Σw², in which identical rows are one row with all their weight.
         """
         xp, old, eps = self.data.xp, scored.scorer.directions, float(np.finfo(self.data.dtype).eps)
-        sums = matmul(shares, self.features)
+        sums = matmul(shares, self.features.T)
         weights = sums[:, -2] + 1e-20
         means = sums[:, :-2] / weights[:, None]
         squares = dot(means, means)

@@ -17,7 +17,7 @@ from vmfjax._backend import namespace, scoped
 from vmfjax._backend.arrays import dot, set_at, top_k
 from vmfjax._backend.control import select, while_loop
 from vmfjax._em import progress
-from vmfjax._em.distances import in_chunks, separations
+from vmfjax._em.distances import in_parts, separations
 from vmfjax._em.iterate import iterate
 from vmfjax._em.kmeans import plain_solver
 from vmfjax._em.model import Model
@@ -126,7 +126,7 @@ def propose(
 
     index = xp.arange(count, dtype=np.uint32)
     clusters = means, whole.weights, whole.scatter, values[0], index
-    merges, partners = in_chunks(best_partners, *clusters)
+    merges, partners = in_parts(best_partners, *clusters)
     moves = choose(cuts, merges, partners, least, model.n_clusters)
     absorbed = whole.at(moves.absorbs).scaled((moves.absorbs != index).astype(data.dtype))
     return merge(parts.at((moves.part, moves.source)), absorbed), moves.changed()

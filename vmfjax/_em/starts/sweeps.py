@@ -27,7 +27,7 @@ from vmfjax._backend.arrays import dot, matmul, segment_sum, set_at, transposed
 from vmfjax._backend.control import select
 from vmfjax._em import progress
 from vmfjax._em.assignment import argmax_and_max
-from vmfjax._em.distances import in_chunks
+from vmfjax._em.distances import in_parts
 from vmfjax._em.model import Model
 from vmfjax._em.parameters import Params
 from vmfjax._em.randomness import Stream, derive, fork
@@ -260,7 +260,7 @@ def _are_separate(data: Data, stats: Statistics, directions: FloatKD) -> Flag:
         is_own = own[:, None] == index[None]
         return data.xp.where(is_own, -1, matmul(some, directions.T)).max(axis=1)
 
-    cosines = in_chunks(nearest, directions, index)
+    cosines = in_parts(nearest, directions, index)
     return (cosines < (1 + stats.objective) / 2).mean() > SEPARATE_SHARE
 
 
