@@ -20,7 +20,8 @@ SETS = np.stack([planted(3, (20, 15, 13), (9, 20, 30), seed)[0] for seed in rang
 
 @pytest.fixture
 def few_slots(monkeypatch):
-    monkeypatch.setattr(slots, "CPU_SLOTS", 3)
+    monkeypatch.setattr(slots, "FEWEST_SLOTS", 2)
+    monkeypatch.setattr(slots, "MOST_SLOTS", 3)
 
 
 def on_each_device(f):

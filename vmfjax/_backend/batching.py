@@ -66,6 +66,12 @@ class Batch(NamedTuple):
         """For a `vmap` over some members."""
         return [0 if own else None for own in self.levels]
 
+    @property
+    def member_size(self) -> int:
+        """The entries of the largest array that each member has for itself."""
+        pairs = zip(self.arrays, self.levels, strict=True)
+        return max((math.prod(a.shape[len(own) :]) for a, own in pairs if own), default=1)
+
     def at(self, members: Array | None) -> Leaves:
         """The arrays of these members, or of all. What they all share is not repeated."""
 

@@ -27,8 +27,9 @@ T = TypeVar("T")
 
 # No array of a chunk, or of the slots, has more entries than this, unless one member's has.
 BUDGET = 2**24
-# On a CPU, the slots' arrays stay in cache, and more slots would mostly wait for the last members.
-CACHED, CPU_SLOTS = 2**19, 64
+# On a CPU, the slots' arrays must stay in cache. With fewer slots than this, moving the members
+# costs more than it saves, and more slots would mostly wait for the last members.
+CACHED, FEWEST_SLOTS, MOST_SLOTS = 2**19, 16, 64
 
 
 def _in_turn(f: Callable[[Leaves, Leaves], Leaves], batch: Batch, states: Leaves) -> Leaves:
@@ -42,12 +43,12 @@ class _Slots(NamedTuple):
     states: Leaves  # Of all the members, packed.
 
 
-def _how_many(f: Traced, batch: Batch, entries: int) -> int:
-    """The members that `f` takes at once. It takes one if it calls back, or has symbolic shapes."""
-    sizes = batch.size, *(a.size for a in batch.arrays)
-    if f.jaxpr.effects or any(map(jax.export.is_symbolic_dim, sizes)):
+def _room(f: Traced, batch: Batch, entries: int) -> int:
+    """How many members `f` could take at once; 1 if it calls back, or has symbolic shapes."""
+    shapes = [n for a in batch.arrays for n in a.shape]
+    if f.jaxpr.effects or any(map(jax.export.is_symbolic_dim, [batch.size, *shapes])):
         return 1
-    return max(min(entries // f.size(), batch.size), 1)
+    return max(entries // max(f.size(), batch.member_size), 1)
 
 
 class _Loop(Job):
@@ -69,10 +70,12 @@ class _Loop(Job):
         return packing.unpack(last)
 
     def batched(self, batch: Batch, states: Leaves, cpu: bool) -> Leaves:
-        n_slots = _how_many(self.traced, batch, CACHED if cpu else BUDGET)
-        if (n_slots := min(n_slots, CPU_SLOTS) if cpu else n_slots) == 1:
+        n_slots = _room(self.traced, batch, CACHED if cpu else BUDGET)
+        if cpu:
+            n_slots = 1 if n_slots < FEWEST_SLOTS else min(n_slots, MOST_SLOTS)
+        if n_slots == 1:
             return _in_turn(self.alone, batch, states)
-        if n_slots == batch.size:
+        if n_slots >= batch.size:
             return jax.vmap(self.alone, (batch.axes, 0))(batch.at(None), states)
         return self._in_slots(batch, states, n_slots)
 
@@ -125,10 +128,10 @@ class _Chunks(Job):
         return self.traced(arrays, [])
 
     def batched(self, batch: Batch, results: Leaves, cpu: bool) -> Leaves:
-        if (most := _how_many(self.traced, batch, BUDGET)) == 1:
+        if (most := _room(self.traced, batch, BUDGET)) == 1:
             return _in_turn(self.alone, batch, results)
         of_chunk = jax.vmap(lambda arrays: self.traced(arrays, []), (batch.axes,))
-        if most == batch.size:
+        if most >= batch.size:
             return of_chunk(batch.at(None))
         n_chunks = -(-batch.size // most)
         size = -(-batch.size // n_chunks)
