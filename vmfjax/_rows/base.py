@@ -187,6 +187,10 @@ class Rows(ABC):
         """These rows with their `scales`, which the other methods rely on."""
         return self
 
+    def for_many_passes(self) -> Self:
+        """These scaled rows. If they are one block, that is made once and kept."""
+        return self
+
     def has_direction(self) -> Any:
         """Whether each row has one. Only traced rows may lack it; blocks give them a stand-in."""
         return np.True_

@@ -144,7 +144,7 @@ class Input:
     def run(self, algorithm: Callable[..., T], *args: Any, fitting: bool = False) -> T:
         """Call `algorithm(data, *args)`: in NumPy for eager rows, or else as a compiled program.
 
-        If it is `fitting`, a `vmap` takes it in chunks.
+        If it is `fitting`, it takes many passes, and a `vmap` takes it in chunks.
         """
         rows = self.rows
         if not rows.eager:
@@ -189,6 +189,7 @@ def _compiled(algorithm: Callable[..., T], fitting: bool) -> Callable[..., T]:
 
         def whole() -> T:
             data = _ready(rows, weight, unit, like)
+            data = replace(data, rows=data.rows.for_many_passes()) if fitting else data
             return algorithm(data, *control.optimization_barrier(args, like))
 
         with standard_rules():

@@ -1,4 +1,4 @@
-"""Dense rows on a device. They are scaled to unit length a block at a time, and never copied."""
+"""Dense rows on a device. They are scaled to unit length a block at a time."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -70,6 +70,7 @@ class DenseRows(BlockedRows):
     scale: Array | None = None
     n_used: Array | None = None
     fixed_height: int | None = field(default=None, metadata={"static": True})
+    is_unit: bool = field(default=False, metadata={"static": True})  # Whether `x` is scaled.
 
     @property
     def kind(self) -> Kind:
@@ -101,7 +102,14 @@ class DenseRows(BlockedRows):
     def scaled(self, scales: Array) -> Self:
         return replace(self, scale=scales)
 
+    def for_many_passes(self) -> Self:
+        if self.n_blocks > 1:
+            return self
+        return replace(self, x=self.block(jnp.int32(0)).x, is_unit=True)
+
     def block(self, i: Array) -> DenseBlock:
+        if self.is_unit:
+            return DenseBlock(self.cut(self.x, i))
         assert self.scale is not None
         scale = self.cut(self.scale, i)
         usable = ~jnp.isnan(scale)
@@ -120,4 +128,4 @@ class DenseRows(BlockedRows):
         index = top_k(jnp.sign(weight), min(most, len(weight)))[1]  # Ties are taken in order.
         index = jnp.pad(index, (0, most - len(index)))
         kept = jnp.where(jnp.arange(most) < n_used, weight[index], 0)
-        return DenseRows(self.x[index], self.scale[index], n_used, height), kept
+        return DenseRows(self.x[index], self.scale[index], n_used, height, self.is_unit), kept
