@@ -136,7 +136,7 @@ def test_an_eager_gradient_in_a_cap_that_binds(x, start):
         return vmf.em_step(start, x, max_concentration=cap).concentrations.sum()
 
     with pytest.warns(UserWarning, match="held at max_concentration"):
-        close(jax.grad(total)(2.0), 3)
+        close(jax.grad(total)(2.0), 3, 1e-6)
 
 
 def test_steps_store_little_for_reverse_mode(dtype):
