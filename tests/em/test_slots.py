@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh, PartitionSpec
+from scipy.stats import special_ortho_group
 
 import vmfjax as vmf
 from tests.helpers import KEY, by_dtype, close, planted
@@ -82,7 +83,7 @@ def test_a_callback_is_made_only_for_steps_that_a_member_takes(few_slots):
 
 @pytest.mark.parametrize("given", [False, True])
 def test_a_batch_of_fits_with_padded_and_bad_members(dtype, few_slots, monkeypatch, given):
-    monkeypatch.setattr(slots, "BUDGET", 4000)  # There are then two chunks, which overlap.
+    monkeypatch.setattr(slots, "BUDGET", 4000)  # There are then several chunks, which overlap.
     start = vmf.Mixture(np.ones(3), SETS[0, :3] / 2)
     fit = partial(vmf.fit_mixture, KEY, n_components=3, tol=1e-9, init=start if given else "anneal")
     sets, weights = SETS.astype(dtype), dtype(np.arange(48) < 48 - 2 * np.arange(11)[:, None])
@@ -94,6 +95,37 @@ def test_a_batch_of_fits_with_padded_and_bad_members(dtype, few_slots, monkeypat
         close(fits.log_likelihood[i], alone.log_likelihood, atol=tol)
         close(fits.log_evidence[i], alone.log_evidence, atol=300 * tol)
     assert fits.converged.sum() == 9
+
+
+def test_default_fits_just_beyond_a_cpus_slots(dtype):
+    """Fewer members than this would all step at once. Each is a rotation of one of the sets."""
+    turns = special_ortho_group(3, seed=0).rvs(slots.MOST_SLOTS + 1)
+    sets = dtype(SETS[np.arange(len(turns)) % len(SETS)] @ turns)
+    fit = partial(vmf.fit_mixture, KEY, n_components=2, tol=1e-9)
+    expected = [fit(x).log_likelihood for x in sets]
+    close(jax.jit(jax.vmap(fit))(sets).log_likelihood, expected, atol=by_dtype(dtype, 1e-4, 1e-7))
+
+
+def test_only_some_members_revive_a_component(dtype, few_slots):
+    def fit(x, direction):
+        components = vmf.VonMisesFisher(jnp.stack([x.mean(axis=0), direction]), np.array([1, 1e4]))
+        start = vmf.Mixture(np.ones(2), components)
+        return vmf.fit_mixture(KEY, x, 2, init=start, tol=1e-9)
+
+    # A narrow component that points away from all the rows gets none of them.
+    sets = dtype(SETS[:5] + np.array([0, 0, 2]))
+    directions = np.where(np.arange(5)[:, None] % 2, dtype([0, 0, -1]), sets[:, 0])
+    fits = jax.jit(jax.vmap(fit))(sets, directions)
+    assert (fits.mixture.weights[1::2] > 0.01).all()
+    expected = [fit(*member).log_likelihood for member in zip(sets, directions, strict=True)]
+    close(fits.log_likelihood, expected, atol=by_dtype(dtype, 1e-4, 1e-7))
+
+
+def test_a_sample_of_rows_that_were_scaled_once(dtype):
+    """These rows are one block, which a compiled fit keeps at unit length. No step is taken."""
+    x = dtype(planted()[0] * np.geomspace(0.01, 100, 151)[:, None])
+    fit = partial(vmf.fit_mixture, KEY, n_components=3, init_size=60, max_iter=0)
+    close(jax.jit(fit)(x).log_likelihood, fit(x).log_likelihood, atol=by_dtype(dtype, 1e-3, 1e-7))
 
 
 def test_gradients_of_a_batch_of_fits_with_shared_rows(x64, few_slots, monkeypatch):
