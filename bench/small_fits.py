@@ -23,10 +23,15 @@ EFFORTS = sorted(product((1, 2, 4, 8, 16, 32), (10, 20, 50)), key=math.prod)
 State = tuple[jax.Array, jax.Array]  # The weights and the means.
 
 
+def around(key: jax.Array, centers: jax.Array, n_rows: int, kappa: float = 20) -> jax.Array:
+    """For each set of `centers`, rows that are drawn around them in turn."""
+    draws = vmf.VonMisesFisher(centers, kappa).sample(key, n_rows // COUNT)
+    return draws.swapaxes(0, 1).reshape(len(centers), n_rows, -1)
+
+
 def planted(key: jax.Array, n_sets: int, n_rows: int, dim: int, kappa: float = 20) -> jax.Array:
     first, second = jax.random.split(key)
-    truth = vmf.VonMisesFisher(jax.random.normal(first, (n_sets, COUNT, dim)), kappa)
-    return truth.sample(second, n_rows // COUNT).transpose(1, 0, 2, 3).reshape(n_sets, n_rows, dim)
+    return around(second, jax.random.normal(first, (n_sets, COUNT, dim)), n_rows, kappa)
 
 
 def digits(seed: int) -> np.ndarray:
@@ -106,13 +111,7 @@ def frames(seed: int, n_sets: int = 1000, n_rows: int = 200) -> None:
     keys = jax.random.split(jax.random.key(seed), (2, 12))
     moves = jax.vmap(partial(jax.random.normal, shape=(n_sets, COUNT, 3)))(keys[0])
     centers = moves[0] / jnp.linalg.norm(moves[0], axis=-1, keepdims=True) + moves.cumsum(0) / 30
-    xs = [
-        vmf.VonMisesFisher(c, 20.0)
-        .sample(key, n_rows // COUNT)
-        .swapaxes(0, 1)
-        .reshape(n_sets, -1, 3)
-        for c, key in zip(centers, keys[1], strict=True)
-    ]
+    xs = [around(key, c, n_rows) for key, c in zip(keys[1], centers, strict=True)]
     first = jax.jit(jax.vmap(lambda x: vmf.fit_mixture(keys[0, 0], x, COUNT).mixture))(xs[0])
 
     def refit(mixture: vmf.Mixture, x: jax.Array, **options: Any) -> vmf.Mixture:
@@ -166,10 +165,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main() -> None:
-    parser, parts = (
-        argparse.ArgumentParser(description=__doc__),
-        ("planted", "digits", "frames", "steps"),
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts = "planted", "digits", "frames", "steps"
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     add_arguments(parser)
     args = parser.parse_args()

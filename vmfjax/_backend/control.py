@@ -37,20 +37,13 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
     return packing.unpack([jnp.where(condition, a, b) for a, b in pairs])
 
 
-def dependency_token(tree: PyTree) -> jax.Array:
-    """A boolean that is batched if any leaf is, and varies between devices if any leaf does."""
-    # Its value is never needed, so XLA does not compute it.
-    flags = [
-        lax.stop_gradient(a).astype(bool).any() for a in map(jnp.asarray, jax.tree.leaves(tree))
-    ]
-    return jnp.stack(flags).any()
-
-
 def vary_like(tree: T, like: PyTree) -> T:
     """Inside `shard_map`, mark `tree` as differing between devices wherever `like` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
-    mark = dependency_token(like)
+    # This varies between devices if any leaf does. Its value is never needed, so XLA omits it.
+    flags = [lax.stop_gradient(jnp.asarray(a)).astype(bool).any() for a in jax.tree.leaves(like)]
+    mark = jnp.stack(flags).any()
     return jax.tree.map(lambda a: jnp.where(mark, a, a), tree)
 
 

@@ -39,9 +39,8 @@ class WeightedRows(NamedTuple):
         """
         has_direction, rows = unit_or_stand_in(self.x)
         weight = jnp.ones(rows.shape[0], rows.dtype) if self.weight is None else self.weight
-        valid = (has_direction | (aligned(weight, has_direction) == 0)).all(axis=0) & (
-            self.unit > 0
-        )
+        ignored = aligned(weight, has_direction) == 0
+        valid = (has_direction | ignored).all(axis=0) & (self.unit > 0)
         count = rows_in(weight, jnp.where(self.unit > 0, self.unit, 1))
         weight = aligned(weight / weight.sum(axis=0, keepdims=True), rows)
         mean = jnp.sum(weight * rows, axis=0)

@@ -77,9 +77,8 @@ class Imagined(NamedTuple):
     """What an M-step has added to each cluster by shrinkage and by the floor."""
 
     weights: FloatK  # ν, over the total weight of the real rows.
-    gaps: (
-        FloatK  # The sum of 1 − cos over those rows, and what the floor adds to it for the others.
-    )
+    # The sum of 1 − cos over those rows, and what the floor adds to it for the others.
+    gaps: FloatK
 
     def gain(self, kappa: FloatK, at_mode: FloatK) -> Scalar:
         """What these changes of the parameters add to its term of the objective."""

@@ -111,10 +111,8 @@ class Scorer(NamedTuple):
         natural = transposed(self.slopes[:, None] * self.directions)
         bias = self.at_mode - self.slopes
         if self.tilt is not None:
-            natural, bias = (
-                natural + zero_valued(self.tilt.natural),
-                bias + zero_valued(self.tilt.bias),
-            )
+            natural = natural + zero_valued(self.tilt.natural)
+            bias = bias + zero_valued(self.tilt.bias)
         return ByProduct(natural, bias, self.factors)
 
     def by_distance(self, data: Data) -> ByDistance:

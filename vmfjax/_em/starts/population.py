@@ -160,7 +160,8 @@ def _newcomers(
     parts, (odds, rest) = repeat(step, first, CANDIDATE_STEPS, weight)
     gains = matmul(odds if model.hard else xp.log(1 + odds), weight) + rest
     chosen = largest_few(gains, NEWCOMERS)
-    row_weights = matmul(shares_of(odds[chosen]), weight**2) / (parts := parts.at(chosen)).weights
+    parts = parts.at(chosen)
+    row_weights = matmul(shares_of(odds[chosen]), weight**2) / parts.weights
     return _Candidates(parts, gains[chosen], row_weights)
 
 

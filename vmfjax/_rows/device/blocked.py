@@ -55,8 +55,8 @@ class BlockedRows(Rows):
 
     def _in_trips(self, run: Callable[[int], Any], width: int) -> Any:
         """`run(blocks in each trip)`: one on a CPU, and elsewhere as many as the budget allows."""
-        fitting = max(TRIP_ENTRIES // self.block_entries(width), 1)
-        most = ceil_div(self.n_blocks, ceil_div(self.n_blocks, fitting))
+        room = max(TRIP_ENTRIES // self.block_entries(width), 1)
+        most = ceil_div(self.n_blocks, ceil_div(self.n_blocks, room))
         if most == 1:
             return run(1)
         others = partial(slots.in_chunks, partial(run, most), recompute=True)
